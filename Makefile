@@ -17,7 +17,7 @@ lint: .venv/dev/installed
 	.venv/dev/bin/ruff check .
 	.venv/dev/bin/ruff format --check .
 	rm -rf build/typed && mkdir -p build/typed/ecsim
-	for part in frontend/* engine netlist models stdlib_netlists; do ln -s "$(CURDIR)/$$part" build/typed/ecsim/; done
+	for part in frontend/* engine formats netlist models stdlib_netlists; do ln -s "$(CURDIR)/$$part" build/typed/ecsim/; done
 	cd build/typed && ../../.venv/dev/bin/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p ecsim
 
 bench: .venv/bench/installed

@@ -12,7 +12,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from ecsim.engine.noise import at_true_state, draw
+from ecsim.engine.simulation.noise import at_true_state, draw
 
 QUICK = bool(os.environ.get("BENCH_QUICK"))  # the same code on tiny inputs, to see that it runs
 _MB = 2**20 if sys.platform == "darwin" else 2**10

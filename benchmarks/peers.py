@@ -63,7 +63,7 @@ class PowerGridModel:
         return array
 
     def sensors(self, values):
-        from ecsim.engine.pairing import in_radians
+        from ecsim.engine.estimation.pairing import in_radians
 
         readings, floor = self.circuit.readings, self.circuit.options.sd_floor
         value, sd = in_radians(readings, values, floor)

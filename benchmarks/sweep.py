@@ -12,7 +12,7 @@ import numpy as np
 from harness import QUICK, banner, heading, row, timed
 
 import ecsim
-from ecsim.netlist.importers import packaged_cases
+from ecsim.formats import packaged_cases
 
 TOLERANCE = 1e-6
 

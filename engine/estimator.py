@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecsim.engine import ipopt
-from ecsim.engine.assessment import Assessment, deviations
-from ecsim.engine.ecf import PaperCircuit
-from ecsim.engine.ecf_model import Coverage
-from ecsim.engine.gauss_newton import Fit, GaussNewton
-from ecsim.engine.linear import LinearRows
-from ecsim.engine.network import Network, uncertain_parameters
-from ecsim.engine.sensitivity import Sensitivity
+from ecsim.engine.diagnosis.assessment import Assessment, deviations
+from ecsim.engine.estimation.ecf import PaperCircuit
+from ecsim.engine.estimation.ecf_model import Coverage
+from ecsim.engine.estimation.linear import LinearRows
+from ecsim.engine.estimation.weighted import Estimate, Structure, Weighted
+from ecsim.engine.mna.network import Network, uncertain_parameters
 from ecsim.engine.solution import Deviations, Solution, status_of
-from ecsim.engine.weighted import Estimate, Structure, Weighted
+from ecsim.engine.solvers import ipopt
+from ecsim.engine.solvers.gauss_newton import Fit, GaussNewton
+from ecsim.engine.solvers.sensitivity import Sensitivity
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.errors import InputError, Position, name_some
 from ecsim.netlist.circuit import Circuit

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ecsim.engine.network import Network
-from ecsim.engine.pairing import read_meters, terminals
+from ecsim.engine.mna.meters import read_meters, terminals
+from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask
 from ecsim.netlist.circuit import Circuit
 

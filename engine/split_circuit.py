@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ecsim.engine.network import Network, components
+from ecsim.engine.mna.network import Network, components
+from ecsim.engine.mna.stamps import branch_laws
+from ecsim.engine.mna.switches import loop_closers
 from ecsim.engine.solution import Solution
-from ecsim.engine.stamps import branch_laws
-from ecsim.engine.switches import loop_closers
 from ecsim.models.arrays import Ints
 from ecsim.models.card import BranchCard
 from ecsim.models.errors import SolveError

@@ -6,17 +6,18 @@ The names below are imported on first use, so that `ecsim --help` does not wait 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ecsim.version import VERSION
+
 if TYPE_CHECKING:
     from ecsim.api import Estimator, convert, estimate, load, parse, place, power_flow, write
     from ecsim.models.errors import EcsimError, InputError, SolveError
     from ecsim.netlist.circuit import Circuit
-    from ecsim.result import Result
-    from ecsim.results import Results
-    from ecsim.runner import run
+    from ecsim.reports.printable import Result, Results
+    from ecsim.studies.analyses import run
     from ecsim.studies.montecarlo import monte_carlo
     from ecsim.studies.series import run_series
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "Circuit",
     "EcsimError",
@@ -39,9 +40,8 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("EcsimError", "InputError", "SolveError"), "models.errors"),
     "Circuit": "netlist.circuit",
-    "Result": "result",
-    "Results": "results",
-    "run": "runner",
+    **dict.fromkeys(("Result", "Results"), "reports.printable"),
+    "run": "studies.analyses",
     "monte_carlo": "studies.montecarlo",
     "run_series": "studies.series",
 }

@@ -8,24 +8,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ecsim.engine import powerflow
 from ecsim.engine.estimator import StateEstimator
-from ecsim.engine.metering import Recipe, add_meters
+from ecsim.engine.powerflow import newton
+from ecsim.engine.simulation.metering import Recipe, add_meters
 from ecsim.files import check_output, inputs_of, replacing
+from ecsim.formats import import_case, locate_case
 from ecsim.models.errors import InputError, Position, did_you_mean
 from ecsim.netlist import library
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.importers import import_case, locate_case
+from ecsim.netlist.elaboration.reader import read_netlist
 from ecsim.netlist.options import Options
-from ecsim.netlist.reader import read_netlist
-from ecsim.netlist.source import Source, read_source, tidy
+from ecsim.netlist.syntax.source import Source, read_source, tidy
 from ecsim.netlist.writer import write_netlist
-from ecsim.result import Result
+from ecsim.reports.printable import Result
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from ecsim.engine.placement import Placement
+    from ecsim.engine.simulation.placement import Placement
 
 
 def load(path: str | os.PathLike[str]) -> Circuit:
@@ -97,11 +97,11 @@ def estimate(circuit: Circuit, method: str | None = None, **options: object) -> 
 
 
 def power_flow(circuit: Circuit, **options: object) -> Result:
-    return Result(powerflow.power_flow(circuit, options_for(circuit, "pf", options)))
+    return Result(newton.power_flow(circuit, options_for(circuit, "pf", options)))
 
 
 def place(circuit: Circuit) -> Placement:
     """A smallest set of PMUs that, with the circuit's own meters, makes every bus observable."""
-    from ecsim.engine.placement import place_pmus  # scipy.optimize is slow to import
+    from ecsim.engine.simulation.placement import place_pmus  # scipy.optimize is slow to import
 
     return place_pmus(circuit)

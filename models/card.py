@@ -94,6 +94,9 @@ class Card:
     flags: tuple[str, ...] = ("off",)
     check: Callable[[Columns], Iterable[Fault]] = no_faults
 
+    def __post_init__(self) -> None:
+        _DECLARED.setdefault((self.letter, self.name), self)
+
     @cached_property
     def by_key(self) -> dict[str, Param]:
         return {param.key: param for param in self.params}
@@ -105,14 +108,15 @@ class Card:
         return f"{'an' if self.name[0] in vowels else 'a'} {self.name}"
 
     def __reduce__(self) -> tuple[Callable[[str], Card], tuple[str]]:
-        return _registered, (self.letter,)
+        return _declared, (self.letter, self.name)
 
 
-def _registered(letter: str) -> Card:
-    """Cards are compared by identity, so a pickled one comes back as the registered one."""
-    from ecsim.models import CARDS
+_DECLARED: dict[tuple[str, str], Card] = {}
 
-    return CARDS[letter]
+
+def _declared(letter: str, name: str) -> Card:
+    """Cards are compared by identity, so a pickled one comes back as the declared one."""
+    return _DECLARED[letter, name]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,1 +1,1 @@
-"""Text to circuit and back: the grammar, elaboration, the writer and the importers."""
+"""What a circuit is, how it is read from text, and its writer."""

@@ -14,7 +14,7 @@ from ecsim.models.card import BranchCard, Card, DeviceCard, MeterCard
 from ecsim.models.errors import Diagnostic, Position
 from ecsim.netlist.options import Analysis, Options
 from ecsim.netlist.readings import Readings
-from ecsim.netlist.source import Source
+from ecsim.netlist.syntax.source import Source
 from ecsim.netlist.table import GROUND, Table
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from typing import Any
 
 from ecsim.models.errors import InputError, did_you_mean
 from ecsim.netlist import limits
-from ecsim.netlist.units import BadValue, plain_number
+from ecsim.netlist.syntax.units import BadValue, plain_number
 
 _SWITCH = {"1": True, "true": True, "on": True, "yes": True, "0": False, "false": False, "off": False, "no": False}
 

@@ -12,9 +12,9 @@ from ecsim.models.card import Card, Param
 from ecsim.models.errors import EcsimError
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import DECLARED
-from ecsim.netlist.source import printable
+from ecsim.netlist.syntax.source import printable
+from ecsim.netlist.syntax.units import IMPLAUSIBLE
 from ecsim.netlist.table import Table
-from ecsim.netlist.tabulate import IMPLAUSIBLE
 
 
 def number(value: float) -> str:

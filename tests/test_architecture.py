@@ -1,54 +1,61 @@
-"""Imports run one way: frontend, engine, netlist, models."""
+"""Imports run one way, between folders and inside them. Lazy imports and those for typing count too."""
 
 import ast
 import graphlib
+from collections import defaultdict
 
-import pytest
 from support import ROOT
 
-LAYERS = ["models", "netlist", "engine", "frontend"]
-FILES = [path for layer in LAYERS for path in sorted((ROOT / layer).rglob("*.py"))]
+MAY_IMPORT = {
+    "models": set(),
+    "netlist": {"models"},
+    "formats": {"models", "netlist"},
+    "engine": {"models", "netlist"},
+    "frontend": {"models", "netlist", "formats", "engine"},
+}
+TREES = {
+    path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
+    for layer in MAY_IMPORT
+    for path in sorted((ROOT / layer).rglob("*.py"))
+}
 
 
-def imported(nodes):
-    for node in nodes:
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert not node.level, "imports are absolute"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+def home(name):
+    """The file that a dotted name comes from, as the parts of its path."""
+    parts = name.split(".")[1:]
+    parts = tuple(parts if parts[:1] and parts[0] in MAY_IMPORT else ["frontend", *parts])
+    candidates = (parts, (*parts, "__init__"), parts[:-1], (*parts[:-1], "__init__"))
+    return next(candidate for candidate in candidates if candidate in TREES)
 
 
-def layer_of(module):
-    part = module.split(".")[1:2]
-    return LAYERS.index(part[0] if part and part[0] in LAYERS else "frontend")
+def imports(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "imports are absolute"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (home(prefix + alias.name) for alias in node.names if (prefix + alias.name).startswith("ecsim"))
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_no_import_runs_upward(layer):
-    paths = list((ROOT / layer).rglob("*.py"))
-    assert paths
-    for path in paths:
-        ours = [name for name in imported(ast.walk(ast.parse(path.read_text()))) if name.split(".")[0] == "ecsim"]
-        assert [name for name in ours if layer_of(name) > LAYERS.index(layer)] == [], path
+EDGES = {(file, target) for file, tree in TREES.items() for target in imports(tree)}
 
 
-def test_modules_import_each_other_in_no_circle():
-    modules = {
-        ".".join(["ecsim", *path.relative_to(ROOT).with_suffix("").parts]).replace(".frontend", ""): path
-        for path in FILES
-    }
-    graph = {
-        module: {
-            name if name in modules else name.rpartition(".")[0] for name in imported(ast.parse(path.read_text()).body)
-        }
-        for module, path in modules.items()
-    }
-    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(modules)
+def test_a_layer_imports_only_those_below_it():
+    assert len(EDGES) > 100
+    assert [(a, b) for a, b in EDGES if b[0] not in MAY_IMPORT[a[0]] | {a[0]}] == []
+
+
+def test_there_is_no_circle_among_the_files_and_folders_of_any_folder():
+    graph = defaultdict(set)
+    for file, target in EDGES:
+        depth = 1 + next(k for k, (a, b) in enumerate(zip(file, target)) if a != b)
+        graph[file[:depth]].add(target[:depth])
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
+
+
+def test_results_do_not_import_their_reports():
+    assert [(a, b) for a, b in EDGES if a[:2] == ("frontend", "results") and b[:2] == ("frontend", "reports")] == []
 
 
 def test_only_the_frontend_prints():
-    for path in (path for path in FILES if "frontend" not in path.relative_to(ROOT).parts):
-        assert "print" not in [
-            node.id for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Name)
-        ], path
+    for file, tree in TREES.items():
+        assert file[0] == "frontend" or "print" not in {getattr(node, "id", "") for node in ast.walk(tree)}, file

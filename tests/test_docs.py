@@ -46,7 +46,7 @@ def save(cli, block):
     path = cli.folder / block.file
     if block.file.endswith(".py"):
         if not (package := cli.folder / "ecsim").exists():
-            for part in ("frontend", "engine", "netlist", "models", "stdlib_netlists"):
+            for part in ("frontend", "engine", "formats", "netlist", "models", "stdlib_netlists"):
                 shutil.copytree(ROOT / part, package / part.replace("frontend", ""))
         path = package / block.file
     text = path.read_text() if block.action == "append" or block.language == "diff" else ""

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ecsim.models.arrays import Floats, Ints
-from ecsim.outcome import Outcome
 from ecsim.reports.terminal import step_table
+from ecsim.results.outcome import Outcome
 
 BLUE, RED, GREY = "#2166ac", "#c62828", "#666666"
 _CYCLE = (BLUE, "#e08214", "#1b7837", "#762a83", RED, GREY)

@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ecsim.netlist.units import NUMBER
-from ecsim.outcome import Outcome, plain
+from ecsim.netlist.syntax.units import NUMBER
+from ecsim.results.outcome import Outcome, plain
 
 FORMAT = 1
 _FORMULA = re.compile(rf"'*\s*(?![+-]{NUMBER}\Z)[=+@-]|'*[\t\r]")

@@ -9,7 +9,7 @@ import numpy as np
 
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.netlist.circuit import Circuit
-from ecsim.outcome import Outcome
+from ecsim.results.outcome import Outcome
 
 _WHOLE, _PART, _CENTRES = 300, 120, 6
 COLOURS = ("#b2182b", "#ef8a62", "#f7f7f7", "#67a9cf", "#2166ac")  # ColorBrewer's RdBu, from low voltage to high

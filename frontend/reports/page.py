@@ -12,14 +12,14 @@ import numpy as np
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 from markupsafe import Markup
 
-from ecsim import __version__
 from ecsim.netlist.circuit import Circuit
-from ecsim.outcome import Columns, Outcome, plain
 from ecsim.reports import svg
 from ecsim.reports.charts import charts, featured, step_charts
 from ecsim.reports.diagram import diagram
 from ecsim.reports.terminal import cell, step_table
 from ecsim.reports.verdict import count, verdict
+from ecsim.results.outcome import Columns, Outcome, plain
+from ecsim.version import VERSION
 
 _MOST_ROWS = 80_000  # in the tables of one kind, over the whole page
 _NOTEBOOK_ROWS = 12
@@ -30,7 +30,7 @@ _DIGITS = {"normalized_residual": 3, "vm_sd": 2, "va_sd": 2, "vm": 7, "va": 7}
 def _environment() -> Environment:
     loader = FunctionLoader(lambda name: files("ecsim.reports").joinpath(name).read_text("utf-8"))
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.globals.update(svg=svg, version=__version__)
+    environment.globals.update(svg=svg, version=VERSION)
     return environment
 
 

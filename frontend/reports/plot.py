@@ -14,10 +14,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from ecsim.netlist.writer import one_line
-from ecsim.outcome import Outcome
 from ecsim.reports.charts import RED, Chart, charts, featured, step_charts
 from ecsim.reports.diagram import COLOURS, Diagram, diagram
 from ecsim.reports.verdict import verdict
+from ecsim.results.outcome import Outcome
 
 _STYLE = {"text.parse_math": False, "text.usetex": False, "svg.fonttype": "none", "font.size": 9}  # text stays text
 

@@ -11,7 +11,7 @@ import numpy as np
 from ecsim.engine.split_circuit import Element, SplitCircuit
 from ecsim.models.errors import InputError
 from ecsim.netlist.writer import number, one_line
-from ecsim.outcome import Outcome
+from ecsim.results.outcome import Outcome
 
 
 def spice_names(names: Iterable[str]) -> list[str]:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ecsim.netlist.source import printable
-from ecsim.outcome import Columns, Outcome
+from ecsim.netlist.syntax.source import printable
 from ecsim.reports.verdict import verdict
+from ecsim.results.outcome import Columns, Outcome
 
 _WHOLE, _CUT = 60, 20  # a table of more than the first number of rows is cut to the second
 _FULL_STEPS = 5

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecsim.models.errors import name_some
-from ecsim.outcome import Outcome
+from ecsim.results.outcome import Outcome
 
 _KINDS = {"pf": "Power flow", "se": "State estimation", "mc": "Monte Carlo", "series": "Series"}
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -13,7 +13,6 @@ from typing import Any
 from distributed import Client, KilledWorker, WorkerPlugin, get_worker
 
 from ecsim.models.errors import InputError, SolveError
-from ecsim.studies.workers import Submit
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 10, 120
 
@@ -35,7 +34,7 @@ def _call(name: str, packed: bytes) -> Any:
 
 
 @contextmanager
-def connect(address: str, job: Any) -> Iterator[tuple[Submit, int]]:
+def connect(address: str, job: Any) -> Iterator[tuple[Callable[[Any], Any], int]]:
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -12,8 +12,8 @@ from ecsim.models.arrays import Floats, Ints
 from ecsim.models.errors import Diagnostic, InputError, Position, did_you_mean
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.readings import QUANTITIES
-from ecsim.netlist.source import tidy
-from ecsim.netlist.units import Amount, BadValue, per_unit, with_suffix
+from ecsim.netlist.syntax.source import tidy
+from ecsim.netlist.syntax.units import Amount, BadValue, per_unit, with_suffix
 
 _HEADING = re.compile(r"(.*?)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\))?", re.DOTALL)
 

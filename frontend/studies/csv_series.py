@@ -14,8 +14,8 @@ import numpy as np
 from ecsim.models.arrays import Floats
 from ecsim.models.errors import InputError, Position
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.source import STRAY_BYTES, detect_encoding, printable, tidy
-from ecsim.netlist.units import NUMBER, BadValue
+from ecsim.netlist.syntax.source import STRAY_BYTES, detect_encoding, printable, tidy
+from ecsim.netlist.syntax.units import NUMBER, BadValue
 from ecsim.studies.columns import Header, is_unit, match_header, split_heading
 
 _DELIMITERS = ",;\t|"

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ecsim.api import options_for
-from ecsim.engine.noise import at_true_state, draw
+from ecsim.engine.simulation.noise import at_true_state, draw
 from ecsim.models.arrays import Floats
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
-from ecsim.outcome import Columns, Outcome
+from ecsim.reports.printable import Printable
+from ecsim.results.outcome import Columns
 from ecsim.studies.batch import BatchJob, shortfall
 from ecsim.studies.workers import Progress, Workers
 
@@ -46,7 +47,7 @@ class _Draws(BatchJob):
         return tally
 
 
-class MonteCarlo(Outcome):
+class MonteCarlo(Printable):
     """`vm` and `va` are means over the runs, `vm_sd` and `va_sd` their spreads, and `vm_error` and `va_error` the
     root-mean-square errors. `indices` and `indices_sd` are the mean and spread of the paper's three."""
 

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from ecsim import __version__
 from ecsim.api import options_for
 from ecsim.engine.estimator import StateEstimator
 from ecsim.files import check_output, inputs_of, replacing, writing
@@ -22,14 +21,16 @@ from ecsim.models.arrays import Ints
 from ecsim.models.errors import InputError, Position
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.extras import require
-from ecsim.netlist.source import check_readable
+from ecsim.netlist.syntax.source import check_readable
 from ecsim.netlist.writer import one_line, write_netlist
-from ecsim.outcome import Columns, Outcome
 from ecsim.reports.data import csv_line, unguarded
+from ecsim.reports.printable import Printable
+from ecsim.results.outcome import Columns
 from ecsim.studies.batch import BatchJob, shortfall
 from ecsim.studies.csv_series import CsvSeries
 from ecsim.studies.spool import Spool, fingerprint
 from ecsim.studies.workers import Progress, Workers
+from ecsim.version import VERSION
 
 STATE_FORMATS = (".csv", ".parquet")
 _TEXTS, _NUMBERS = ("status", "method", "suspects", "reason"), ("objective", "vm_min", "vm_max")
@@ -69,7 +70,7 @@ class _Snapshots(BatchJob):
         return [solution.status, solution.method, suspects, shortfall(solution)], numbers
 
 
-class Series(Outcome):
+class Series(Printable):
     """The verdict on each snapshot. The states themselves are in the output file."""
 
     analysis = "series"
@@ -134,7 +135,7 @@ def run_series(
 
     names = [one_line(source.header.cells[source.header.time]) or "time", *_TEXTS, *_NUMBERS]
     names += [f"{bus}.{key}" for bus in circuit.buses.names for key in ("vm", "va")]
-    identity = fingerprint([path], write_netlist(replace(circuit, title="")), repr(settings), __version__)
+    identity = fingerprint([path], write_netlist(replace(circuit, title="")), repr(settings), VERSION)
     spool = Spool(outputs[0], inputs)
     kept = spool.open(csv_line(names), identity, job.size, resume)
     batches = _batched(islice(source.rows(), kept, None), job.size)

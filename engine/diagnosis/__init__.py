@@ -1,0 +1,1 @@
+"""How far an estimate can be trusted: deviations and bad data."""

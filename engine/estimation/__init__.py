@@ -1,0 +1,1 @@
+"""Observability, and the methods of state estimation."""

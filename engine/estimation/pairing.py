@@ -1,0 +1,135 @@
+"""Places readings at terminals, and finds the two that make up a phasor or a complex power."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ecsim.engine.mna.meters import VOLTAGE_KEYS
+from ecsim.engine.mna.network import Network
+from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.card import DeviceCard
+from ecsim.models.interval import Interval
+from ecsim.netlist.readings import QUANTITIES, Readings
+
+ABSOLUTE_KEYS = ("vr", "vi", "va", "ir", "ii", "ia")  # these depend on where the angles are counted from
+VOLTAGE_PAIRS = (("vr", "vi"), ("vm", "va"))
+CURRENT_PAIRS = (("ir", "ii"), ("im", "ia"))
+POWER_PAIRS = (("im", "phi"), ("im", "pf"), ("p", "q"), ("g", "b"))
+_PAIRS = (*VOLTAGE_PAIRS, *POWER_PAIRS, *CURRENT_PAIRS)
+
+
+class Pairing:
+    """A reading's partner is on its own card if possible, else the first at its terminal; -1 if there is none.
+
+    Only `present` readings serve as partners.
+    """
+
+    def __init__(self, network: Network, terminal: Ints, present: Mask) -> None:
+        self.network, self.terminal, self.present = network, terminal, present
+        self.readings = readings = network.circuit.readings
+        self._all = {key: np.flatnonzero(readings.quantity == code) for code, key in enumerate(QUANTITIES)}
+        self.index = {key: found[present[found]] for key, found in self._all.items()}
+        self.partner = np.full(len(readings), -1)
+        card = np.cumsum(np.diff(readings.order, prepend=0) != 0)
+        for place in (card, terminal):
+            for first, second in _PAIRS:
+                for key, wanted in ((first, second), (second, first)):
+                    single = self._all[key][self.partner[self._all[key]] < 0]
+                    self.partner[single] = self._find(single, wanted, place)
+        self._card = card
+
+    def _find(self, seekers: Ints, key: str, place: Ints) -> Ints:
+        offered = self.index[key][::-1]
+        if not len(offered) or not len(seekers):
+            return np.full(len(seekers), -1)
+        first = np.full(place.max() + 1, -1)
+        first[place[offered]] = offered
+        return first[place[seekers]]
+
+    def pairs(self, first: str, second: str) -> tuple[Ints, Ints]:
+        a, b = self.index[first], self.index[second]
+        a = a[self.partner_is(a, second)]
+        b = b[self.partner_is(b, first)]
+        b = b[self.partner[self.partner[b]] != b]
+        return np.concatenate([a, self.partner[b]]), np.concatenate([self.partner[a], b])
+
+    def partner_is(self, found: Ints, *keys: str) -> Mask:
+        partner = self.partner[found]
+        return (partner >= 0) & np.isin(list(QUANTITIES), keys)[self.readings.quantity[partner]]
+
+    def voltage_reading(self, found: Ints) -> Ints:
+        """The `vm` reading that each of these goes with: its own card's, else its bus's first."""
+        own = self._find(found, "vm", self._card)
+        return np.where(own >= 0, own, self._find(found, "vm", self.readings.bus))
+
+    def usual_vm(self, values: Floats) -> float:
+        return float(np.median(values[self.index["vm"]])) if len(self.index["vm"]) else 1.0
+
+    def buses_with(self, *keys: str) -> Ints:
+        return self.readings.bus[np.concatenate([self.index[key] for key in keys])]
+
+    @cached_property
+    def phasor_buses(self) -> Ints:
+        """The buses with a complete voltage phasor."""
+        return self.readings.bus[np.concatenate([self.pairs(*keys)[0] for keys in VOLTAGE_PAIRS])]
+
+    @cached_property
+    def complete_terminals(self) -> Mask:
+        """Where the complex current follows from the readings and the bus's voltage."""
+        complete = np.zeros(len(self.network.terminal_bus), bool)
+        complete[self.terminal[self.present & (self.partner >= 0) & ~self.readings.of(*VOLTAGE_KEYS)]] = True
+        return complete
+
+    @cached_property
+    def metered(self) -> Mask:
+        """The buses whose island has a reading."""
+        return self.network.in_island_with(self.readings.bus[self.present])
+
+    @cached_property
+    def references(self) -> tuple[Ints, Floats]:
+        """A bus and its angle in radians for each metered island that has no absolute angle reading: the first V
+        card's, else zero at the first bus, passing over any that no reading or zero injection involves."""
+        network, circuit = self.network, self.network.circuit
+        floating = self.metered & ~network.in_island_with(self.buses_with(*ABSOLUTE_KEYS))
+        if not floating.any():
+            return np.zeros(0, int), np.zeros(0)
+        buses, angles = [], []
+        for card, table in circuit.cards(DeviceCard):
+            angle = np.broadcast_to(card.stamp(table.values).va, len(table))
+            holds = circuit.live(table) & ~np.isnan(angle)
+            buses.append(table.nodes[holds, 0])
+            angles.append(np.radians(angle[holds]))
+        flows = self.terminal[self.present & ~self.readings.of("vm")]
+        balanced = np.append(circuit.zero_injection, False)
+        balanced[flows[flows < network.buses]] = True
+        injected = balanced[network.ends].any(axis=1) & network.live
+        injected[(flows[flows >= network.buses] - network.buses) % max(len(network.live), 1)] = True
+        involved = np.zeros(network.buses + 1, bool)
+        involved[circuit.branches.nodes[injected]] = True
+        buses += [np.flatnonzero(involved[:-1]), self.readings.bus[self.present]]
+        bus = np.concatenate(buses)
+        angle = np.concatenate([*angles, np.zeros(len(bus))])[: len(bus)]
+        needs = np.flatnonzero(floating[bus])
+        chosen = needs[network.first_of_each_island(bus[needs])]
+        return bus[chosen], angle[chosen]
+
+
+def in_radians(readings: Readings, values: Floats, floor: float, leads: Mask | None = None) -> tuple[Floats, Floats]:
+    """The values and their deviations, with each angle in radians and each power factor turned into its angle.
+
+    An exact reading has no deviation; every other has at least `floor`. `leads` overrides the cards' flags.
+    """
+    values, sd = values.copy(), readings.deviations(values)
+    values[readings.angles] *= np.pi / 180
+    sd[readings.angles] *= np.pi / 180
+    factors = readings.power_factors
+    if len(factors):
+        pf, spread = values[factors], np.maximum(sd[factors], floor)
+        angle = np.arccos(pf)
+        # d(phi)/d(pf) is infinite at pf = 1, so the deviation is a third of the further end of the ±3 sd interval.
+        ends = Interval(pf - 3 * spread, pf + 3 * spread).acos()
+        sd[factors] = np.maximum(ends.high - angle, angle - ends.low) / 3
+        values[factors] = np.where((readings.lead if leads is None else leads)[factors], -angle, angle)
+    return values, np.where(readings.exact, 0.0, np.maximum(sd, floor))

@@ -1,0 +1,1 @@
+"""Modified nodal analysis: stamps to a network to equations."""

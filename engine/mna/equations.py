@@ -1,0 +1,69 @@
+"""A system of equations: blocks of one kernel each, over a network's probes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from ecsim.engine.mna.kernels import Block, Runner, constant
+from ecsim.engine.mna.network import Network
+from ecsim.models.arrays import Expr, Floats, Ints, Sparse
+
+Data = Sequence[Sequence[Floats]]  # each block's data columns; blocks past the end have none
+
+
+class Equations:
+    """The positions of the derivatives are laid out once; `evaluate` then loads values into them."""
+
+    def __init__(self, network: Network, blocks: Sequence[Block]) -> None:
+        self.network, self.blocks = network, blocks
+        self.starts = np.cumsum([0, *map(len, blocks)])
+        self.size = int(self.starts[-1])
+        self._runners = {k: Runner(block.kernel, len(block)) for k, block in enumerate(blocks) if len(block)}
+        self._inputs = {k: blocks[k].inputs[runner.used] for k, runner in self._runners.items()}
+        rows = [np.tile(np.arange(*self.starts[k : k + 2]), len(inputs)) for k, inputs in self._inputs.items()]
+        columns = [inputs.ravel() for inputs in self._inputs.values()]
+        index = [np.concatenate([np.zeros(0, int), *parts]).astype(np.int32) for parts in (rows, columns)]
+        self.slopes = sparse.coo_array((np.zeros(len(index[0])), index), (self.size, len(network.offset)))
+        self._transposed = self.slopes.T
+        self._transposed.data = self.slopes.data
+        pieces = np.split(self.slopes.data, np.cumsum([len(part) for part in columns]))
+        self._slopes = {k: piece.reshape(inputs.shape) for (k, inputs), piece in zip(self._inputs.items(), pieces)}
+
+    def evaluate(self, state: Floats, data: Data = ()) -> Floats:
+        """The value of every row. It also sets the point at which `gradient` and `jacobian` are taken."""
+        probes = self.network.probes @ state
+        if self.network.first_parameter > 2 * self.network.nodes:
+            probes += self.network.offset
+        values = np.empty(self.size)
+        for k, runner in self._runners.items():
+            columns = dict(zip(runner.used, probes.take(self._inputs[k])))
+            columns.update(enumerate(data[k] if k < len(data) else (), self.blocks[k].kernel.unknowns))
+            runner(columns, values[self.starts[k] : self.starts[k + 1]], self._slopes[k])
+        return values
+
+    def gradient(self, forces: Floats) -> Floats:
+        """The Jacobian's transpose times `forces`, without forming it."""
+        return self.network.probes.T @ np.atleast_1d(self._transposed @ forces)
+
+    def jacobian(self) -> Sparse:
+        return self.slopes.tocsr() @ self.network.probes
+
+
+def probe(network: Network, rows: Ints, state: Expr) -> Expr:
+    """Some of a network's probes as a CasADi expression: a constant sparse matrix times the state."""
+    return ca.densify(ca.mtimes(constant(network.probes[rows]), state)) + network.offset[rows]
+
+
+def symbolic(network: Network, blocks: Sequence[Block], state: Expr, data: Data = ()) -> Expr:
+    parts = [
+        block.kernel(
+            [*(probe(network, rows, state) for rows in block.inputs), *map(ca.DM, data[k] if k < len(data) else ())]
+        )
+        for k, block in enumerate(blocks)
+        if len(block)
+    ]
+    return ca.vertcat(ca.MX(0, 1), *parts)

@@ -1,0 +1,248 @@
+"""`.pf`: Newton's method with step limiting, then source stepping when that fails or lands on a low solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+from scipy import sparse
+
+from ecsim.engine.mna.network import Network, components
+from ecsim.engine.mna.switches import undetermined_flows
+from ecsim.engine.powerflow.balance import Balance, factorise, gather_demands
+from ecsim.engine.solution import Solution, status_of
+from ecsim.models.arrays import Floats, Sparse
+from ecsim.models.errors import name_some
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.options import Options
+
+_ANGLE_STEP, _MAGNITUDE_STEP = 0.6, 0.25  # the most that one iteration turns a branch or scales a voltage
+_NEWTON_ITERATIONS, _STEPPING_ITERATIONS = 20, 7
+_SMALLEST_STRIDE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """`shared` is the power, by island, that all its buses take on in the slack's place."""
+
+    state: Floats
+    shared: Floats
+
+
+class _Solver:
+    def __init__(self, balance: Balance, options: Options) -> None:
+        self.balance, self.options, self.network = balance, options, balance.network
+        self.iterations = 0
+        self._lu: Sparse = None
+        island, n = self.network.island, self.network.buses
+        size = np.where(balance.energised, np.abs(balance.demands.p) + 1e-9, 0.0)
+        self._share = np.zeros(len(balance.target))
+        self._share[:n] = size / (np.bincount(island, size, n)[island] + 1e-300)
+        slacks = np.flatnonzero(balance.slack)
+        self._slack_rows = sparse.csr_array((np.ones(len(slacks)), (island[slacks], slacks)), (n, len(self._share)))
+        self._row_island = np.append(island, np.zeros(len(self._share) - n, int))
+        owners = np.concatenate([np.arange(n), self.network.ends[self.network.explicit].max(axis=1).repeat(2)])
+        self._column_island = island[owners.repeat(2)[balance.columns]]
+
+    def newton(
+        self, point: _Point, relief: Floats | float, tol: float, most: int, share: bool = False
+    ) -> _Point | None:
+        """Solves mismatch = relief. With `share`, the slack keeps to its schedule and `shared` is solved for."""
+        balance, state, shared = self.balance, point.state, point.shared
+        previous = np.inf
+        for _ in range(min(most, self.options.max_iter) if len(balance.rows) else 0):
+            self.iterations += 1
+            mismatch = balance.mismatch(state) - relief + self._share * shared[self._row_island]
+            jacobian = balance.jacobian(state)
+            try:
+                self._lu = factorise(jacobian[balance.rows])
+            except RuntimeError:
+                return None
+            change, extra = self._lu.solve(-mismatch[balance.rows]), np.zeros(len(shared))
+            if share:  # one more unknown and row per island, eliminated by a second solve
+                response = self._lu.solve(-self._share[balance.rows])
+                slope = self._slack_rows @ (jacobian @ response + self._share)
+                np.divide(-(self._slack_rows @ (mismatch + jacobian @ change)), slope, out=extra, where=slope != 0)
+                change += response * extra[self._column_island]
+            moves = self.network.voltages(balance.expand(change))
+            ends = self.network.ends[self.network.live]
+            turn = np.abs(np.diff(moves.imag[ends[ends.min(axis=1) >= 0]])).max(initial=0.0)
+            reach, size = max(turn / _ANGLE_STEP, np.abs(moves.real).max() / _MAGNITUDE_STEP), np.abs(moves).max()
+            if not reach < 1e3:
+                return None
+            length = 1 / max(reach, 1.0)
+            state, shared = balance.advance(state, length * change), shared + length * extra
+            settled = size < tol or previous / 2 < size < 1e-8  # no longer shrinking: rounding
+            if settled and np.abs(change).max() < 1e4 * max(tol, 1e-8):
+                return _Point(state, shared)
+            previous = size
+        return None if len(balance.rows) else point
+
+    def looks_operable(self, state: Floats) -> bool:
+        """On the high-voltage solution no branch is near its limit, and the Jacobian has not passed through a
+        singularity on the way from no load, so its determinant still has the same sign."""
+        balance, network = self.balance, self.network
+        voltage = network.voltages(state)
+        joined = network.live & np.append(balance.energised, False)[network.ends].all(axis=1)
+        start, end = voltage[network.ends[joined].T]
+        if np.abs(np.angle(start * network.ratio[joined] / end)).max(initial=0.0) > np.pi / 3:
+            return False
+        if not len(balance.magnitudes):
+            return True
+        if np.abs(voltage[balance.magnitudes]).min() < 0.6:
+            return False
+        balance.mismatch(balance.flat_state)
+        try:
+            return _determinant_sign(self._lu) == _determinant_sign(
+                factorise(balance.jacobian(balance.flat_state)[balance.rows])
+            )
+        except RuntimeError:
+            return False
+
+    def step_sources(self) -> tuple[Floats, float]:
+        """Raises the injections from those of the flat state to the scheduled ones; returns how far it came.
+
+        On the way losses do not match generation, and one slack behind a weak branch cannot make up for that. So
+        all buses share the difference, which is handed back to the slack at the end.
+        """
+        flat = self.balance.flat_state
+        relief = self.balance.mismatch(flat)
+        origin = _Point(flat, np.zeros(self.network.buses))
+
+        def raising(share: bool) -> Callable[[_Point, float], _Point | None]:
+            return lambda point, t: self.newton(point, (1 - t) * relief, 1e-3, _STEPPING_ITERATIONS, share)
+
+        def handing_back(point: _Point, t: float) -> _Point | None:
+            return self.newton(_Point(point.state, (1 - t) * full.shared), 0.0, 1e-3, _STEPPING_ITERATIONS)
+
+        full, reached = _follow(origin, raising(True))
+        point, reached = _follow(full, handing_back) if reached == 1 else (full, 0.0)
+        if reached < 1:
+            point, reached = _follow(origin, raising(False))
+        final = self.newton(point, 0.0, self.options.tol, _NEWTON_ITERATIONS) if reached == 1 else None
+        return (final.state, 1.0) if final else (point.state, min(reached, 0.999))
+
+    def solve(self, start: Floats) -> tuple[Floats | None, str, list[str]]:
+        """The state if there is one, the method that found it, and notes."""
+        point = _Point(self.balance.hold(start), np.zeros(self.network.buses))
+        direct = self.newton(point, 0.0, self.options.tol, _NEWTON_ITERATIONS)
+        if direct and self.looks_operable(direct.state):
+            return direct.state, "newton", []
+        state, reached = self.step_sources()
+        if reached == 1:
+            confirmed = direct and np.allclose(direct.state, state, rtol=0, atol=1e-6)
+            return state, "newton" if confirmed else "homotopy", []
+        if direct:
+            return (
+                direct.state,
+                "newton",
+                ["This solution could not be reached from no load; it may be a low-voltage one."],
+            )
+        return None, "homotopy", self._explain(state, reached)
+
+    def _explain(self, state: Floats, reached: float) -> list[str]:
+        """Least squares from the last point that solved leaves the mismatch where the grid is weakest."""
+        balance, names, n = self.balance, self.network.circuit.buses.names, self.network.buses
+        magnitude = np.where(balance.energised, np.abs(self.network.voltages(state)), np.inf)
+        notes = [
+            f"No solution was found beyond {np.floor(1000 * reached) / 10:g}% of the scheduled injections, where bus "
+            f"{names[int(np.argmin(magnitude))]} has the lowest voltage, {magnitude.min():.3f} p.u."
+        ]
+        damping, mismatch = 1e-3, balance.mismatch(state)[balance.rows]
+        for _ in range(20):
+            balance.mismatch(state)
+            jacobian = balance.jacobian(state)[balance.rows]
+            try:
+                change = factorise(jacobian.T @ jacobian + damping * sparse.eye_array(len(mismatch))).solve(
+                    -jacobian.T @ mismatch
+                )
+            except RuntimeError:
+                break
+            moved = balance.advance(state, change)
+            trial = balance.mismatch(moved)[balance.rows]
+            better = np.sum(trial**2) < np.sum(mismatch**2)
+            state, mismatch, damping = (moved, trial, damping / 3) if better else (state, mismatch, damping * 10)
+        left = np.zeros(len(balance.target))
+        left[balance.rows] = mismatch
+        size = np.hypot(left[:n], left[n : 2 * n])
+        worst = ", ".join(f"bus {names[k]} ({size[k]:.3g} p.u.)" for k in np.argsort(-size)[:3] if size[k] > 1e-9)
+        if worst:
+            notes.append(f"The mismatch is largest at {worst}.")
+        if (low := self.network.low_impedance & ~self.network.ideal).any():
+            branches = name_some(self.network.circuit.branches.names[k] for k in np.flatnonzero(low))
+            notes.append(f"{branches}: next to no impedance. If this is a breaker, use an S card.")
+        return notes
+
+
+def _determinant_sign(lu: Sparse) -> int:
+    order = np.arange(len(lu.perm_r))
+    cycles = sum(int(components(len(order), np.column_stack([order, perm])).max()) for perm in (lu.perm_r, lu.perm_c))
+    return (cycles + int(np.sum(lu.U.diagonal() < 0))) % 2
+
+
+def _follow(point: _Point, solve_at: Callable[[_Point, float], _Point | None]) -> tuple[_Point, float]:
+    reached, stride = 0.0, 0.25
+    while reached < 1 and stride > _SMALLEST_STRIDE:
+        goal = min(1.0, reached + stride)
+        found = solve_at(point, goal)
+        point, reached, stride = (found, goal, 2 * stride) if found else (point, reached, (goal - reached) / 3)
+    return point, reached
+
+
+def _start(balance: Balance, options: Options) -> Floats:
+    buses = balance.network.circuit.buses
+    if options.start == "flat":
+        return balance.flat_state
+    vm, va = buses.vm, np.radians(buses.va)
+    if np.isnan(vm + va).any():
+        level = balance.network.voltages(balance.flat_state)
+        vm, va = np.where(np.isnan(vm), np.abs(level), vm), np.where(np.isnan(va), np.angle(level), va)
+    return balance.network.flat_state(vm * np.exp(1j * va))
+
+
+def power_flow(circuit: Circuit, options: Options) -> Solution:
+    started = perf_counter()
+    network = Network(circuit)
+    demands, names, n = gather_demands(network), circuit.buses.names, network.buses
+    balance = Balance(network, demands)
+    stamped, iterations, methods = perf_counter(), 0, set()
+    with np.errstate(all="ignore"):
+        state: Floats | None = _start(balance, options)
+        while state is not None:
+            solver = _Solver(balance, options)
+            state, method, notes = solver.solve(state)
+            iterations += solver.iterations
+            methods.add(method)
+            if state is None or not options.qlim:
+                break
+            # As in MATPOWER, every generator past a limit is fixed there at once and is not released again.
+            q = balance.mismatch(state)[n : 2 * n]
+            allowed = q.clip(demands.q_low, demands.q_high)
+            beyond = ~np.isnan(balance.demands.vm) & balance.energised & (np.abs(q - allowed) > 5e-8)
+            if not beyond.any():
+                break
+            balance = Balance(network, balance.demands.limited(beyond, allowed))
+    if len(limited := np.flatnonzero(np.isnan(balance.demands.vm) & ~np.isnan(demands.vm))):
+        notes.append(f"Generators are at a reactive limit at bus {name_some(names[k] for k in limited)}.")
+    if len(dark := np.flatnonzero(~balance.energised & ~circuit.buses.off)):
+        notes.append(f"No slack source reaches bus {name_some(names[k] for k in dark)}.")
+    powered = np.append(balance.energised, True)[network.terminal_bus]
+    known_p, known_q = (
+        powered & np.concatenate([np.ones(n, bool), np.tile(~undetermined_flows(network, free), 2)])
+        for free in (demands.sources, demands.regulating)
+    )
+    return Solution(
+        "pf",
+        "homotopy" if "homotopy" in methods else "newton",
+        "not_converged" if state is None else status_of(balance.energised, circuit),
+        network,
+        state,
+        balance.energised,
+        known_p,
+        known_q,
+        iterations,
+        notes=tuple(notes),
+        timings={"stamp": stamped - started, "solve": perf_counter() - stamped},
+    )

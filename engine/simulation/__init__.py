@@ -1,0 +1,1 @@
+"""Made-up meters and noise, and PMU placement."""

@@ -1,0 +1,1 @@
+"""Least squares, factorisation and IPOPT. Nothing here knows of power grids."""

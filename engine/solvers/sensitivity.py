@@ -1,0 +1,93 @@
+"""The statistics of a fit: the variance of anything computed from the state, and each row's redundancy."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ecsim.engine.solvers.gain import FEW_ROWS, Gain, Unsettled
+from ecsim.engine.solvers.gauss_newton import Fit
+from ecsim.engine.solvers.inversion import selected_inverse
+from ecsim.engine.solvers.problem import Problem
+from ecsim.models.arrays import Floats, Sparse
+
+_CRITICAL = 1e-11  # a redundancy below this is rounding
+_TRIALS = 6
+_SAMPLES = 300  # random errors that stand in for the inverse when a large gain matrix is ill-conditioned
+_CHUNK = 20_000
+
+
+class Sensitivity:
+    """It refactorises `gain`, which must then be left alone while this object is in use.
+
+    `residuals` are in deviations. `redundancy` is the share of a row's own error that shows in its residual: 0
+    for a critical row, 1 for one that the others make superfluous.
+    """
+
+    def __init__(self, problem: Problem, fit: Fit, gain: Gain, unsettled: Unsettled) -> None:
+        self.problem, self.gain, self.free = problem, gain, unsettled.free
+        residuals = problem.residuals(fit.state)
+        gain.factor(problem, unsettled, accuracy=0.05)
+        root, exact = np.sqrt(gain.weights), problem.exact
+        forces = problem.weights * residuals
+        forces[exact] = fit.multipliers
+        step, change = gain.solve(problem.equations.gradient(forces), residuals[exact])
+        self.residuals = root * residuals + gain.rows @ step
+        self.residuals[exact] = (fit.multipliers + change) / root[exact]
+        self.sampled = gain.augmented and len(root) > FEW_ROWS
+
+    @cached_property
+    def _inverse(self) -> Sparse:
+        return selected_inverse(*self.gain.ldl.factors()).multiply(self.gain.pattern.T.astype(bool)).tocsr()
+
+    @cached_property
+    def _responses(self) -> tuple[Floats, Floats]:
+        """Without an inverse: the state's response to each row's error, or to random ones, and the redundancy."""
+        count = len(self.residuals)
+        random = np.random.default_rng(0)
+        states, redundancy = [], np.zeros(count)
+        for k in range(_SAMPLES if self.sampled else count):
+            errors = random.choice([-1.0, 1.0], count) / np.sqrt(_SAMPLES) if self.sampled else np.eye(1, count, k)[0]
+            state, left = self.gain.spread(errors)
+            states.append(state)
+            redundancy += left * left
+        return np.array(states).reshape(len(states), len(self.free)).T, redundancy
+
+    def variances(self, rows: Sparse) -> Floats:
+        """Of each row times the state. A row may only join unknowns that a meter or a branch joins."""
+        chunks = [rows[k : k + _CHUNK] for k in range(0, rows.shape[0], _CHUNK)]
+        if self.gain.augmented:
+            parts = [np.square(chunk @ self._responses[0]).sum(axis=1) for chunk in chunks]
+        else:
+            parts = [(chunk @ self._inverse).multiply(chunk).sum(axis=1) for chunk in chunks]
+        return np.concatenate([np.zeros(0), *parts])
+
+    @cached_property
+    def redundancy(self) -> Floats:
+        if self.gain.augmented:
+            found = self._responses[1].copy()
+            found[self.problem.exact] = 0.0
+            return np.where(found < _CRITICAL, 0.0, found.clip(max=1.0))
+        rows = self.gain.rows
+        found = 1 - self.variances(rows)
+        # That difference cancels for a heavy row. The residuals of a few random errors do not, and are exactly
+        # zero in a critical row, so they decide wherever rounding could matter.
+        rounding = 1e-15 * (abs(rows) @ np.sqrt(np.abs(self._inverse.diagonal()))) ** 2 + 1e-7
+        trials = np.random.default_rng(0).standard_normal((_TRIALS, len(found)))
+        sampled = np.mean([self.gain.spread(errors)[1] ** 2 for errors in trials], axis=0)
+        found = np.where(found > 3 * rounding, found, np.minimum(4 * sampled, 4 * rounding))
+        return np.where(sampled < _CRITICAL, 0.0, found.clip(max=1.0))
+
+    @cached_property
+    def normalized(self) -> Floats:
+        """Residuals over their own deviations; NaN in a critical row."""
+        return self.residuals / np.sqrt(np.where(self.redundancy > 0, self.redundancy, np.nan))
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        redundancy, exact = self.redundancy, self.problem.exact
+        repeated = redundancy[exact][redundancy[exact] > 0.2].sum()  # constraints that follow from others
+        counted = not (self.free.any() or (self.gain.augmented and len(exact)))
+        total = len(redundancy) - len(self.free) if counted else round(redundancy.sum())
+        return max(0, int(total - round(repeated)))

@@ -1,0 +1,1 @@
+"""MATPOWER cases, and the part of MATLAB that their files use."""

@@ -1,0 +1,137 @@
+"""The command line's arguments and exit statuses. The work, and the slow imports, are in `commands`."""
+
+import codecs
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from ecsim.version import VERSION
+
+app = typer.Typer(
+    help="A circuit simulator for power-grid state estimation. Try: ecsim run ieee14",
+    epilog="Exit status: 0 solved; 1 no solution, or only part of the grid solved; 2 bad input or usage.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+File = Annotated[str, Argument(metavar="FILE", help="A netlist, or the name of one in the standard library.")]
+Method = Annotated[str | None, Option(metavar="M", help="auto, ecf, wls, linear or robust.")]
+Settings = Annotated[
+    list[str] | None, Option("--option", metavar="KEY=VALUE", help="Set an option; `ecsim cards options` lists them.")
+]
+
+
+def _do(command: str, *arguments: Any, **keywords: Any) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            ascii_only = codecs.lookup(stream.encoding).name == "ascii"  # an unset locale, not a choice
+            stream.reconfigure(encoding="utf-8" if ascii_only else None, errors="backslashreplace")
+    try:
+        from ecsim.cli import commands
+
+        status = commands.guarded(getattr(commands, command), *arguments, **keywords)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        status = 130
+    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 141
+    raise typer.Exit(status)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"ecsim {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    file: File,
+    method: Method = None,
+    option: Settings = None,
+    output: Annotated[
+        list[Path] | None,
+        Option("-o", "--output", metavar="OUT", help="Also write .json, .csv, .html, .raw, .png or .svg. Repeatable."),
+    ] = None,
+    series: Annotated[Path | None, Option(metavar="CSV", help="Estimate each row of a CSV or Parquet file.")] = None,
+    resume: Annotated[
+        bool, Option("--resume/--restart", help="Go on with an interrupted series, or discard it.")
+    ] = True,
+    jobs: Annotated[int, Option(metavar="N", help="Local processes for .mc, .step and --series.")] = 1,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")] = None,
+    timing: Annotated[bool, Option("--timing", help="Show where the time went, on standard error.")] = False,
+) -> None:
+    """Run a netlist's analyses and print a report."""
+    _do("run", file, method, option or [], output or [], series, resume, jobs, scheduler, timing)
+
+
+@app.command()
+def convert(
+    case: Annotated[
+        str, Argument(metavar="CASE", help="MATPOWER .m, .mat or case name; PSS/E .raw; pandapower .json.")
+    ],
+    output: Annotated[Path | None, Option("-o", "--output", metavar="OUT.ecn", help="Else standard output.")] = None,
+    measure: Annotated[str | None, Option(metavar="paper|scada", help="Add meters and the true state.")] = None,
+    pmus: Annotated[int | None, Option(metavar="N", help="How many PMUs. [default: as in the paper]")] = None,
+    placement: Annotated[str | None, Option(metavar="degree|random", help="Where they go. [default: degree]")] = None,
+    noise: Annotated[str | None, Option(metavar="uniform|gaussian|none", help="[default: uniform]")] = None,
+    pf_noise: Annotated[str | None, Option(metavar="value|angle", help="On pf, or on phi. [default: value]")] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="[default: 0]")] = None,
+) -> None:
+    """Turn another program's case into a netlist."""
+    _do("convert", case, output, measure, pmus=pmus, placement=placement, noise=noise, pf_noise=pf_noise, seed=seed)
+
+
+@app.command()
+def check(file: File) -> None:
+    """Report a netlist's errors and warnings without solving it."""
+    _do("check", file)
+
+
+@app.command()
+def export(
+    file: File,
+    output: Annotated[Path, Option("-o", "--output", metavar="OUT.cir", help="The deck, or a .raw file of results.")],
+    method: Method = None,
+    option: Settings = None,
+) -> None:
+    """Solve, and write the real and imaginary circuits as a SPICE deck."""
+    _do("export", file, output, method, option or [])
+
+
+@app.command()
+def place(file: File) -> None:
+    """Propose the fewest PMUs that make every bus observable."""
+    _do("place", file)
+
+
+@app.command()
+def examples(name: Annotated[str | None, Argument(metavar="[NAME]", help="Print this one.")] = None) -> None:
+    """List the netlists of the standard library."""
+    _do("examples", name)
+
+
+@app.command()
+def cards(letter: Annotated[str | None, Argument(metavar="[LETTER]", help="One card, or `options`.")] = None) -> None:
+    """Print the reference of cards and options."""
+    _do("cards", letter)
+
+
+def main() -> None:
+    app(prog_name="ecsim")

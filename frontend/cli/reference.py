@@ -1,0 +1,69 @@
+"""The reference of cards and options, made from their declarations. It is Markdown that reads well as text."""
+
+from __future__ import annotations
+
+import math
+
+from ecsim.models import CARDS
+from ecsim.models.card import Card, Dimension, MeterCard, Param
+from ecsim.models.errors import InputError
+from ecsim.netlist.options import DECLARED
+from ecsim.netlist.syntax.units import UNITS
+
+_SUBCIRCUIT = """## X: subcircuit call
+
+    Xname port... SUBCIRCUIT [key=value...] [off]
+    X1 1 2 3 three_winding x12=0.1 x13=0.2 x23=0.15
+
+Places a copy of a `.subckt`. Its inner nodes and cards get dotted names, such as `X1.star`."""
+
+
+def _table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    rows = [rows[0], ["-" * width for width in widths], *rows[1:]]
+    return "\n".join("| " + " | ".join(text.ljust(width) for text, width in zip(row, widths)) + " |" for row in rows)
+
+
+def _row(param: Param) -> list[str]:
+    units = UNITS[param.dimension]
+    units = ("deg", "rad") if param.dimension is Dimension.ANGLE else ("pu", *units[:2]) if units else ()
+    default = "" if math.isnan(param.default) else f"{param.default:g}"
+    if param.measure:
+        default = f"±{100 * param.relative:g}%" if param.relative else f"±{param.sd:g}"
+    return [f"`{param.key}`", param.doc, " ".join(units), default, param.limits]
+
+
+def _section(card: Card) -> str:
+    extra = ("[branch=NAME]", "[model=NAME]") if isinstance(card, MeterCard) else ()
+    form = [
+        f"{card.letter}name",
+        *card.nodes,
+        *extra,
+        *(f"[{key}=]" for key in card.by_key),
+        *(f"[{f}]" for f in card.flags),
+    ]
+    parts = [f"## {card.letter}: {card.name}", f"    {' '.join(form)}\n    {card.example}", card.doc]
+    if card.params:
+        heading = ["Key", "Meaning", "Units", "Deviation" if isinstance(card, MeterCard) else "Default", "Limits"]
+        parts.append(_table([heading, *map(_row, card.params)]))
+    return "\n\n".join(parts)
+
+
+def _options() -> str:
+    rows = [["Key", "Default", "Meaning"]]
+    for key, entry in DECLARED.items():
+        choices = entry.metadata.get("choices")
+        default = {True: "on", False: "off"}[entry.default] if isinstance(entry.default, bool) else str(entry.default)
+        rows.append([f"`{key}`", default, entry.metadata["doc"] + (f": {', '.join(choices)}" if choices else "")])
+    return "## Options\n\nFor `.options`, `.pf`, `.se`, `.mc`, `--option` and the Python keywords.\n\n" + _table(rows)
+
+
+def reference(letter: str | None = None) -> str:
+    sections = {key: _section(card) for key, card in CARDS.items()} | {"X": _SUBCIRCUIT, "OPTIONS": _options()}
+    if letter is None:
+        return "\n\n".join(sections.values())
+    names = {card.name.upper(): key for key, card in CARDS.items()}
+    key = names.get(letter.upper(), letter.upper())
+    if key not in sections:
+        raise InputError.of(f"there is no card '{letter}'", hint=f"choose from {', '.join(sections)}")
+    return sections[key]

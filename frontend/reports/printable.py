@@ -1,0 +1,57 @@
+"""The objects that the API returns: results that can print, save and draw themselves."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ecsim.reports import saving
+from ecsim.reports.data import document
+from ecsim.reports.terminal import render
+from ecsim.results.outcome import Outcome
+from ecsim.results.steady_state import SteadyState
+
+
+class Printable(Outcome):
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes `.json`, `.csv`, `.html`, `.raw`, `.png` or `.svg`, by the extension."""
+        saving.save([self], Path(path))
+
+    def __str__(self) -> str:
+        return render([self])
+
+    def _repr_html_(self) -> str:
+        return Results([self])._repr_html_()
+
+
+class Result(SteadyState, Printable):
+    """A power flow or an estimate."""
+
+
+class Results(list[Outcome]):
+    """One entry for each analysis at each `.step` point. Other attributes, such as `vm`, are the last entry's."""
+
+    @property
+    def status(self) -> str:
+        """That of the first entry that is not solved."""
+        return next((entry.status for entry in self if entry.status != "solved"), "solved")
+
+    def to_dict(self) -> dict[str, Any]:
+        return document(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        saving.save(self, Path(path))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not self:
+            raise AttributeError(name)
+        return getattr(self[-1], name)
+
+    def __str__(self) -> str:
+        return render(self)
+
+    def _repr_html_(self) -> str:
+        from ecsim.reports.page import fragment
+
+        return fragment(self)

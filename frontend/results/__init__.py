@@ -1,0 +1,1 @@
+"""What an analysis found, as a summary and tables of columns."""

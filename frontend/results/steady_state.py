@@ -1,0 +1,152 @@
+"""The result of a power flow or an estimate."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ecsim.engine.diagnosis.assessment import determined
+from ecsim.engine.solution import Solution
+from ecsim.models.arrays import Complexes, Floats, Mask
+from ecsim.results.outcome import Columns, Outcome
+
+
+class SteadyState(Outcome):
+    """Arrays follow `bus_names`, in per unit and degrees, with NaN where a value is not known.
+
+    Deviations and the bad-data analysis cost more than the estimate, so they are worked out on first use.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.circuit, self.step = solution, solution.circuit, {}
+        self.analysis, self.method, self.status = solution.analysis, solution.method, solution.status
+        self.iterations, self.objective, self.reason = solution.iterations, solution.objective, solution.reason
+        self.timings = solution.timings
+
+    @cached_property
+    def voltage(self) -> Complexes:
+        return self.solution.voltage
+
+    @cached_property
+    def vm(self) -> Floats:
+        return np.abs(self.voltage)
+
+    @cached_property
+    def va(self) -> Floats:
+        return np.degrees(np.angle(self.voltage))
+
+    @property
+    def vr(self) -> Floats:
+        return self.voltage.real
+
+    @property
+    def vi(self) -> Floats:
+        return self.voltage.imag
+
+    @cached_property
+    def vm_sd(self) -> Floats:
+        return self.solution.deviations.vm
+
+    @cached_property
+    def va_sd(self) -> Floats:
+        return self.solution.deviations.va
+
+    @cached_property
+    def indices(self) -> dict[str, float] | None:
+        """The paper's `sum_sq`, `xi` and `max_abs`, if the circuit has a `.truth`."""
+        return self.solution.indices
+
+    @cached_property
+    def unobservable(self) -> list[str]:
+        return self._buses(self.solution.unobservable)
+
+    @cached_property
+    def suspects(self) -> list[str]:
+        """The names of the readings that look wrong."""
+        return self._readings(self.solution.suspects)
+
+    def _buses(self, chosen: Mask) -> list[str]:
+        return [self.bus_names[k] for k in np.flatnonzero(chosen).tolist()]
+
+    def _readings(self, chosen: Mask | list[int]) -> list[str]:
+        return [self.circuit.readings.names[k] for k in np.arange(len(self.circuit.readings))[chosen].tolist()]
+
+    @cached_property
+    def tables(self) -> dict[str, Columns]:
+        solution, circuit = self.solution, self.circuit
+        buses = {"name": self.bus_names} | {
+            key: getattr(self, key) for key in ("vm", "va", "vr", "vi", "vm_sd", "va_sd")
+        }
+        tables = {"buses": buses, "branches": {"name": circuit.branches.names, **solution.flows}}
+        if self.analysis == "se":
+            findings, stated = solution.findings, solution.network.parameters
+            tables["readings"] = {
+                "element": circuit.readings.elements,
+                "quantity": circuit.readings.quantities,
+                "measured": solution.values,
+                "estimated": solution.estimated,
+                "normalized_residual": findings.normalized,
+                "bad": findings.bad,
+                "removed": findings.removed,
+                "critical": findings.critical,
+            }
+            tables["parameters"] = {
+                "element": [circuit.branches.names[parameter.branch] for parameter in stated],
+                "quantity": [parameter.key for parameter in stated],
+                "estimated": solution.parameters,
+                "sd": solution.deviations.parameters,
+                "stated": [float(parameter.value) for parameter in stated],
+                "determined": [determined(p.sd, sd) for p, sd in zip(stated, solution.deviations.parameters)],
+            }
+        return tables
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        solution = self.solution
+        notes = solution.notes + solution.deviations.notes + solution.findings.notes
+        summary: dict[str, Any] = {"iterations": self.iterations, "objective": self.objective}
+        summary |= {"unobservable": self.unobservable, "notes": list(notes)}
+        if self.indices is not None:
+            summary["indices"] = self.indices
+        if self.analysis == "se":
+            findings, test = solution.findings, solution.findings.chi_squared
+            summary |= {
+                "reason": self.reason,
+                "zero_injection": self._buses(self.circuit.zero_injection),
+                "observable_islands": self._islands(),
+                "chi_squared": test and asdict(test) | {"passed": test.passed},
+                "residual_threshold": findings.threshold,
+                "suspects": self.suspects,
+                "ambiguous": list(findings.ambiguous),
+                "indistinguishable": [self._readings([one, *others]) for one, others in findings.rivals.items()],
+            }
+        if printed := self._printed():
+            summary["print"] = printed
+        return summary
+
+    def _islands(self) -> list[list[str]] | None:
+        """Groups of buses whose flows are known among themselves; only of interest when some bus is not observable."""
+        if self.status != "partial" or not self.solution.label_islands:
+            return None
+        groups: dict[int, list[str]] = {}
+        for name, label, off in zip(self.bus_names, self.solution.label_islands().tolist(), self.circuit.buses.off):
+            if not off:
+                groups.setdefault(label, []).append(name)
+        return sorted(groups.values(), key=len, reverse=True)
+
+    def _printed(self) -> dict[str, float]:
+        homes = {"bus": "buses", "branch": "branches", "reading": "readings"}
+        return {
+            item.label: float(self.tables[homes[item.kind]][item.quantity][item.index])
+            for item in self.circuit.prints
+            if item.analysis in ("", self.analysis) and homes[item.kind] in self.tables
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has everything worked out, and does without the solver."""
+        for name in ("tables", "summary", "suspects", "indices"):
+            getattr(self, name)
+        return {key: value for key, value in vars(self).items() if key != "solution"}

@@ -1,0 +1,1 @@
+"""Statements to a circuit: includes, hierarchy, tables and wiring."""

@@ -1,0 +1,181 @@
+"""Sorts cards into groups of one shape, naming the buses on the way, and explains a shape that is wrong."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from ecsim.models import CARDS
+from ecsim.models.card import Card, Dimension, MeterCard, Param
+from ecsim.models.errors import did_you_mean
+from ecsim.netlist.elaboration.hierarchy import card_letter
+from ecsim.netlist.elaboration.scope import GROUND_NAMES, Scope
+from ecsim.netlist.syntax.statements import Statement
+from ecsim.netlist.syntax.units import BadValue, literal, with_suffix
+from ecsim.netlist.table import GROUND
+
+_VOLTAGE = (
+    Param("vm", Dimension.VOLTAGE, "voltage magnitude", positive=True),
+    Param("va", Dimension.ANGLE, "voltage angle"),
+)
+BUS = Card(
+    letter=".bus",
+    name=".bus line",
+    doc="",
+    example=".bus 1 kv=230",
+    params=(Param("kv", Dimension.VOLTAGE, "voltage base", positive=True), *_VOLTAGE),
+    flags=("zero", "off"),
+)
+TRUTH = Card(letter=".truth", name=".truth line", doc="", example=".truth 1 vm=1 va=0", params=_VOLTAGE, flags=())
+
+_KINDS = {**CARDS, BUS.letter: BUS, TRUTH.letter: TRUTH}
+_NAME = re.compile(r"[^\s,{}()\[\]\"'=;$*+][^\s,{}()\"'=;]*")
+
+
+@dataclass
+class Group:
+    """Cards of one type that have the same keys and flags, so that their values form columns.
+
+    A `misspelt` card has a key that is wrong. Its other values are still read, for their own errors.
+    """
+
+    keys: list[str]
+    flags: list[str]
+    misspelt: bool = False
+    statements: list[Statement] = field(default_factory=list)
+    scopes: list[Scope] = field(default_factory=list)
+    order: list[int] = field(default_factory=list)
+    nodes: list[int] = field(default_factory=list)
+
+
+class Layout:
+    def __init__(self, statements: Iterable[tuple[Statement, Scope]]) -> None:
+        self.bus_names: list[str] = []
+        self.bus_index: dict[str, int] = dict.fromkeys(GROUND_NAMES, GROUND)  # by every spelling met, and in lower case
+        self.groups: dict[str, list[Group]] = {letter: [] for letter in _KINDS}
+        self.directives: list[Statement] = []
+        self.rejected: set[str] = set()  # the words of cards that could not be read, which need no further errors
+        self._sort(statements)
+
+    def _sort(self, statements: Iterable[tuple[Statement, Scope]]) -> None:
+        shapes: dict[tuple[object, ...], Group] = {}
+        index = self.bus_index
+        for order, (statement, scope) in enumerate(statements):
+            words = statement.words
+            letter = words[0].lower() if words[0][0] == "." else card_letter(words[0])
+            card = _KINDS.get(letter)
+            if card is None and letter[0] == ".":
+                self.directives.append(statement)
+                continue
+            end = 1 + len(card.nodes) if card else 0
+            shape = (letter, len(words), statement.keys, *words[end:])
+            group = shapes.get(shape)
+            if group is None or statement.spans or scope.prefix:
+                if not (card and _is_well_formed(card, statement, scope)):
+                    self._reject(card, statement, scope)
+                    continue
+                if group is None:
+                    flags = [word.lower() for word in words[end:] if word.lower() in card.flags]
+                    group = Group([key.lower() for key in statement.keys], flags, not _keys_fit(card, statement, scope))
+                    self.groups[letter].append(group)
+                    if not group.misspelt:
+                        shapes[shape] = group
+            for word in words[1:end]:
+                name = scope.node(word) if scope.prefix else word
+                group.nodes.append(index[name] if name in index else self._name_bus(name))
+            group.statements.append(statement)
+            group.scopes.append(scope)
+            group.order.append(order)
+
+    def _name_bus(self, name: str) -> int:
+        number = self.bus_index[name] = self.bus_index.setdefault(name.lower(), len(self.bus_names))
+        if number == len(self.bus_names):
+            self.bus_names.append(name)
+        return number
+
+    def _reject(self, card: Card | None, statement: Statement, scope: Scope) -> None:
+        self.rejected.update(scope.node(word).lower() for word in statement.words)
+        if card is None:
+            letters = ", ".join(f"{card.letter} {card.name}" for card in CARDS.values())
+            hint = _other_card(None, statement) or f"the first letter gives the card: {letters}, X subcircuit"
+            if statement.name.startswith(("#", "//", "%", "!")):
+                hint = "a comment starts with * or ;"
+            scope.error(statement, f"no card starts with '{statement.name[0]}'", hint=hint)
+
+
+def _allowed_keys(card: Card) -> list[str]:
+    return [*card.by_key, *(("branch", "model") if isinstance(card, MeterCard) else ())]
+
+
+def _is_well_formed(card: Card, statement: Statement, scope: Scope) -> bool:
+    words, end = statement.words, 1 + len(card.nodes)
+    foreign = not {key.lower() for key in statement.keys} <= {*_allowed_keys(card)}
+    if (len(words) < end or foreign) and card.letter in CARDS and (hint := _other_card(card, statement)):
+        scope.error(
+            statement, f"{words[0]} is read as {card.with_article}, because it starts with {card.letter}", hint=hint
+        )
+        return False
+    if len(words) < end:
+        wanted = "a bus" if end == 2 else f"{end - 1} nodes ({', '.join(card.nodes)})"
+        scope.error(statement, f"{words[0]} needs {wanted}", hint=f"for example: {card.example}")
+        return False
+    faults = [
+        (f"'{word}' cannot be a name", statement.at_word(k), "")
+        for k, word in enumerate(words[:end])
+        if not _NAME.fullmatch(word)
+    ]
+    for k, word in enumerate(words[end:], end):
+        returns_to_ground = k == 2 and word.lower() in GROUND_NAMES and card.letter in CARDS
+        if word.lower() not in card.flags and not returns_to_ground:
+            faults.append((f"unexpected '{word}'", statement.at_word(k), _stray_hint(card, word)))
+    for message, at, hint in faults:
+        scope.error(statement, message, at, hint)
+    if faults:
+        _keys_fit(card, statement, scope)
+    return not faults
+
+
+def _keys_fit(card: Card, statement: Statement, scope: Scope) -> bool:
+    allowed, keys, faults = _allowed_keys(card), [key.lower() for key in statement.keys], []
+    for k, key in enumerate(keys):
+        if key not in allowed:
+            hint = did_you_mean(key, allowed) or f"it takes {', '.join(allowed) or 'no keys'}"
+            if key in card.flags:
+                hint = f"'{key}' is a flag: write it alone"
+            faults.append((f"{card.with_article} has no key '{key}'", statement.at_key(k), hint))
+        elif key in keys[:k]:
+            faults.append((f"{key}= is given twice", statement.at_key(k), ""))
+    for message, at, hint in faults:
+        scope.error(statement, message, at, hint)
+    return not faults
+
+
+def _other_card(card: Card | None, statement: Statement) -> str:
+    """A hint for `Load3 3 p=1`: the card that this one's nodes and keys would fit."""
+    keys = {key.lower() for key in statement.keys}
+    nodes = [word for word in statement.words[1:] if word.lower() not in (*GROUND_NAMES, "off")]
+    fitting = [
+        other
+        for other in CARDS.values()
+        if keys and len(other.nodes) == len(nodes) and keys <= {*other.by_key}
+        if other is not card
+    ]
+    if not fitting or (card and len(card.nodes) == len(nodes) and keys & {*card.by_key} and len(nodes) == 1):
+        return ""
+    best = min(fitting, key=lambda other: len(other.params))
+    return f"for {best.with_article}, start the name with {best.letter}: {best.letter}{statement.name}"
+
+
+def _stray_hint(card: Card, word: str) -> str:
+    if word.lower() in card.by_key:
+        return f"write {word}=VALUE"
+    if word.startswith(("#", "*", "//")):
+        return "an inline comment starts with ;"
+    try:
+        if literal(word) is not None:
+            return f"{card.with_article} has {len(card.nodes)} node(s), and each value has a key: {card.example}"
+        with_suffix(1.0, word)
+    except BadValue:
+        return did_you_mean(word, card.flags)
+    return "a unit follows its number with no blank"

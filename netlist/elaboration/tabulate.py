@@ -1,0 +1,183 @@
+"""Turns groups of cards into column tables: values, units, deviations, and each card's checks."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.card import BranchCard, Card, Columns, Dimension, Param
+from ecsim.models.errors import did_you_mean
+from ecsim.netlist.elaboration.grouping import Group
+from ecsim.netlist.elaboration.meter_models import apply_model
+from ecsim.netlist.elaboration.scope import Scope
+from ecsim.netlist.syntax.source import Source
+from ecsim.netlist.syntax.statements import Statement
+from ecsim.netlist.syntax.units import IMPLAUSIBLE, NUMBER, BadValue
+from ecsim.netlist.syntax.values import read_value
+from ecsim.netlist.table import GROUND, Spread, Table, out_of_limits
+
+_PLAIN = re.compile(rf"[+-]?{NUMBER}")
+_NOT_PLAIN = re.compile(r"[^0-9eE.+-]")
+
+
+@dataclass
+class Rows:
+    """A table beside the statements that it came from, for later diagnostics."""
+
+    table: Table
+    statements: list[Statement]
+    scopes: list[Scope]
+    branch_names: dict[int, str] = field(default_factory=dict)
+
+    def error(self, row: int, message: str, key: str = "", hint: str = "") -> None:
+        self.scopes[row].error(self.statements[row], message, self.statements[row].at_pair(key), hint)
+
+
+@dataclass
+class Tabulator:
+    """`kv` is indexed by bus and has a last entry, NaN, for ground."""
+
+    mva: float
+    kv: Floats
+    sources: Sequence[Source]
+
+    def tabulate(self, card: Card, groups: list[Group]) -> Rows:
+        order = np.array([number for group in groups for number in group.order], int)
+        by_order = np.argsort(order)
+        statements = [statement for group in groups for statement in group.statements]
+        scopes = [scope for group in groups for scope in group.scopes]
+        statements, scopes = [statements[k] for k in by_order.tolist()], [scopes[k] for k in by_order.tolist()]
+        nodes = np.array([node for group in groups for node in group.nodes], int).reshape(-1, len(card.nodes))[by_order]
+        places = np.split(np.argsort(by_order), np.cumsum([len(group.order) for group in groups]))
+
+        n = len(order)
+        cells = {param.key: np.full((5, n), np.nan) for param in card.params}  # the fields of Value
+        flags = {flag: np.zeros(n, bool) for flag in card.flags}
+        unread, misspelt = np.zeros((2, n), bool)
+        branch_names: dict[int, str] = {}
+        for param in card.params:
+            kv = np.ones(n) if param.key == "kv" else self._voltage_base(card, nodes)
+            for group, rows in zip(groups, places):
+                if param.key in group.keys:
+                    cells[param.key][:, rows] = self._column(group, param, kv[rows])
+                    unread[rows] |= np.isnan(cells[param.key][0, rows])
+            if param.key == "kv":
+                given = ~np.isnan(cells["kv"][0]) & (nodes[:, 0] != GROUND)
+                self.kv[nodes[given, 0]] = cells["kv"][0, given]
+        for group, rows in zip(groups, places):
+            misspelt[rows] = group.misspelt
+            for flag in group.flags:
+                flags[flag][rows] = True
+            if "branch" in group.keys:
+                at = group.keys.index("branch")
+                branch_names.update(zip(rows.tolist(), (statement.values[at] for statement in group.statements)))
+            if "model" in group.keys:
+                apply_model(card, group, rows, cells, self.mva, self.kv[nodes[:, 0]])
+        if "zero" not in flags and "off" in flags:
+            flags["off"] |= np.array([scope.off for scope in scopes], bool)
+
+        values = {key: cell[0] for key, cell in cells.items()}
+        number = {source: k for k, source in enumerate(self.sources)}
+        table = Table.build(
+            card,
+            [scope.prefix + statement.words[0] for statement, scope in zip(statements, scopes)],
+            nodes,
+            order[by_order],
+            values,
+            spreads={key: Spread(*cell[1:]) for key, cell in cells.items() if not np.isnan(cell[1:]).all()},
+            flags=flags,
+            source=np.array([number[statement.source] for statement in statements], int),
+            line=np.array([statement.line for statement in statements], int),
+        )
+        made = Rows(table, statements, scopes, branch_names)
+        _check_values(made, values | {flag: column.astype(float) for flag, column in flags.items()}, unread, misspelt)
+        _check_nodes(made)
+        return made
+
+    def _voltage_base(self, card: Card, nodes: Ints) -> Floats:
+        ends = self.kv[nodes]
+        if "tap" in card.by_key or nodes.shape[1] == 1:
+            return ends[:, -1]
+        return np.where(np.fmin(*ends.T) == np.fmax(*ends.T), np.fmax(*ends.T), np.nan)
+
+    def _column(self, group: Group, param: Param, kv: Floats) -> Floats:
+        at = group.keys.index(param.key)
+        texts = [statement.values[at] for statement in group.statements]
+        cells = np.full((5, len(texts)), np.nan)
+        cells[0] = _plain_numbers(texts)
+        for row in np.flatnonzero(~(np.abs(cells[0]) < 1e100)).tolist():
+            cells[:, row] = self._cell(group.statements[row], group.scopes[row], at, param, float(kv[row]))
+        if param.dimension in IMPLAUSIBLE and param.key not in ("kv", "qmin", "qmax"):
+            limit, unit = IMPLAUSIBLE[param.dimension]
+            for row in np.flatnonzero(np.abs(cells[0]) >= limit)[:20].tolist():
+                if number := re.match(r"[+-]?[0-9.]++(?![A-Za-z%])", texts[row]):
+                    statement = group.statements[row]
+                    hint = f"write {number[0]}{unit} if that is meant, or {number[0]}pu to confirm"
+                    message = f"{param.key}={number[0]} is in per unit, which is very large"
+                    group.scopes[row].warn(statement, message, statement.at_value(at), hint)
+        return cells
+
+    def _cell(self, statement: Statement, scope: Scope, at: int, param: Param, kv: float) -> Sequence[float]:
+        text = statement.values[at]
+        if math.isinf(param.default) and text.lower().lstrip("+") == repr(param.default):
+            return (param.default, *[math.nan] * 4)
+        with scope.reading(statement, partial(statement.at_value, at)):
+            cell = read_value(text, scope.lookup, param.dimension, self.mva, kv)
+            if not abs(cell.value) < 1e100:
+                raise BadValue("this value is too large")
+            if not (param.measure or param.estimable) and not all(map(math.isnan, cell[1:])):
+                raise BadValue(f"{param.key}= takes a single value here", "only readings and branch data are uncertain")
+            if not math.isnan(cell.low) and not param.admits(np.array([cell.low, cell.high])).all():
+                raise BadValue(f"the bounds of {param.key} must be {param.limits}")
+            if param.dimension in (Dimension.ACTIVE, Dimension.REACTIVE) and re.fullmatch(r"[-0-9.]+M", text):
+                hint = f"write {text[:-1]}{IMPLAUSIBLE[param.dimension][1]} if that is meant"
+                scope.warn(statement, "M is SPICE's milli, not mega", statement.at_value(at), hint)
+            return cell
+        return [math.nan] * 5
+
+
+def _plain_numbers(texts: list[str]) -> Floats:
+    """NaN for whatever takes more reading."""
+    if not _NOT_PLAIN.search("".join(texts)):
+        with suppress(ValueError):
+            return np.fromiter(map(float, texts), float, len(texts))
+    return np.array([float(text) if _PLAIN.fullmatch(text) else np.nan for text in texts])
+
+
+def _check_values(rows: Rows, columns: Columns, unread: Mask, misspelt: Mask) -> None:
+    """A rule is not held against a card whose `unread` value or `misspelt` key may be what breaks it."""
+    card = rows.table.card
+    broken = [(fault, fault.rows) for fault in out_of_limits(card, columns)]
+    broken += [(fault, fault.rows & ~misspelt & (~unread | bool(fault.key))) for fault in card.check(columns)]
+    for fault, guilty in broken:
+        for row in np.flatnonzero(guilty).tolist():
+            rows.error(row, f"{rows.table.names[row]} {fault.message}", fault.key, fault.hint)
+
+
+def _check_nodes(rows: Rows) -> None:
+    table = rows.table
+    if isinstance(table.card, BranchCard):
+        for row in np.flatnonzero(table.nodes[:, 0] == table.nodes[:, 1]).tolist():
+            rows.error(row, f"{table.names[row]} has both ends on one node")
+        if table.card.params:
+            return
+    for row in np.flatnonzero((table.nodes == GROUND).any(axis=1)).tolist():
+        rows.error(row, f"{table.names[row]} cannot sit on ground", hint="0 and gnd are ground; rename the bus")
+
+
+def find_branch(text: str, scope: Scope, index: dict[str, int], names: list[str]) -> int:
+    """`branch=` names a branch of its own subcircuit, or else of one that calls it."""
+    name, origin = scope.passed_name(text)
+    here: Scope | None = origin
+    while here:
+        if (found := index.get((here.prefix + name).lower())) is not None:
+            return found
+        here = here.caller
+    raise BadValue(f"there is no branch '{name}'", did_you_mean(origin.prefix + name, names))

@@ -1,0 +1,112 @@
+"""Checks that span cards: names, what each meter is bound to, and how the buses are used."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ecsim.models.card import DeviceCard, MeterCard
+from ecsim.models.errors import did_you_mean
+from ecsim.netlist.circuit import Buses, Circuit
+from ecsim.netlist.elaboration.tabulate import Rows, find_branch
+from ecsim.netlist.table import GROUND
+
+
+def gather_buses(names: list[str], bus: Rows, truth: Rows) -> Buses:
+    buses = Buses.named(names)
+    targets = {"kv": buses.kv, "vm": buses.vm, "va": buses.va}
+    for rows, columns in ((bus, targets), (truth, {"vm": buses.true_vm, "va": buses.true_va})):
+        nodes = rows.table.nodes[:, 0]
+        for key, column in columns.items():
+            values = rows.table.values[key]
+            given = np.flatnonzero(~np.isnan(values) & (nodes != GROUND))
+            column[nodes[given[::-1]]] = values[given[::-1]]
+            for row in given[column[nodes[given]] != values[given]].tolist():
+                rows.error(row, f"bus {names[nodes[row]]} already has {key}={column[nodes[row]]:g}", key)
+    for row in np.flatnonzero(np.isnan(truth.table.values["vm"] + truth.table.values["va"])).tolist():
+        if len(truth.statements[row].keys) < 2:
+            truth.error(row, ".truth needs both vm= and va=")
+    nodes = bus.table.nodes[:, 0]
+    for flag, mask in (("zero", buses.zero), ("off", buses.off)):
+        mask[nodes[bus.table.flags[flag] & (nodes != GROUND)]] = True
+    return buses
+
+
+def check_names(tables: list[Rows]) -> None:
+    for rows in tables:
+        folded = [name.lower() for name in rows.table.names]
+        if len(set(folded)) == len(folded):
+            continue
+        first: dict[str, int] = {}
+        for row, name in enumerate(folded):
+            if (earlier := first.setdefault(name, row)) != row:
+                at = rows.statements[earlier].at_word()
+                rows.error(row, f"the name '{rows.table.names[row]}' is already used at {at}")
+
+
+def bind_meters(circuit: Circuit, tables: list[Rows], rejected: set[str]) -> None:
+    """Fills each meter table's `branch` column."""
+    branches = circuit.branches
+    index = {name.lower(): k for k, name in enumerate(branches.names)}
+    for rows in tables:
+        table = rows.table
+        for row, text in rows.branch_names.items():
+            scope, statement = rows.scopes[row], rows.statements[row]
+            if not scope.prefix and text.lower() in index:
+                table.branch[row] = index[text.lower()]
+            elif (scope.prefix + text).lower() not in rejected:
+                with scope.reading(statement, partial(statement.at_pair, "branch")):
+                    table.branch[row] = find_branch(text, scope, index, branches.names)
+        bound = np.flatnonzero(table.branch >= 0)
+        names = [*circuit.buses.names, "0"]
+        for row in bound[(branches.nodes[table.branch[bound]] != table.nodes[bound]).all(axis=1)].tolist():
+            start, end = (names[node] for node in branches.nodes[table.branch[row]])
+            message = f"{branches.names[table.branch[row]]} does not touch bus {names[table.nodes[row, 0]]}"
+            rows.error(row, message, "branch", f"it runs from {start} to {end}")
+        for row in bound[~branches.live[table.branch[bound]] & circuit.live(table)[bound]].tolist():
+            message = f"{branches.names[table.branch[row]]} is off, so {table.names[row]}'s flow readings are not used"
+            rows.scopes[row].warn(rows.statements[row], message, rows.statements[row].at_pair("branch"))
+
+
+def check_buses(circuit: Circuit, tables: list[Rows], bus: Rows, truth: Rows, rejected: set[str]) -> None:
+    names = circuit.buses.names
+    nodes = np.concatenate([rows.table.nodes.ravel() for rows in tables])
+    uses = np.bincount(nodes[nodes != GROUND], minlength=len(names) + 1)
+    uses[bus.table.nodes] += 2
+    uses[GROUND] = 2
+
+    def suggest(node: int) -> str:
+        others = [names[k] for k in np.flatnonzero(uses[:-1]).tolist() if k != node]
+        return "" if names[node].isdigit() else did_you_mean(names[node], others)
+
+    for row in np.flatnonzero(uses[truth.table.nodes[:, 0]] == 0).tolist():
+        if names[node := truth.table.nodes[row, 0]].lower() not in rejected:
+            statement = truth.statements[row]
+            truth.scopes[row].error(statement, f"there is no bus '{names[node]}'", statement.at_word(1), suggest(node))
+    for rows in tables:
+        for row, end in np.argwhere(uses[rows.table.nodes] == 1)[:20].tolist():
+            if names[node := rows.table.nodes[row, end]].lower() not in rejected:
+                statement = rows.statements[row]
+                hint = suggest(node) or "check its spelling, or declare it with .bus"
+                rows.scopes[row].warn(
+                    statement, f"node '{names[node]}' is used only once", statement.at_word(1 + end), hint
+                )
+    _check_zero_injection(circuit, tables)
+
+
+def _check_zero_injection(circuit: Circuit, tables: list[Rows]) -> None:
+    zero = np.append(circuit.zero_injection, False)
+    declared = np.append(circuit.buses.zero, False)
+    for rows in tables:
+        table, nodes = rows.table, rows.table.nodes[:, 0]
+        if isinstance(table.card, MeterCard):
+            suspect, reason = zero[nodes] & ~declared[nodes], "is off, so an estimate takes its bus to draw nothing"
+            hint = "add a D card if something is connected there"
+        elif isinstance(table.card, DeviceCard):
+            suspect, reason = declared[nodes] & circuit.live(table), "sits on a bus that is declared zero"
+            hint = "an estimate takes that bus to draw nothing"
+        else:
+            continue
+        for row in np.flatnonzero(suspect)[:5].tolist():
+            rows.scopes[row].warn(rows.statements[row], f"{table.names[row]} {reason}", hint=hint)

@@ -1,0 +1,1 @@
+"""Bytes to statements: decoding, the Lark grammar, values, units and expressions."""

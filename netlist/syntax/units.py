@@ -1,0 +1,110 @@
+"""Numbers with suffixes, and their conversion to per unit."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import NamedTuple
+
+from ecsim.models.card import Dimension
+from ecsim.models.errors import EcsimError, did_you_mean
+
+NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+SUFFIX = r"(?:[A-Za-zµμΩ]+|%|°)?"
+_LITERAL = re.compile(rf"([+-]?{NUMBER})({SUFFIX})")
+
+_SCALES = {"t": 1e12, "g": 1e9, "meg": 1e6, "k": 1e3, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "mil": 25.4e-6}
+_SCALES |= {"n": 1e-9, "p": 1e-12, "f": 1e-15}
+_SPELLINGS = {
+    "MW": {"GW": 1e3, "MW": 1.0, "kW": 1e-3, "W": 1e-6},
+    "MVAr": {"MVAr": 1.0, "kVAr": 1e-3, "VAr": 1e-6},
+    "MVA": {"MVA": 1.0, "kVA": 1e-3, "VA": 1e-6},
+    "kV": {"kV": 1.0, "V": 1e-3},
+    "kA": {"kA": 1.0, "A": 1e-3},
+    "ohm": {"ohm": 1.0, "ohms": 1.0, "Ω": 1.0, "kohm": 1e3, "mohm": 1e-3},
+    "S": {"S": 1.0, "mS": 1e-3, "uS": 1e-6, "µS": 1e-6, "μS": 1e-6},
+    "deg": {"deg": 1.0, "°": 1.0, "rad": 180 / math.pi, "mrad": 0.18 / math.pi},
+    "%": {"%": 0.01},
+    "pu": {"pu": 1.0},
+}
+_SUFFIXES = {"": (1.0, "")} | {scale: (factor, "") for scale, factor in _SCALES.items()}
+_SUFFIXES |= {name.lower(): (factor, unit) for unit, names in _SPELLINGS.items() for name, factor in names.items()}
+
+UNITS = {
+    Dimension.NUMBER: (),
+    Dimension.ACTIVE: ("MW", "MVA"),
+    Dimension.REACTIVE: ("MVAr", "MVA"),
+    Dimension.VOLTAGE: ("kV",),
+    Dimension.CURRENT: ("kA",),
+    Dimension.IMPEDANCE: ("ohm",),
+    Dimension.CONDUCTANCE: ("S", "MW", "MVA"),
+    Dimension.SUSCEPTANCE: ("S", "MVAr", "MVA"),
+    Dimension.ANGLE: ("deg",),
+}
+# Per-unit values from which a plain number was more likely meant in this unit.
+IMPLAUSIBLE = {
+    Dimension.ACTIVE: (10.0, "MW"),
+    Dimension.REACTIVE: (10.0, "MVAr"),
+    Dimension.VOLTAGE: (2.0, "kV"),
+    Dimension.CURRENT: (20.0, "A"),
+}
+
+
+class BadValue(EcsimError):
+    """A value that cannot be read. Whoever knows its place turns it into a diagnostic."""
+
+    def __init__(self, message: str, hint: str = "") -> None:
+        super().__init__(message)
+        self.message, self.hint = message, hint
+
+
+class Amount(NamedTuple):
+    """A number in the first unit of its family (MW, kV, deg...). A percentage is held as a fraction."""
+
+    value: float
+    unit: str = ""
+
+
+def with_suffix(value: float, suffix: str) -> Amount:
+    try:
+        factor, unit = _SUFFIXES[suffix.lower()]
+    except KeyError:
+        known = [name for names in _SPELLINGS.values() for name in names]
+        raise BadValue(f"unknown suffix '{suffix}'", did_you_mean(suffix, known)) from None
+    value = value / 100 if unit == "%" else value * factor
+    if not abs(value) < 1e100:
+        raise BadValue("this number is too large")
+    return Amount(value, unit)
+
+
+def literal(text: str) -> Amount | None:
+    match = _LITERAL.fullmatch(text)
+    return with_suffix(float(match[1]), match[2]) if match else None
+
+
+def plain_number(text: str) -> float:
+    amount = literal(text)
+    if amount is None or amount.unit not in ("", "%", "pu"):
+        raise BadValue(f"'{text}' is not a plain number")
+    return amount.value
+
+
+def per_unit(amount: Amount, dimension: Dimension, mva: float, kv: float) -> float:
+    """Three-phase power and line-to-line voltage are the bases. Angles come out in degrees."""
+    value, unit = amount
+    if not unit or (unit in ("pu", "%") and dimension is not Dimension.ANGLE):
+        return value
+    if unit not in UNITS[dimension]:
+        usual = UNITS[dimension][:1]
+        raise BadValue(f"{unit} is not a unit of {dimension.value}", f"use {usual[0]}" if usual else "leave it out")
+    if unit == "deg":
+        return value
+    if unit in ("MW", "MVAr", "MVA"):
+        return value / mva
+    if not kv > 0:
+        raise BadValue(f"a value in {unit} needs one voltage base", "give it with .bus NAME kv=...")
+    if unit == "kV":
+        return value / kv
+    if unit == "kA":
+        return value * math.sqrt(3) * kv / mva
+    return value * mva / kv**2 if unit == "ohm" else value * kv**2 / mva

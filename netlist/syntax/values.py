@@ -1,0 +1,108 @@
+"""The forms of a value: an amount, an amount with a deviation, or an interval."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import NamedTuple
+
+from ecsim.models.card import Dimension
+from ecsim.netlist import limits
+from ecsim.netlist.syntax.expressions import Lookup, evaluate
+from ecsim.netlist.syntax.units import NUMBER, SUFFIX, Amount, BadValue, literal, per_unit, with_suffix
+
+_QUOTED = r"\{(?:[^{}]|\{[^{}]*+\})*+\}|'[^']*+'"
+_ATOM = rf"[+-]?(?:(?:{NUMBER}|{_QUOTED}){SUFFIX}|[^\W\d]\w*+)"
+_COMPUTED = re.compile(rf"([+-]?)(?:({_QUOTED})({SUFFIX})|([^\W\d]\w*+))")
+_READING = re.compile(rf"({_ATOM})(?:\s*+(?:\+-|±|\+/-)\s*+({_ATOM}))?")
+_INTERVAL = re.compile(rf"\[\s*+({_ATOM})\s*+,\s*+({_ATOM})\s*+\]({SUFFIX})")
+
+
+class Value(NamedTuple):
+    """In per unit or degrees, with NaN in the fields that the written form does not use."""
+
+    value: float
+    sd: float = math.nan
+    relative: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+
+
+def read_amount(text: str, lookup: Lookup, depth: int = 0) -> Amount:
+    if len(text) > limits.EXPRESSION_LENGTH + 2:
+        raise _unreadable(text)
+    if (amount := literal(text)) is not None:
+        return amount
+    match = _COMPUTED.fullmatch(text)
+    if not match:
+        raise _unreadable(text)
+    sign, quoted, suffix, name = match.groups()
+    value, unit = evaluate(name or quoted[1:-1], lookup, depth)
+    value = -value if sign == "-" else value
+    if suffix and unit not in ("", "%"):
+        raise BadValue(f"the expression is already in {unit}", f"drop '{suffix}'")
+    return with_suffix(value, suffix) if suffix else Amount(value, unit)
+
+
+def read_expression(text: str, lookup: Lookup, depth: int = 0) -> Amount:
+    """A parameter's value, for which the braces are optional."""
+    if "+-" in text and text[0] not in "{'":
+        raise BadValue("a parameter is one number and carries no deviation", "write vm={v}+-{sd} where it is used")
+    if _COMPUTED.fullmatch(text) or (re.search(r"\d,\d", text) and "(" not in text):
+        return read_amount(text, lookup, depth)
+    return evaluate(text, lookup, depth)
+
+
+def read_deviation(amount: Amount, dimension: Dimension, mva: float, kv: float) -> tuple[float, float]:
+    """The absolute and the relative deviation; one of them is NaN."""
+    if amount.value < 0:
+        raise BadValue("a deviation cannot be negative")
+    return (math.nan, amount.value) if amount.unit == "%" else (per_unit(amount, dimension, mva, kv), math.nan)
+
+
+def read_value(text: str, lookup: Lookup, dimension: Dimension, mva: float, kv: float) -> Value:
+    if len(text) > 2 * limits.EXPRESSION_LENGTH:
+        raise _unreadable(text)
+    if match := _READING.fullmatch(text):
+        amount = read_amount(match[1], lookup)
+        value = per_unit(amount, dimension, mva, kv)
+        if not match[2]:
+            return Value(value)
+        deviation = read_amount(match[2], lookup)
+        _check_units(text, amount, deviation)
+        return Value(value, *read_deviation(deviation, dimension, mva, kv))
+    if match := _INTERVAL.fullmatch(text):
+        ends = [read_amount(end, lookup) for end in match.group(1, 2)]
+        if match[3] and any(end.unit for end in ends):
+            raise BadValue("the unit is given both inside and after the brackets")
+        ends = [with_suffix(end.value, match[3]) if match[3] else end for end in ends]
+        _check_units(text, *ends)
+        low, high = (per_unit(end, dimension, mva, kv) for end in ends)
+        if low > high:
+            raise BadValue("the bounds are reversed", f"write [{match[2]},{match[1]}]{match[3]}")
+        return Value((low + high) / 2, low=low, high=high)
+    raise _unreadable(text)
+
+
+def _check_units(text: str, first: Amount, second: Amount) -> None:
+    """In 50MW+-1 the 1 could be megawatts or per unit, a factor of 100 apart."""
+    for bare, other in ((first, second), (second, first)):
+        harmless = other.unit in ("", "%", "pu") or (other.unit == "deg" and "rad" not in text.lower())
+        if bare.value and not bare.unit and not harmless:
+            raise BadValue("only one of the two numbers has a unit", "give both a unit; per unit is pu")
+
+
+def _unreadable(text: str) -> BadValue:
+    if len(text) > limits.EXPRESSION_LENGTH:
+        return BadValue(f"the value is longer than the limit of {limits.EXPRESSION_LENGTH:,} characters")
+    if text.count("{") != text.count("}") or text.count("[") != text.count("]"):
+        hint = "a bracket is not closed on this line"
+    elif text[0] == "[":
+        hint = "an interval is [low,high], with decimal points"
+    elif re.search(r"\d,\d", text):
+        hint = f"use a decimal point: {text.replace(',', '.')}"
+    elif re.search(r"\w[*/+^-]+\w", text):
+        hint = f"arithmetic goes in braces: {{{text}}}"
+    else:
+        hint = "write a number, NUMBER+-DEVIATION or [LOW,HIGH]"
+    return BadValue(f"cannot read the value '{text[:60]}'", hint)
