@@ -1,8 +1,7 @@
-"""The power-flow equations: what each bus is scheduled to draw or hold, and the mismatch with the network."""
+"""The power-flow equations: the mismatch between what the buses are scheduled to draw and what the network delivers."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,82 +10,20 @@ from scipy.sparse.linalg import splu
 
 from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel, split
-from ecsim.engine.mna.network import Network, components
+from ecsim.engine.mna.network import Network
 from ecsim.engine.mna.switches import loop_closers
+from ecsim.engine.powerflow.demands import Demands, gather_demands  # noqa: F401
 from ecsim.models import rtu
-from ecsim.models.arrays import Floats, Ints, Mask, Sparse
-from ecsim.models.card import DeviceCard
-from ecsim.models.errors import Diagnostic, InputError, Position
-
-
-@dataclass(frozen=True, eq=False)
-class Demands:
-    """By bus. `vm` and `va` are NaN where they are not held; `va` is in radians.
-
-    Of buses joined by closed switches only one holds the voltage, with the reactive range of them all.
-    `regulating` and `sources` mark all that asked to.
-    """
-
-    p: Floats
-    q: Floats
-    vm: Floats
-    va: Floats
-    q_low: Floats
-    q_high: Floats
-    regulating: Mask
-    sources: Mask
-
-    def limited(self, buses: Mask, q: Floats) -> Demands:
-        """With these buses drawing `q` more, and no longer holding their voltage."""
-        return replace(self, q=self.q + np.where(buses, q, 0.0), vm=np.where(buses, np.nan, self.vm))
-
-
-def gather_demands(network: Network) -> Demands:
-    circuit, n = network.circuit, network.buses
-    group = components(n, network.ends[network.ideal])
-    errors: list[Diagnostic] = []
-    parts, owners = [np.zeros((7, 0))], []
-    for card, table in circuit.cards(DeviceCard):
-        live = circuit.live(table)
-        for fault in card.incomplete(table.values):
-            for row in np.flatnonzero(fault.rows & live)[:20].tolist():
-                errors.append(
-                    Diagnostic(f"for a power flow, {table.names[row]} {fault.message}", circuit.position(table, row))
-                )
-        parts.append(
-            np.array(np.broadcast_arrays(table.nodes[:, 0], *vars(card.stamp(table.values)).values()))[:, live]
-        )
-        owners += [(table, row) for row in np.flatnonzero(live).tolist()]
-    bus, p, q, vm, va, q_low, q_high = np.hstack(parts)
-    bus = bus.astype(int)
-    holders = np.flatnonzero(~np.isnan(vm))
-    holders = holders[np.argsort(np.isnan(va[holders]), kind="stable")]  # a slack leads its group
-    leader = np.zeros(n, int)
-    leader[group[bus[holders[::-1]]]] = holders[::-1]
-    lead = leader[group[bus[holders]]]
-    clash = (np.abs(vm[holders] - vm[lead]) > 1e-9) | (np.abs(va[holders] - va[lead]) > 1e-9)
-    for one, other in list(zip(holders[clash], lead[clash]))[:20]:
-        (table, row), (first, first_row) = owners[one], owners[other]
-        message = f"{table.names[row]} and {first.names[first_row]} hold one bus at different voltages"
-        errors.append(Diagnostic(message, circuit.position(table, row)))
-    if not errors and np.isnan(va).all():
-        at = Position(circuit.sources[0].name) if circuit.sources else None
-        missing = Diagnostic("a power flow needs a slack source", at, "add one, such as: V1 1 vm=1 va=0")
-        errors.append(
-            missing if n else Diagnostic("this file has definitions but no cards", at, ".include it in a netlist")
-        )
-    if errors:
-        raise InputError(errors)
-    held = np.full((2, n), np.nan)
-    held[:, bus[lead]] = vm[lead], np.radians(va[lead])
-    limits = (np.bincount(bus[lead], column[holders], n) for column in (q_low, q_high))
-    asked = (np.isin(np.arange(n), bus[~np.isnan(column)]) for column in (vm, va))
-    return Demands(np.bincount(bus, p, n), np.bincount(bus, q, n), *held, *limits, *asked)
+from ecsim.models.arrays import Floats, Ints, Sparse
 
 
 class Balance:
     """The unknowns are each bus's angle and log-magnitude, and the explicit branches' currents. Rows and unknowns
-    of what a bus holds are left out, as are those of islands with no slack."""
+    of what is held are left out, as are those of islands with no slack.
+
+    Of the plants that hold one voltage, the leader's reactive power is free. The row of each other one says that it
+    draws its share of the leader's.
+    """
 
     def __init__(self, network: Network, demands: Demands) -> None:
         self.network, self.demands = network, demands
@@ -98,24 +35,62 @@ class Balance:
         probes = network.meter_probes(np.arange(n))
         laws = network.laws(0, alive) + network.laws(1, alive & ~closers)
         self.equations = Equations(network, [Block(Kernel(rtu.p), probes), Block(Kernel(rtu.q), probes), *laws])
-        self.target = np.concatenate([demands.p, demands.q, np.zeros(self.equations.size - 2 * n)])
+        self.target = np.zeros(self.equations.size)
+        self.target[:n], self.target[n : 2 * n] = demands.p, demands.q + demands.q_at_limits
         self.angles = np.flatnonzero(self.energised & ~self.slack)
         self.magnitudes = np.flatnonzero(self.energised & np.isnan(demands.vm))
-        self.rows: Ints = np.concatenate([self.angles, n + self.magnitudes, np.arange(2 * n, self.equations.size)])
+        self.rows: Ints = np.concatenate([self.angles, n + self._balanced(), np.arange(2 * n, self.equations.size)])
         opened = np.column_stack([alive & ~closers, alive])[network.explicit].ravel()
         currents = 2 * n + np.flatnonzero(opened.repeat(2))
         self.columns: Ints = np.concatenate([2 * self.angles + 1, 2 * self.magnitudes, currents])
+        self._sharing = self._share_rows()
+
+    def _balanced(self) -> Ints:
+        """The buses whose reactive rows count, each in the place of its own magnitude if that is unknown, which
+        keeps the Jacobian's diagonal strong."""
+        demands, plants = self.demands, self.demands.plants
+        counted = self.energised.copy()
+        counted[plants.bus[demands.leader == np.arange(len(plants.bus))]] = False
+        buses = self.magnitudes.copy()
+        buses[~counted[buses]] = np.flatnonzero(counted & ~np.isnan(demands.vm))
+        return buses
+
+    def _share_rows(self) -> Sparse:
+        """What takes a share of its leader's reactive row from each follower's, or None if there are none."""
+        plants, leader, n, size = self.demands.plants, self.demands.leader, self.network.buses, self.equations.size
+        follows = (self.demands.side == 0) & (leader != np.arange(len(leader)))
+        if not follows.any():
+            return None
+        index = n + plants.bus[follows], n + plants.bus[leader[follows]]
+        ratios = plants.share[follows] / plants.share[leader[follows]]
+        return sparse.eye_array(size, format="csr") - sparse.csr_array((ratios, index), (size, size))
+
+    def _surplus(self, state: Floats) -> Floats:
+        surplus, n = self.equations.evaluate(state) - self.target, self.network.buses
+        for loads in self.demands.loads:
+            surplus[: 2 * n] -= loads.excess(np.abs(self.network.voltages(state)))[0]
+        return surplus
+
+    def reactive(self, state: Floats) -> Floats:
+        """What each plant that holds a voltage draws."""
+        return self._surplus(state)[self.network.buses + self.demands.plants.bus]
 
     def mismatch(self, state: Floats) -> Floats:
         """In every row, those left out too."""
-        return self.equations.evaluate(state) - self.target
+        return self._surplus(state) if self._sharing is None else self._sharing @ self._surplus(state)
 
     def jacobian(self, state: Floats) -> Sparse:
         """Of every row, at the state of the last `mismatch`."""
+        n, voltage = self.network.buses, self.network.voltages(state)
         scale = np.ones(self.network.size // 2, complex)
-        scale[: self.network.buses] = self.network.voltages(state)
+        scale[:n] = voltage
         polar = split(sparse.diags_array(scale, format="csr")).tocsc()[:, self.columns]
-        return self.equations.jacobian() @ polar
+        jacobian = self.equations.jacobian() @ polar
+        for loads in self.demands.loads:
+            rows = np.concatenate([self.magnitudes, n + self.magnitudes])
+            columns = np.tile(len(self.angles) + np.arange(len(self.magnitudes)), 2)
+            jacobian -= sparse.csr_array((loads.excess(np.abs(voltage))[1][rows], (rows, columns)), jacobian.shape)
+        return jacobian if self._sharing is None else self._sharing @ jacobian
 
     def expand(self, change: Floats) -> Floats:
         full = np.zeros(self.network.size)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 
 import numpy as np
@@ -11,7 +11,9 @@ from scipy import sparse
 
 from ecsim.engine.mna.network import Network, components
 from ecsim.engine.mna.switches import undetermined_flows
-from ecsim.engine.powerflow.balance import Balance, factorise, gather_demands
+from ecsim.engine.powerflow import limits
+from ecsim.engine.powerflow.balance import Balance, factorise
+from ecsim.engine.powerflow.demands import gather_demands
 from ecsim.engine.solution import Solution, status_of
 from ecsim.models.arrays import Floats, Sparse
 from ecsim.models.errors import name_some
@@ -210,6 +212,9 @@ def power_flow(circuit: Circuit, options: Options) -> Solution:
     stamped, iterations, methods = perf_counter(), 0, set()
     with np.errstate(all="ignore"):
         state: Floats | None = _start(balance, options)
+        releasing, releases = options.qlim and getattr(options, "qrelease", False), np.zeros_like(demands.side)
+        if releasing and options.start == "given" and (side := limits.stored_sides(balance, state)).any():
+            balance = Balance(network, replace(demands, side=side))
         while state is not None:
             solver = _Solver(balance, options)
             state, method, notes = solver.solve(state)
@@ -217,15 +222,21 @@ def power_flow(circuit: Circuit, options: Options) -> Solution:
             methods.add(method)
             if state is None or not options.qlim:
                 break
-            # As in MATPOWER, every generator past a limit is fixed there at once and is not released again.
-            q = balance.mismatch(state)[n : 2 * n]
-            allowed = q.clip(demands.q_low, demands.q_high)
-            beyond = ~np.isnan(balance.demands.vm) & balance.energised & (np.abs(q - allowed) > 5e-8)
-            if not beyond.any():
+            # As in MATPOWER, every generator past a limit is fixed there at once. Only PSS/E's rule releases one.
+            side = balance.demands.side + limits.exceeded(balance, state)
+            if releasing:
+                released = limits.relieved(balance, state) & (releases < limits.MOST_RELEASES)
+                side[released] = 0
+                releases += released
+            if (side == balance.demands.side).all():
                 break
-            balance = Balance(network, balance.demands.limited(beyond, allowed))
-    if len(limited := np.flatnonzero(np.isnan(balance.demands.vm) & ~np.isnan(demands.vm))):
-        notes.append(f"Generators are at a reactive limit at bus {name_some(names[k] for k in limited)}.")
+            balance = Balance(network, replace(demands, side=side))
+    for plants, message in (
+        (balance.demands.side != 0, "Generators are at a reactive limit at bus {}."),
+        (demands.plants.cut_off, "Generators at bus {} are cut off from their remote bus, and hold their own."),
+    ):
+        if plants.any():
+            notes.append(message.format(name_some(names[k] for k in np.sort(demands.plants.bus[plants]))))
     if len(dark := np.flatnonzero(~balance.energised & ~circuit.buses.off)):
         notes.append(f"No slack source reaches bus {name_some(names[k] for k in dark)}.")
     powered = np.append(balance.energised, True)[network.terminal_bus]
