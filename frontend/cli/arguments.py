@@ -1,8 +1,10 @@
 """The command line's arguments and exit statuses. The work, and the slow imports, are in `commands`."""
 
 import codecs
+import errno
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,13 +15,16 @@ from ecsim.version import VERSION
 
 app = typer.Typer(
     help="A circuit simulator for power-grid state estimation. Try: ecsim run ieee14",
-    epilog="Exit status: 0 solved; 1 no solution, or only part of the grid solved; 2 bad input or usage.",
+    epilog="Exit status: 0 solved; 1 no solution, or only part of the grid solved; 2 bad input or usage; "
+    "130 interrupted; 141 the reader of the output has closed it.",
     add_completion=False,
     no_args_is_help=True,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 File = Annotated[str, Argument(metavar="FILE", help="A netlist, or the name of one in the standard library.")]
 Method = Annotated[str | None, Option(metavar="M", help="auto, ecf, wls, linear or robust.")]
@@ -41,15 +46,26 @@ def _do(command: str, *arguments: Any, **keywords: Any) -> None:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         status = 130
-    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        status = 141
+    except OSError as error:
+        status = _refused(error)
     raise typer.Exit(status)
+
+
+def _refused(error: OSError) -> int:
+    """The status for a refusal by the system that nothing else has reported, as when standard output is full."""
+    with suppress(OSError):  # Python would try the unwritten text again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if isinstance(error, BrokenPipeError):  # the reader, such as `head`, has all that it wants
+        return 141
+    what = error.filename or ("cannot write to standard output" if error.errno in _FULL else "the system refused")
+    with suppress(OSError):
+        print(f"error: {what}: {error.strerror or error}", file=sys.stderr)
+    return 2
 
 
 def _version(asked: bool) -> None:
     if asked:
-        print(f"ecsim {VERSION}")
+        print(f"ecsim {VERSION}", flush=True)
         raise typer.Exit
 
 
@@ -134,4 +150,7 @@ def cards(letter: Annotated[str | None, Argument(metavar="[LETTER]", help="One c
 
 
 def main() -> None:
-    app(prog_name="ecsim")
+    try:
+        app(prog_name="ecsim")
+    except OSError as error:  # in writing the help or the version
+        sys.exit(_refused(error))

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import pickle
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pkgutil import resolve_name
 from typing import Any
 
 from distributed import Client, KilledWorker, WorkerPlugin, get_worker
 
 from ecsim.models.errors import InputError, SolveError
+from ecsim.version import VERSION
 
-_CONNECT_SECONDS, _WORKER_SECONDS = 10, 120
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 120  # for the first worker, which a queue may have to start
+_REPLACEMENT_SECONDS = 20  # for another, once all are lost
 
 
 class _Resident(WorkerPlugin):
@@ -33,6 +39,46 @@ def _call(name: str, packed: bytes) -> Any:
         return resident.job(pickle.loads(packed))
 
 
+class _Watch:
+    """Looks at who is working, since Dask takes any worker that joins and waits for ever when none is left."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address = client, address
+        self._checked: set[str] = set()
+        self._last_seen = time.monotonic()
+
+    def check(self) -> None:
+        workers = set(self._client.nthreads())
+        if workers:
+            self._last_seen = time.monotonic()
+        elif time.monotonic() - self._last_seen > _REPLACEMENT_SECONDS:
+            raise SolveError(f"the Dask cluster at {self._address} has lost every worker")
+        if new := list(workers - self._checked):
+            # The question is put in the standard library's words, which a worker of any version understands.
+            answers = self._client.run(resolve_name, "ecsim:__version__", workers=new, on_error="return")
+            for worker, version in answers.items():
+                if version != VERSION and not isinstance(version, OSError):
+                    found = f"ecsim {version}" if isinstance(version, str) else "no ecsim"
+                    message = f"the Dask worker at {worker} has {found}, and this is ecsim {VERSION}"
+                    raise InputError.of(message, hint="install the same version on every worker")
+            self._checked.update(new)
+
+
+@dataclass(frozen=True)
+class _Pending:
+    future: Any
+    watch: _Watch
+
+    def result(self) -> Any:
+        while True:
+            try:
+                return self.future.result(timeout=1)
+            except TimeoutError:
+                pass
+            finally:
+                self.watch.check()
+
+
 @contextmanager
 def connect(address: str, job: Any) -> Iterator[tuple[Callable[[Any], Any], int]]:
     try:
@@ -43,11 +89,17 @@ def connect(address: str, job: Any) -> Iterator[tuple[Callable[[Any], Any], int]
     with client:
         try:
             client.wait_for_workers(1, _WORKER_SECONDS)
+            watch = _Watch(client, address)
+            watch.check()
             client.register_plugin(_Resident(job), name=name)
-            yield (lambda task: client.submit(_call, name, pickle.dumps(task), pure=False)), len(client.nthreads())
+
+            def submit(task: Any) -> _Pending:
+                return _Pending(client.submit(_call, name, pickle.dumps(task), pure=False), watch)
+
+            yield submit, len(client.nthreads())
         except (KilledWorker, CancelledError, OSError, ImportError) as error:
             raise SolveError(f"the Dask cluster at {address} could not finish: {error}") from None
         finally:
             if client.status == "running":
-                with suppress(OSError):
+                with suppress(OSError, ValueError):  # it may never have been registered
                     client.unregister_worker_plugin(name)

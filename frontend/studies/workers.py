@@ -5,6 +5,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -23,6 +24,7 @@ Progress = Callable[[int, int], None]
 Submit = Callable[[Any], Any]
 
 _MOST_JOBS = 256
+_MOST_ON_WINDOWS = 61  # it can wait on 63 handles, and the pool needs two
 _job: Any = None
 
 
@@ -52,7 +54,7 @@ class Workers:
 
             pool = connect(self.scheduler, job)
         elif self.jobs > 1 and total > 1:
-            pool = _local(min(self.jobs, total), job)
+            pool = _local(min(self.jobs, total, _MOST_ON_WINDOWS if sys.platform == "win32" else _MOST_JOBS), job)
         else:
             yield from map(job, tasks)
             return
@@ -68,6 +70,7 @@ class Workers:
 
 @contextmanager
 def _local(count: int, job: Any) -> Iterator[tuple[Submit, int]]:
+    _check_start()
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(count, initializer=_adopt, initargs=(job,))
     try:
@@ -80,6 +83,24 @@ def _local(count: int, job: Any) -> Iterator[tuple[Submit, int]]:
         raise
     finally:
         pool.shutdown()
+
+
+def _check_start() -> None:
+    """A process that is not forked first imports the user's script, and so runs whatever that does not guard.
+
+    An idle process finds that out. The pool would report a crash, or hang while it hands over a large job.
+    """
+    if multiprocessing.get_start_method() == "fork":
+        return
+    probe = multiprocessing.Process()
+    try:
+        probe.start()
+    except RuntimeError:  # this is the probe itself, which has come to the unguarded call
+        raise SystemExit(1) from None
+    probe.join()
+    if probe.exitcode:
+        hint = 'each one imports your script, so put its work under: if __name__ == "__main__":'
+        raise InputError.of("a worker process could not start", hint=hint)
 
 
 def _adopt(job: Any) -> None:

@@ -131,3 +131,11 @@ def test_an_installed_copy_runs_beside_a_users_own_models_module(tmp_path, sourc
         home = installed / folder.replace("frontend", "")
         left_out = [path for path in files if not (home / path.relative_to(ROOT / folder)).exists()]
         assert not left_out, "pyproject.toml lacks a package or a kind of data file"
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="there is no full device here")
+@pytest.mark.parametrize("command", ["examples", "--help"])
+def test_a_full_disk_on_standard_output(command):
+    with open("/dev/full", "w") as full:
+        done = subprocess.run([sys.executable, "-m", "ecsim", command], stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr) == (2, "error: cannot write to standard output: No space left on device\n")
