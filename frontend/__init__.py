@@ -10,8 +10,8 @@ from ecsim.version import VERSION
 
 if TYPE_CHECKING:
     from ecsim.api import Estimator, convert, estimate, load, parse, place, power_flow, write
+    from ecsim.circuit import Circuit
     from ecsim.models.errors import EcsimError, InputError, SolveError
-    from ecsim.netlist.circuit import Circuit
     from ecsim.reports.printable import Result, Results
     from ecsim.studies.analyses import run
     from ecsim.studies.montecarlo import monte_carlo
@@ -39,7 +39,7 @@ __all__ = [
 ]
 _HOMES = {
     **dict.fromkeys(("EcsimError", "InputError", "SolveError"), "models.errors"),
-    "Circuit": "netlist.circuit",
+    "Circuit": "circuit",
     **dict.fromkeys(("Result", "Results"), "reports.printable"),
     "run": "studies.analyses",
     "monte_carlo": "studies.montecarlo",

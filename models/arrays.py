@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Floats = NDArray[Any]
 Complexes = NDArray[Any]
 Ints = NDArray[Any]
+Texts = NDArray[Any]  # of Python strings
 Mask = Any  # an array of booleans
 Sparse = Any  # a scipy sparse array
 Expr = Any  # a CasADi expression holding one entry per element of a table

@@ -28,6 +28,7 @@ class Dimension(Enum):
     CONDUCTANCE = "conductance"
     SUSCEPTANCE = "susceptance"
     ANGLE = "angle"
+    APPARENT = "apparent power"
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class Param:
     """A key of a card. Values are per unit, angles in degrees; NaN marks one that was left out.
 
     A reading has `measure`, its value for a voltage and the current leaving the bus (angles in radians), and a
-    default deviation: `sd` in the reading's unit plus `relative` times its size.
+    default deviation: `sd` in the reading's unit plus `relative` times its size. A key of one `end` of a branch
+    takes that bus's voltage base.
     """
 
     key: str
@@ -49,6 +51,7 @@ class Param:
     measure: Callable[[Phasor, Phasor], Expr] | None = None
     sd: float = 0.0
     relative: float = 0.0
+    end: int | None = None
 
     def admits(self, values: Floats) -> Mask:
         return ~((values < self.low) | (values > self.high) | (self.positive & (values <= 0)))
@@ -83,7 +86,10 @@ def given(values: Columns, *keys: str) -> Mask:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Card:
-    """`check` sees the values as written, before defaults are filled in, with flags as columns too."""
+    """`check` sees the values as written, before defaults are filled in, with flags as columns too.
+
+    `params` are what the stamp takes. `attributes` are further keys, such as ratings, that it never sees.
+    """
 
     letter: str
     name: str
@@ -93,6 +99,7 @@ class Card:
     params: tuple[Param, ...] = ()
     flags: tuple[str, ...] = ("off",)
     check: Callable[[Columns], Iterable[Fault]] = no_faults
+    attributes: tuple[Param, ...] = ()
 
     def __post_init__(self) -> None:
         _DECLARED.setdefault((self.letter, self.name), self)
@@ -100,6 +107,11 @@ class Card:
     @cached_property
     def by_key(self) -> dict[str, Param]:
         return {param.key: param for param in self.params}
+
+    @cached_property
+    def numbers(self) -> dict[str, Param]:
+        """Every key that holds a number, and so has a column in the card's table."""
+        return {param.key: param for param in (*self.params, *self.attributes)}
 
     @property
     def with_article(self) -> str:
@@ -119,12 +131,19 @@ def _declared(letter: str, name: str) -> Card:
     return _DECLARED[letter, name]
 
 
+RATINGS = (
+    Param("s", Dimension.APPARENT, "rated power", positive=True),
+    Param("imax", Dimension.CURRENT, "rated current", positive=True),
+)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BranchCard(Card):
     """A linear two-port. `stamp(v_from, v_to, i_from, i_to, **params)` gives its current law and its voltage
     law as two phasors that are zero when the laws hold. Both currents flow into the branch."""
 
     nodes: tuple[str, ...] = ("from", "to")
+    attributes: tuple[Param, ...] = RATINGS
     stamp: Callable[..., tuple[Phasor, Phasor]]
 
 
@@ -157,6 +176,6 @@ class DeviceCard(Card):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MeterCard(Card):
-    """A meter: every parameter is a reading. It also takes `branch=` and `model=`."""
+    """A meter: every parameter is a reading. It also takes `branch=`, `model=`, `KEY.tag=` and `KEY.scale=`."""
 
     model_type: str

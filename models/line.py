@@ -12,15 +12,37 @@ PI_MODEL = (
     Param("b", Dimension.SUSCEPTANCE, "total charging susceptance, half at each end", 0.0, estimable=True),
     Param("g", Dimension.CONDUCTANCE, "total shunt conductance, half at each end", 0.0, estimable=True),
 )
+END_SHUNTS = (
+    Param("b_from", Dimension.SUSCEPTANCE, "further susceptance at the from bus", 0.0, end=0),
+    Param("g_from", Dimension.CONDUCTANCE, "further conductance at the from bus", 0.0, end=0),
+    Param("b_to", Dimension.SUSCEPTANCE, "further susceptance at the to bus", 0.0, end=1),
+    Param("g_to", Dimension.CONDUCTANCE, "further conductance at the to bus", 0.0, end=1),
+)
 
 
-def stamp(
+def pi_model(
     v_from: Phasor, v_to: Phasor, i_from: Phasor, i_to: Phasor, r: Expr, x: Expr, b: Expr, g: Expr
 ) -> tuple[Phasor, Phasor]:
     """What passes one end's shunt arrives at the other's, and drops the voltage across r + jx."""
     half_shunt = Phasor(g / 2, b / 2)
     series = v_to * half_shunt - i_to
     return i_from - v_from * half_shunt - series, v_from - v_to - series * Phasor(r, x)
+
+
+def past_end_shunts(
+    v_from: Phasor, v_to: Phasor, i_from: Phasor, i_to: Phasor, values: dict[str, Expr]
+) -> tuple[Phasor, Phasor]:
+    """The currents that are left for the rest of the branch."""
+    return (
+        i_from - v_from * Phasor(values["g_from"], values["b_from"]),
+        i_to - v_to * Phasor(values["g_to"], values["b_to"]),
+    )
+
+
+def stamp(
+    v_from: Phasor, v_to: Phasor, i_from: Phasor, i_to: Phasor, r: Expr, x: Expr, b: Expr, g: Expr, **shunts: Expr
+) -> tuple[Phasor, Phasor]:
+    return pi_model(v_from, v_to, *past_end_shunts(v_from, v_to, i_from, i_to, shunts), r, x, b, g)
 
 
 def check(values: Columns) -> Iterable[Fault]:
@@ -32,7 +54,7 @@ CARD = BranchCard(
     name="line",
     doc="A line or cable, as a pi model.",
     example="L12 1 2 r=0.01 x=0.03 b=0.02",
-    params=PI_MODEL,
+    params=(*PI_MODEL, *END_SHUNTS),
     check=check,
     stamp=stamp,
 )

@@ -9,11 +9,12 @@ from ecsim.models.phasor import Phasor
 
 
 def stamp(
-    v_from: Phasor, v_to: Phasor, i_from: Phasor, i_to: Phasor, tap: Expr, shift: Expr, **pi_model: Expr
+    v_from: Phasor, v_to: Phasor, i_from: Phasor, i_to: Phasor, tap: Expr, shift: Expr, **rest: Expr
 ) -> tuple[Phasor, Phasor]:
     """An ideal transformer of ratio tap·e^(j·shift) at the from end, then a line."""
     back = Phasor.polar(1, shift * (-math.pi / 180))
-    return line.stamp(v_from * back * (1 / tap), v_to, i_from * back * tap, i_to, **pi_model)
+    i_from, i_to = line.past_end_shunts(v_from, v_to, i_from, i_to, rest)
+    return line.pi_model(v_from * back * (1 / tap), v_to, i_from * back * tap, i_to, *(rest[key] for key in "rxbg"))
 
 
 CARD = BranchCard(
@@ -25,6 +26,7 @@ CARD = BranchCard(
         *line.PI_MODEL,
         Param("tap", Dimension.NUMBER, "off-nominal ratio", 1.0, low=1e-6, high=1e6, estimable=True),
         Param("shift", Dimension.ANGLE, "angle by which the to side lags", 0.0, estimable=True),
+        *line.END_SHUNTS,
     ),
     check=line.check,
     stamp=stamp,

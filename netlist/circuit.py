@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
@@ -13,19 +14,21 @@ from ecsim.models.arrays import Complexes, Floats, Ints, Mask
 from ecsim.models.card import BranchCard, Card, DeviceCard, MeterCard
 from ecsim.models.errors import Diagnostic, Position
 from ecsim.netlist.options import Analysis, Options
-from ecsim.netlist.readings import Readings
+from ecsim.netlist.readings import QUANTITIES, Readings
 from ecsim.netlist.syntax.source import Source
+from ecsim.netlist.syntax.units import unit_factors
 from ecsim.netlist.table import GROUND, Table
 
 if TYPE_CHECKING:
     import networkx as nx
 
 C = TypeVar("C", bound=Card)
+BUS_KEYS = ("kv", "vm", "va", "vmin", "vmax", "x", "y", "lon", "lat")
 
 
 @dataclass(frozen=True, eq=False)
 class Buses:
-    """What `.bus` and `.truth` say of each bus. NaN marks a value that was not given."""
+    """What `.bus` and `.truth` say of each bus. NaN marks a value that was not given. `comments` are labels."""
 
     names: list[str]
     kv: Floats
@@ -35,12 +38,18 @@ class Buses:
     true_va: Floats
     zero: Mask
     off: Mask
+    vmin: Floats
+    vmax: Floats
+    x: Floats
+    y: Floats
+    lon: Floats
+    lat: Floats
     comments: Mapping[int, str] = field(default_factory=dict)
 
     @classmethod
     def named(cls, names: list[str], **columns: Any) -> Buses:
         n = len(names)
-        blank: dict[str, Any] = {key: np.full(n, np.nan) for key in ("kv", "vm", "va", "true_vm", "true_va")}
+        blank: dict[str, Any] = {key: np.full(n, np.nan) for key in (*BUS_KEYS, "true_vm", "true_va")}
         blank |= {"zero": np.zeros(n, bool), "off": np.zeros(n, bool)}
         return cls(names, **blank | columns)
 
@@ -54,12 +63,19 @@ class Buses:
 
 @dataclass(frozen=True, eq=False)
 class Branches:
-    """The two-ports of every card type, in file order. `rows[letter]` places that table's rows here."""
+    """The two-ports of every card type, in file order. `rows[letter]` places that table's rows here.
+
+    The ratings `s` and `imax` are per unit, and NaN where there is none. `rated_vm` has the rated voltage at each end,
+    so that a transformer's rated current there is `s / rated_vm`; it is 1 unless a nameplate says otherwise.
+    """
 
     names: list[str]
     nodes: Ints
     live: Mask
     rows: Mapping[str, Ints]
+    s: Floats
+    imax: Floats
+    rated_vm: Floats
 
     def __len__(self) -> int:
         return len(self.names)
@@ -74,6 +90,14 @@ class Printed:
     quantity: str
     index: int
     analysis: str = ""
+
+
+@dataclass(frozen=True)
+class ReadingsFile:
+    """A table that `.readings` names."""
+
+    path: Path
+    position: Position
 
 
 class Sweep(Protocol):
@@ -97,6 +121,7 @@ class Circuit:
     sources: Sequence[Source] = ()
     comments: tuple[str, ...] = ()
     warnings: tuple[Diagnostic, ...] = ()
+    readings_files: tuple[ReadingsFile, ...] = ()  # those whose rows are not yet among the meters
 
     def cards(self, kind: type[C]) -> list[tuple[C, Table]]:
         """The tables of one kind of card that have rows."""
@@ -127,17 +152,36 @@ class Circuit:
         names = [name for table in tables for name in table.names]
         by_order = np.argsort(np.concatenate([np.zeros(0, int), *(table.order for table in tables)]), kind="stable")
         places = np.split(np.argsort(by_order), np.cumsum([len(table) for table in tables]))
+
+        def column(key: str) -> Floats:
+            parts = (table.values.get(key, np.full(len(table), np.nan)) for table in tables)
+            return np.concatenate([np.zeros(0), *parts])[by_order]
+
         return Branches(
             [names[k] for k in by_order.tolist()],
             np.concatenate([np.zeros((0, 2), int), *(table.nodes for table in tables)])[by_order],
             np.concatenate([np.zeros(0, bool), *map(self.live, tables)])[by_order],
             {table.card.letter: place for table, place in zip(tables, places)},
+            column("s"),
+            column("imax"),
+            np.nan_to_num(np.column_stack([column("v1"), column("v2")]), nan=1.0),
         )
 
     @cached_property
     def readings(self) -> Readings:
         """Every reading of every live meter, in file order."""
         return Readings.gather([(table, self.live(table)) for _, table in self.cards(MeterCard)])
+
+    @cached_property
+    def reading_factors(self) -> Floats:
+        """A reading's value times its factor is in the unit in which it was given, `readings.units`."""
+        readings = self.readings
+        factors, units = np.ones(len(readings)), np.array(readings.units, object)
+        for key, param in QUANTITIES.items():
+            chosen = readings.of(key)
+            kv = self.buses.kv[readings.bus[chosen]]
+            factors[chosen] = unit_factors(units[chosen], param.dimension, self.base_mva, kv)
+        return factors
 
     @cached_property
     def graph(self) -> nx.MultiGraph:

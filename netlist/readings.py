@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from ecsim.models import CARDS
-from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.arrays import Floats, Ints, Mask, Texts
 from ecsim.models.card import Dimension, MeterCard, Param
-from ecsim.netlist.table import Spread, Table
+from ecsim.netlist.syntax.units import plain_unit
+from ecsim.netlist.table import Spread, Table, blank_note
 
 QUANTITIES: dict[str, Param] = {
     param.key: param for card in CARDS.values() if isinstance(card, MeterCard) for param in card.params
@@ -27,7 +28,8 @@ class Readings:
     """One entry per reading. Values are per unit, angles in degrees.
 
     A reading's deviation is `sd + relative·|value|`. `half_width` is that of bounds written as an interval, else
-    NaN. Readings of one card share `order`; `branch` is -1 on a meter of the bus's injection.
+    NaN. Readings of one card share `order`; `branch` is -1 on a meter of the bus's injection. A value is
+    NaN where it is awaited from a series, and `sd` is infinite for a reading that is not to be used.
     """
 
     tables: Sequence[Table]
@@ -105,9 +107,35 @@ class Readings:
     def names(self) -> list[str]:
         return [f"{element}.{quantity}" for element, quantity in zip(self.elements, self.quantities)]
 
+    @cached_property
+    def units(self) -> list[str]:
+        """The unit in which each was given: `pu` or `deg` where none was written, and nothing for a power factor."""
+        plain = np.array([plain_unit(param.dimension) for param in QUANTITIES.values()], object)[self.quantity]
+        written = self._notes("unit")
+        return np.where((written == "") | ((written == "pu") & (plain == "")), plain, written).tolist()
+
+    @cached_property
+    def tags(self) -> list[str]:
+        """Each one's name in a series, or nothing."""
+        return self._notes("tag").tolist()
+
+    @cached_property
+    def scales(self) -> Floats:
+        """The factor on each one's raw values in a series."""
+        return self._notes("scale").astype(float)
+
+    def _notes(self, kind: str) -> Texts:
+        found = np.full(len(self), blank_note(f".{kind}"), object)
+        for number, table in enumerate(self.tables):
+            for key in table.card.by_key:
+                if f"{key}.{kind}" in table.notes:
+                    chosen = (self.table == number) & self.of(key)
+                    found[chosen] = table.notes[f"{key}.{kind}"][self.row[chosen]]
+        return found
+
 
 def _column(number: int, table: Table, param: Param, live: Mask) -> dict[str, Any]:
-    rows = np.flatnonzero(live & ~np.isnan(table.values[param.key]))
+    rows = np.flatnonzero(live & table.has(param.key))
     spread = table.spreads.get(param.key) or Spread.blank(len(table))
     given = spread.given[rows]
     half_width = (spread.high[rows] - spread.low[rows]) / 2

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ecsim.models.arrays import Floats, Ints, Mask
-from ecsim.models.card import Card, Columns, Fault
+from ecsim.models.arrays import Floats, Ints, Mask, Texts
+from ecsim.models.card import Card, Columns, Fault, Param
 
 GROUND = -1
 INJECTION = -1
@@ -42,6 +42,8 @@ class Table:
     """`nodes` index the circuit's buses, a meter's `branch` its branches, and `source` its files.
 
     `order` ranks the rows among the cards of all tables. `line` is 0 for a card that came from no netlist.
+    `notes` has only those columns that some row uses: `KEY.unit`, the unit in which a value was given, and for a
+    reading `KEY.tag` and `KEY.scale`. A reading with a unit and no value is awaited from a series.
     """
 
     card: Card
@@ -54,13 +56,14 @@ class Table:
     order: Ints
     source: Ints
     line: Ints
+    notes: Mapping[str, Texts] = field(default_factory=dict)
 
     @classmethod
     def build(cls, card: Card, names: list[str], nodes: Ints, order: Ints, values: Columns, **rest: Any) -> Table:
         """A table with defaults filled in wherever a column or a value is missing."""
         n = len(names)
         filled = {}
-        for param in card.params:
+        for param in card.numbers.values():
             column = np.asarray(values.get(param.key, np.full(n, np.nan)), float)
             filled[param.key] = np.where(np.isnan(column), param.default, column)
         flags = {flag: np.zeros(n, bool) for flag in card.flags} | rest.pop("flags", {})
@@ -76,7 +79,76 @@ class Table:
     def __len__(self) -> int:
         return len(self.names)
 
+    def note(self, key: str) -> Texts:
+        return self.notes[key] if key in self.notes else np.full(len(self), blank_note(key), object)
+
+    def has(self, key: str) -> Mask:
+        """The rows with this value, or with the promise of it."""
+        present = ~np.isnan(self.values[key])
+        return present | (self.notes[f"{key}.unit"] != "") if f"{key}.unit" in self.notes else present
+
+    def take(self, rows: Ints) -> Table:
+        return Table(
+            self.card,
+            [self.names[row] for row in rows.tolist()],
+            self.nodes[rows],
+            {key: column[rows] for key, column in self.values.items()},
+            {key: Spread(*(part[rows] for part in vars(spread).values())) for key, spread in self.spreads.items()},
+            {key: column[rows] for key, column in self.flags.items()},
+            *(column[rows] for column in (self.branch, self.order, self.source, self.line)),
+            {key: column[rows] for key, column in self.notes.items()},
+        )
+
+    @staticmethod
+    def joined(tables: Sequence[Table]) -> Table:
+        """The rows of several tables of one card, one after another."""
+
+        def column(name: str) -> Any:
+            return np.concatenate([getattr(table, name) for table in tables])
+
+        def spread(key: str) -> Spread:
+            parts = (vars(table.spreads.get(key) or Spread.blank(len(table))).values() for table in tables)
+            return Spread(*map(np.concatenate, zip(*parts)))
+
+        first = tables[0]
+        return Table(
+            first.card,
+            [name for table in tables for name in table.names],
+            column("nodes"),
+            {key: np.concatenate([table.values[key] for table in tables]) for key in first.values},
+            {key: spread(key) for key in first.values if any(key in table.spreads for table in tables)},
+            {key: np.concatenate([table.flags[key] for table in tables]) for key in first.flags},
+            *map(column, ("branch", "order", "source", "line")),
+            {
+                key: np.concatenate([table.note(key) for table in tables])
+                for key in sorted({key for table in tables for key in table.notes})
+            },
+        )
+
+
+def voltage_base(card: Card, param: Param, kv: Floats) -> Floats:
+    """From the bases at each card's nodes, the one for this key. NaN for a line between two voltage levels."""
+    if param.end is not None:
+        return kv[:, param.end]
+    if "tap" in card.by_key or kv.shape[1] == 1:
+        return kv[:, -1]
+    return np.where(np.fmin(*kv.T) == np.fmax(*kv.T), np.fmax(*kv.T), np.nan)
+
+
+def blank_note(key: str) -> Any:
+    return 1.0 if key.endswith(".scale") else ""
+
+
+def faults(card: Card, values: Columns, notes: Mapping[str, Texts]) -> Iterator[Fault]:
+    """The card's own rules, to which an awaited reading counts as given. `values` holds the flags too."""
+    awaited = {
+        key: np.where(np.isnan(values[key]) & (notes[f"{key}.unit"] != ""), 1.0, values[key])
+        for key, param in card.by_key.items()
+        if param.measure and f"{key}.unit" in notes
+    }
+    yield from card.check({**values, **awaited})
+
 
 def out_of_limits(card: Card, values: Columns) -> Iterator[Fault]:
-    for param in card.params:
+    for param in (param for key, param in card.numbers.items() if key in values):
         yield Fault(~param.admits(values[param.key]), param.key, f"needs {param.key} to be {param.limits}")

@@ -39,13 +39,13 @@ def _section(card: Card) -> str:
         f"{card.letter}name",
         *card.nodes,
         *extra,
-        *(f"[{key}=]" for key in card.by_key),
+        *(f"[{key}=]" for key in card.numbers),
         *(f"[{f}]" for f in card.flags),
     ]
     parts = [f"## {card.letter}: {card.name}", f"    {' '.join(form)}\n    {card.example}", card.doc]
-    if card.params:
+    if card.numbers:
         heading = ["Key", "Meaning", "Units", "Deviation" if isinstance(card, MeterCard) else "Default", "Limits"]
-        parts.append(_table([heading, *map(_row, card.params)]))
+        parts.append(_table([heading, *map(_row, card.numbers.values())]))
     return "\n\n".join(parts)
 
 
@@ -54,6 +54,7 @@ def _options() -> str:
     for key, entry in DECLARED.items():
         choices = entry.metadata.get("choices")
         default = {True: "on", False: "off"}[entry.default] if isinstance(entry.default, bool) else str(entry.default)
+        default = default.replace("None", "")
         rows.append([f"`{key}`", default, entry.metadata["doc"] + (f": {', '.join(choices)}" if choices else "")])
     return "## Options\n\nFor `.options`, `.pf`, `.se`, `.mc`, `--option` and the Python keywords.\n\n" + _table(rows)
 

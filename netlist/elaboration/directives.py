@@ -8,7 +8,8 @@ from functools import partial
 from typing import Any
 
 from ecsim.models.errors import did_you_mean
-from ecsim.netlist.circuit import Circuit, Printed
+from ecsim.netlist.circuit import Circuit, Printed, ReadingsFile
+from ecsim.netlist.elaboration.includes import beside
 from ecsim.netlist.elaboration.scope import Scope
 from ecsim.netlist.options import DECLARED, Analysis, read_option
 from ecsim.netlist.syntax.statements import Statement
@@ -31,7 +32,7 @@ _KNOWN: tuple[str, ...] = (
     ".endl",
     ".step",
 )
-_KNOWN += (".print", ".options", ".end", *ANALYSES)
+_KNOWN += (".print", ".readings", ".options", ".end", *ANALYSES)
 _SHORTHAND = {"v": "vm", "p": "p_from", "q": "q_from"}
 
 
@@ -42,6 +43,7 @@ class Settings:
     options: dict[str, Any] = field(default_factory=dict)
     analyses: list[Analysis] = field(default_factory=list)
     prints: list[Statement] = field(default_factory=list)
+    readings_files: list[ReadingsFile] = field(default_factory=list)
 
 
 def read_settings(statements: list[Statement], scope: Scope) -> Settings:
@@ -56,6 +58,11 @@ def read_settings(statements: list[Statement], scope: Scope) -> Settings:
             settings.analyses.append(Analysis(directive[1:], _read_options(statement, scope)))
         elif directive == ".print":
             settings.prints.append(statement)
+        elif directive == ".readings":
+            if statement.keys or len(statement.words) != 2:
+                scope.error(statement, "the form is .readings TABLE", hint="put a name that holds blanks in quotes")
+            else:
+                settings.readings_files.append(ReadingsFile(beside(statement), statement.at_word(1)))
         elif directive == ".title":
             settings.title = statement.source.lines[statement.line - 1].strip()[len(directive) :].strip()
         elif directive == ".endl":

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from ecsim.models import CARDS
-from ecsim.models.card import Card, Dimension, MeterCard, Param
+from ecsim.models.card import Card, Columns, Dimension, Fault, MeterCard, Param, given
 from ecsim.models.errors import did_you_mean
 from ecsim.netlist.elaboration.hierarchy import card_letter
 from ecsim.netlist.elaboration.scope import GROUND_NAMES, Scope
@@ -19,13 +19,31 @@ _VOLTAGE = (
     Param("vm", Dimension.VOLTAGE, "voltage magnitude", positive=True),
     Param("va", Dimension.ANGLE, "voltage angle"),
 )
+
+
+def _check_bus(values: Columns) -> Iterable[Fault]:
+    yield Fault(values["vmin"] > values["vmax"], "vmin", "has vmin above vmax")
+    for one, other in (("x", "y"), ("y", "x"), ("lon", "lat"), ("lat", "lon")):
+        yield Fault(given(values, one) & ~given(values, other), "", f"has {one}= but no {other}=")
+
+
 BUS = Card(
     letter=".bus",
     name=".bus line",
     doc="",
     example=".bus 1 kv=230",
-    params=(Param("kv", Dimension.VOLTAGE, "voltage base", positive=True), *_VOLTAGE),
+    params=(
+        Param("kv", Dimension.VOLTAGE, "voltage base", positive=True),
+        *_VOLTAGE,
+        Param("vmin", Dimension.VOLTAGE, "lowest voltage allowed", low=0.0),
+        Param("vmax", Dimension.VOLTAGE, "highest voltage allowed", positive=True),
+        Param("x", Dimension.NUMBER, "place in a diagram, to the right"),
+        Param("y", Dimension.NUMBER, "place in a diagram, upwards"),
+        Param("lon", Dimension.ANGLE, "longitude", low=-180.0, high=360.0),
+        Param("lat", Dimension.ANGLE, "latitude", low=-90.0, high=90.0),
+    ),
     flags=("zero", "off"),
+    check=_check_bus,
 )
 TRUTH = Card(letter=".truth", name=".truth line", doc="", example=".truth 1 vm=1 va=0", params=_VOLTAGE, flags=())
 
@@ -105,7 +123,14 @@ class Layout:
 
 
 def _allowed_keys(card: Card) -> list[str]:
-    return [*card.by_key, *(("branch", "model") if isinstance(card, MeterCard) else ())]
+    if isinstance(card, MeterCard):
+        return [
+            *card.numbers,
+            "branch",
+            "model",
+            *(f"{key}.{note}" for key in card.by_key for note in ("tag", "scale")),
+        ]
+    return [*card.numbers]
 
 
 def _is_well_formed(card: Card, statement: Statement, scope: Scope) -> bool:
@@ -140,7 +165,7 @@ def _keys_fit(card: Card, statement: Statement, scope: Scope) -> bool:
     allowed, keys, faults = _allowed_keys(card), [key.lower() for key in statement.keys], []
     for k, key in enumerate(keys):
         if key not in allowed:
-            hint = did_you_mean(key, allowed) or f"it takes {', '.join(allowed) or 'no keys'}"
+            hint = did_you_mean(key, allowed) or f"it takes {', '.join(k for k in allowed if '.' not in k)}"
             if key in card.flags:
                 hint = f"'{key}' is a flag: write it alone"
             faults.append((f"{card.with_article} has no key '{key}'", statement.at_key(k), hint))
@@ -158,7 +183,7 @@ def _other_card(card: Card | None, statement: Statement) -> str:
     fitting = [
         other
         for other in CARDS.values()
-        if keys and len(other.nodes) == len(nodes) and keys <= {*other.by_key}
+        if keys and len(other.nodes) == len(nodes) and keys <= {*other.numbers}
         if other is not card
     ]
     if not fitting or (card and len(card.nodes) == len(nodes) and keys & {*card.by_key} and len(nodes) == 1):
@@ -168,7 +193,7 @@ def _other_card(card: Card | None, statement: Statement) -> str:
 
 
 def _stray_hint(card: Card, word: str) -> str:
-    if word.lower() in card.by_key:
+    if word.lower() in card.numbers:
         return f"write {word}=VALUE"
     if word.startswith(("#", "*", "//")):
         return "an inline comment starts with ;"

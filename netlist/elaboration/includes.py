@@ -139,8 +139,13 @@ def _locate(statement: Statement) -> Path:
             return path
         hint = did_you_mean(name.strip("<>"), library.entries()) or "`ecsim examples` lists them"
         raise InputError.of("the standard library has no such file", hint=hint)
+    return beside(statement)
+
+
+def beside(statement: Statement) -> Path:
+    """The file that a directive names, relative to the file in which it stands."""
     folder = statement.source.path.parent if statement.source.path else Path()
-    return folder / name.strip("\"'").replace("\\", "/").replace("\0", "")
+    return folder / statement.words[1].strip("\"'").replace("\\", "/").replace("\0", "")
 
 
 def _reads_as_card(line: str) -> bool:
@@ -153,4 +158,4 @@ def _reads_as_card(line: str) -> bool:
     words, keys = statements[0].words, [key.lower() for key in statements[0].keys]
     if not keys:
         return re.fullmatch(r"[A-Za-z]\d+", words[0]) is not None and len(words) == len(card.nodes) + 1
-    return 0 <= len(words) - len(card.nodes) - 1 <= 1 and any(key in card.by_key for key in keys)
+    return 0 <= len(words) - len(card.nodes) - 1 <= 1 and any(key in card.numbers for key in keys)

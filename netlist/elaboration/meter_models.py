@@ -61,7 +61,7 @@ def apply_model(card: Card, group: Group, rows: Ints, cells: dict[str, Floats], 
         with scope.reading(statement, partial(statement.at_value, at)):
             for key, amount in _find(card, text, scope).items():
                 cell = cells[key]
-                bare = chosen[~np.isnan(cell[0, chosen]) & np.isnan(cell[1:, chosen]).all(axis=0)]
+                bare = chosen[np.isnan(cell[1:, chosen]).all(axis=0) & (key in group.keys)]
                 bases = np.nan_to_num(kv[bare])
                 for base in np.unique(bases).tolist():
                     deviation = read_deviation(amount, card.by_key[key].dimension, mva, base)

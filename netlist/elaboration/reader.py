@@ -85,9 +85,10 @@ class Deck:
             buses=wiring.gather_buses(layout.bus_names, bus, truth),
             tables={rows.table.card.letter: rows.table for rows in tables},
             base_mva=tabulator.mva,
-            options=Options(**settings.options),
+            options=Options(**settings.options, stated=frozenset(settings.options)),
             analyses=tuple(settings.analyses),
             sources=self.sources,
+            readings_files=tuple(settings.readings_files),
         )
         wiring.check_names(tables)
         wiring.bind_meters(circuit, tables, layout.rejected)

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.arrays import Floats, Mask, Texts
 from ecsim.models.card import BranchCard, Card, Columns, Dimension, Param
 from ecsim.models.errors import did_you_mean
 from ecsim.netlist.elaboration.grouping import Group
@@ -20,8 +20,8 @@ from ecsim.netlist.elaboration.scope import Scope
 from ecsim.netlist.syntax.source import Source
 from ecsim.netlist.syntax.statements import Statement
 from ecsim.netlist.syntax.units import IMPLAUSIBLE, NUMBER, BadValue
-from ecsim.netlist.syntax.values import read_value
-from ecsim.netlist.table import GROUND, Spread, Table, out_of_limits
+from ecsim.netlist.syntax.values import Value, read_amount, read_text, read_value
+from ecsim.netlist.table import GROUND, Spread, Table, blank_note, faults, out_of_limits, voltage_base
 
 _PLAIN = re.compile(rf"[+-]?{NUMBER}")
 _NOT_PLAIN = re.compile(r"[^0-9eE.+-]")
@@ -58,23 +58,31 @@ class Tabulator:
         places = np.split(np.argsort(by_order), np.cumsum([len(group.order) for group in groups]))
 
         n = len(order)
-        cells = {param.key: np.full((5, n), np.nan) for param in card.params}  # the fields of Value
+        cells = {key: np.full((5, n), np.nan) for key in card.numbers}  # the numbers of a Value
         flags = {flag: np.zeros(n, bool) for flag in card.flags}
         unread, misspelt = np.zeros((2, n), bool)
         branch_names: dict[int, str] = {}
-        for param in card.params:
-            kv = np.ones(n) if param.key == "kv" else self._voltage_base(card, nodes)
-            for group, rows in zip(groups, places):
-                if param.key in group.keys:
-                    cells[param.key][:, rows] = self._column(group, param, kv[rows])
-                    unread[rows] |= np.isnan(cells[param.key][0, rows])
-            if param.key == "kv":
+        notes: dict[str, Texts] = {}
+        for key, param in card.numbers.items():
+            users = [(group, rows) for group, rows in zip(groups, places) if key in group.keys]
+            if not users:
+                continue
+            kv = np.ones(n) if key == "kv" else voltage_base(card, param, self.kv[nodes])
+            units = np.full(n, "", object)
+            for group, rows in users:
+                cells[key][:, rows], units[rows] = self._column(group, param, kv[rows])
+                unread[rows] |= np.isnan(cells[key][0, rows]) & (units[rows] == "")
+            if units.any():
+                notes[f"{key}.unit"] = units
+            if key == "kv":
                 given = ~np.isnan(cells["kv"][0]) & (nodes[:, 0] != GROUND)
                 self.kv[nodes[given, 0]] = cells["kv"][0, given]
         for group, rows in zip(groups, places):
             misspelt[rows] = group.misspelt
             for flag in group.flags:
                 flags[flag][rows] = True
+            for key in (key for key in group.keys if "." in key and not group.misspelt):
+                notes.setdefault(key, np.full(n, blank_note(key), object))[rows] = _notes(group, key)
             if "branch" in group.keys:
                 at = group.keys.index("branch")
                 branch_names.update(zip(rows.tolist(), (statement.values[at] for statement in group.statements)))
@@ -93,6 +101,7 @@ class Tabulator:
             values,
             spreads={key: Spread(*cell[1:]) for key, cell in cells.items() if not np.isnan(cell[1:]).all()},
             flags=flags,
+            notes=notes,
             source=np.array([number[statement.source] for statement in statements], int),
             line=np.array([statement.line for statement in statements], int),
         )
@@ -101,19 +110,15 @@ class Tabulator:
         _check_nodes(made)
         return made
 
-    def _voltage_base(self, card: Card, nodes: Ints) -> Floats:
-        ends = self.kv[nodes]
-        if "tap" in card.by_key or nodes.shape[1] == 1:
-            return ends[:, -1]
-        return np.where(np.fmin(*ends.T) == np.fmax(*ends.T), np.fmax(*ends.T), np.nan)
-
-    def _column(self, group: Group, param: Param, kv: Floats) -> Floats:
+    def _column(self, group: Group, param: Param, kv: Floats) -> tuple[Floats, Texts]:
         at = group.keys.index(param.key)
         texts = [statement.values[at] for statement in group.statements]
         cells = np.full((5, len(texts)), np.nan)
         cells[0] = _plain_numbers(texts)
+        units = np.full(len(texts), "", object)
         for row in np.flatnonzero(~(np.abs(cells[0]) < 1e100)).tolist():
-            cells[:, row] = self._cell(group.statements[row], group.scopes[row], at, param, float(kv[row]))
+            cell = self._cell(group.statements[row], group.scopes[row], at, param, float(kv[row]))
+            cells[:, row], units[row] = cell[:5], cell.unit
         if param.dimension in IMPLAUSIBLE and param.key not in ("kv", "qmin", "qmax"):
             limit, unit = IMPLAUSIBLE[param.dimension]
             for row in np.flatnonzero(np.abs(cells[0]) >= limit)[:20].tolist():
@@ -122,17 +127,19 @@ class Tabulator:
                     hint = f"write {number[0]}{unit} if that is meant, or {number[0]}pu to confirm"
                     message = f"{param.key}={number[0]} is in per unit, which is very large"
                     group.scopes[row].warn(statement, message, statement.at_value(at), hint)
-        return cells
+        return cells, units
 
-    def _cell(self, statement: Statement, scope: Scope, at: int, param: Param, kv: float) -> Sequence[float]:
+    def _cell(self, statement: Statement, scope: Scope, at: int, param: Param, kv: float) -> Value:
         text = statement.values[at]
         if math.isinf(param.default) and text.lower().lstrip("+") == repr(param.default):
-            return (param.default, *[math.nan] * 4)
+            return Value(param.default)
         with scope.reading(statement, partial(statement.at_value, at)):
             cell = read_value(text, scope.lookup, param.dimension, self.mva, kv)
-            if not abs(cell.value) < 1e100:
+            if not param.measure and (math.isnan(cell.value) or math.isinf(cell.sd)):
+                raise BadValue(f"only a reading can be ? or +-inf, and {param.key}= is none")
+            if abs(cell.value) >= 1e100:
                 raise BadValue("this value is too large")
-            if not (param.measure or param.estimable) and not all(map(math.isnan, cell[1:])):
+            if not (param.measure or param.estimable) and not all(map(math.isnan, cell[1:5])):
                 raise BadValue(f"{param.key}= takes a single value here", "only readings and branch data are uncertain")
             if not math.isnan(cell.low) and not param.admits(np.array([cell.low, cell.high])).all():
                 raise BadValue(f"the bounds of {param.key} must be {param.limits}")
@@ -140,7 +147,27 @@ class Tabulator:
                 hint = f"write {text[:-1]}{IMPLAUSIBLE[param.dimension][1]} if that is meant"
                 scope.warn(statement, "M is SPICE's milli, not mega", statement.at_value(at), hint)
             return cell
-        return [math.nan] * 5
+        return Value(math.nan)
+
+
+def _notes(group: Group, key: str) -> list[object]:
+    """A reading's tag or scale."""
+    at, (reading, kind) = group.keys.index(key), key.split(".")
+    found: list[object] = [blank_note(key)] * len(group.statements)
+    for row, (statement, scope) in enumerate(zip(group.statements, group.scopes)):
+        with scope.reading(statement, partial(statement.at_value, at)):
+            if reading not in group.keys:
+                raise BadValue(
+                    f"there is no {reading}= for this {kind}", f"add {reading}=? if a series gives the value"
+                )
+            if kind == "tag":
+                found[row] = read_text(statement.values[at])
+                continue
+            factor, unit = read_amount(statement.values[at], scope.lookup)
+            if unit not in ("", "%") or not factor:
+                raise BadValue("a scale is a plain number other than 0")
+            found[row] = factor
+    return found
 
 
 def _plain_numbers(texts: list[str]) -> Floats:
@@ -155,7 +182,10 @@ def _check_values(rows: Rows, columns: Columns, unread: Mask, misspelt: Mask) ->
     """A rule is not held against a card whose `unread` value or `misspelt` key may be what breaks it."""
     card = rows.table.card
     broken = [(fault, fault.rows) for fault in out_of_limits(card, columns)]
-    broken += [(fault, fault.rows & ~misspelt & (~unread | bool(fault.key))) for fault in card.check(columns)]
+    broken += [
+        (fault, fault.rows & ~misspelt & (~unread | bool(fault.key)))
+        for fault in faults(card, columns, rows.table.notes)
+    ]
     for fault, guilty in broken:
         for row in np.flatnonzero(guilty).tolist():
             rows.error(row, f"{rows.table.names[row]} {fault.message}", fault.key, fault.hint)

@@ -8,14 +8,14 @@ import numpy as np
 
 from ecsim.models.card import DeviceCard, MeterCard
 from ecsim.models.errors import did_you_mean
-from ecsim.netlist.circuit import Buses, Circuit
+from ecsim.netlist.circuit import BUS_KEYS, Buses, Circuit
 from ecsim.netlist.elaboration.tabulate import Rows, find_branch
 from ecsim.netlist.table import GROUND
 
 
 def gather_buses(names: list[str], bus: Rows, truth: Rows) -> Buses:
     buses = Buses.named(names)
-    targets = {"kv": buses.kv, "vm": buses.vm, "va": buses.va}
+    targets = {key: getattr(buses, key) for key in BUS_KEYS}
     for rows, columns in ((bus, targets), (truth, {"vm": buses.true_vm, "va": buses.true_va})):
         nodes = rows.table.nodes[:, 0]
         for key, column in columns.items():
@@ -84,7 +84,7 @@ def check_buses(circuit: Circuit, tables: list[Rows], bus: Rows, truth: Rows, re
         if names[node := truth.table.nodes[row, 0]].lower() not in rejected:
             statement = truth.statements[row]
             truth.scopes[row].error(statement, f"there is no bus '{names[node]}'", statement.at_word(1), suggest(node))
-    for rows in tables:
+    for rows in () if circuit.readings_files else tables:  # a row of a table may be a node's second use
         for row, end in np.argwhere(uses[rows.table.nodes] == 1)[:20].tolist():
             if names[node := rows.table.nodes[row, end]].lower() not in rejected:
                 statement = rows.statements[row]
@@ -100,7 +100,7 @@ def _check_zero_injection(circuit: Circuit, tables: list[Rows]) -> None:
     declared = np.append(circuit.buses.zero, False)
     for rows in tables:
         table, nodes = rows.table, rows.table.nodes[:, 0]
-        if isinstance(table.card, MeterCard):
+        if isinstance(table.card, MeterCard) and not circuit.readings_files:
             suspect, reason = zero[nodes] & ~declared[nodes], "is off, so an estimate takes its bus to draw nothing"
             hint = "add a D card if something is connected there"
         elif isinstance(table.card, DeviceCard):

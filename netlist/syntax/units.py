@@ -6,6 +6,9 @@ import math
 import re
 from typing import NamedTuple
 
+import numpy as np
+
+from ecsim.models.arrays import Floats, Texts
 from ecsim.models.card import Dimension
 from ecsim.models.errors import EcsimError, did_you_mean
 
@@ -19,7 +22,7 @@ _SPELLINGS = {
     "MW": {"GW": 1e3, "MW": 1.0, "kW": 1e-3, "W": 1e-6},
     "MVAr": {"MVAr": 1.0, "kVAr": 1e-3, "VAr": 1e-6},
     "MVA": {"MVA": 1.0, "kVA": 1e-3, "VA": 1e-6},
-    "kV": {"kV": 1.0, "V": 1e-3},
+    "kV": {"kV": 1.0, "V": 1e-3, "kVln": math.sqrt(3), "Vln": math.sqrt(3) / 1e3},
     "kA": {"kA": 1.0, "A": 1e-3},
     "ohm": {"ohm": 1.0, "ohms": 1.0, "Ω": 1.0, "kohm": 1e3, "mohm": 1e-3},
     "S": {"S": 1.0, "mS": 1e-3, "uS": 1e-6, "µS": 1e-6, "μS": 1e-6},
@@ -29,6 +32,7 @@ _SPELLINGS = {
 }
 _SUFFIXES = {"": (1.0, "")} | {scale: (factor, "") for scale, factor in _SCALES.items()}
 _SUFFIXES |= {name.lower(): (factor, unit) for unit, names in _SPELLINGS.items() for name, factor in names.items()}
+_SPELT = {name.lower(): name for names in _SPELLINGS.values() for name in names}
 
 UNITS = {
     Dimension.NUMBER: (),
@@ -40,6 +44,7 @@ UNITS = {
     Dimension.CONDUCTANCE: ("S", "MW", "MVA"),
     Dimension.SUSCEPTANCE: ("S", "MVAr", "MVA"),
     Dimension.ANGLE: ("deg",),
+    Dimension.APPARENT: ("MVA", "MW"),
 }
 # Per-unit values from which a plain number was more likely meant in this unit.
 IMPLAUSIBLE = {
@@ -47,6 +52,7 @@ IMPLAUSIBLE = {
     Dimension.REACTIVE: (10.0, "MVAr"),
     Dimension.VOLTAGE: (2.0, "kV"),
     Dimension.CURRENT: (20.0, "A"),
+    Dimension.APPARENT: (20.0, "MVA"),
 }
 
 
@@ -89,6 +95,16 @@ def plain_number(text: str) -> float:
     return amount.value
 
 
+def spelling(suffix: str) -> str:
+    """A unit as it is properly written, or nothing for a suffix that is no unit."""
+    return _SPELT.get(suffix.lower(), "")
+
+
+def plain_unit(dimension: Dimension) -> str:
+    """What a number with no unit means."""
+    return {Dimension.NUMBER: "", Dimension.ANGLE: "deg"}.get(dimension, "pu")
+
+
 def per_unit(amount: Amount, dimension: Dimension, mva: float, kv: float) -> float:
     """Three-phase power and line-to-line voltage are the bases. Angles come out in degrees."""
     value, unit = amount
@@ -108,3 +124,19 @@ def per_unit(amount: Amount, dimension: Dimension, mva: float, kv: float) -> flo
     if unit == "kA":
         return value * math.sqrt(3) * kv / mva
     return value * mva / kv**2 if unit == "ohm" else value * kv**2 / mva
+
+
+def unit_factors(units: Texts, dimension: Dimension, mva: float, kv: Floats) -> Floats:
+    """How many of each unit make one per unit, or one degree, at each voltage base. NaN where a base is missing."""
+    factors = np.ones(len(units))
+    for unit in set(units.tolist()) - {""}:
+        rows = np.flatnonzero(units == unit)
+        bases, which = np.unique(kv[rows], return_inverse=True)
+        amount = with_suffix(1.0, unit)
+        needs_base = amount.unit in ("kV", "kA", "ohm", "S")
+        sizes = [
+            per_unit(amount, dimension, mva, base) if base > 0 or not needs_base else math.nan
+            for base in bases.tolist()
+        ]
+        factors[rows] = 1 / np.array(sizes)[which]
+    return factors

@@ -9,23 +9,36 @@ from typing import NamedTuple
 from ecsim.models.card import Dimension
 from ecsim.netlist import limits
 from ecsim.netlist.syntax.expressions import Lookup, evaluate
-from ecsim.netlist.syntax.units import NUMBER, SUFFIX, Amount, BadValue, literal, per_unit, with_suffix
+from ecsim.netlist.syntax.units import (
+    NUMBER,
+    SUFFIX,
+    Amount,
+    BadValue,
+    literal,
+    per_unit,
+    plain_unit,
+    spelling,
+    with_suffix,
+)
 
 _QUOTED = r"\{(?:[^{}]|\{[^{}]*+\})*+\}|'[^']*+'"
 _ATOM = rf"[+-]?(?:(?:{NUMBER}|{_QUOTED}){SUFFIX}|[^\W\d]\w*+)"
 _COMPUTED = re.compile(rf"([+-]?)(?:({_QUOTED})({SUFFIX})|([^\W\d]\w*+))")
-_READING = re.compile(rf"({_ATOM})(?:\s*+(?:\+-|±|\+/-)\s*+({_ATOM}))?")
+_READING = re.compile(rf"({_ATOM}|\?{SUFFIX})(?:\s*+(?:\+-|±|\+/-)\s*+({_ATOM}))?")
+_SUFFIX = re.compile(rf"[+-]?(?:{NUMBER}|{_QUOTED}|\?)({SUFFIX})")
 _INTERVAL = re.compile(rf"\[\s*+({_ATOM})\s*+,\s*+({_ATOM})\s*+\]({SUFFIX})")
 
 
 class Value(NamedTuple):
-    """In per unit or degrees, with NaN in the fields that the written form does not use."""
+    """In per unit or degrees, with NaN in the fields that the written form does not use, and in `value`
+    for a reading that is still to come. `unit` is the one that was written."""
 
     value: float
     sd: float = math.nan
     relative: float = math.nan
     low: float = math.nan
     high: float = math.nan
+    unit: str = ""
 
 
 def read_amount(text: str, lookup: Lookup, depth: int = 0) -> Amount:
@@ -64,13 +77,20 @@ def read_value(text: str, lookup: Lookup, dimension: Dimension, mva: float, kv: 
     if len(text) > 2 * limits.EXPRESSION_LENGTH:
         raise _unreadable(text)
     if match := _READING.fullmatch(text):
-        amount = read_amount(match[1], lookup)
-        value = per_unit(amount, dimension, mva, kv)
+        awaited = text[0] == "?"
+        amount = with_suffix(1.0, match[1][1:]) if awaited else read_amount(match[1], lookup)
+        value, unit = per_unit(amount, dimension, mva, kv), _unit(match[1], amount)
+        if awaited:
+            value, unit = math.nan, unit or plain_unit(dimension) or "pu"
         if not match[2]:
-            return Value(value)
+            return Value(value, unit=unit)
+        if match[2].lower() == "inf" and not _is_parameter("inf", lookup):
+            return Value(value, math.inf, unit=unit)
         deviation = read_amount(match[2], lookup)
         _check_units(text, amount, deviation)
-        return Value(value, *read_deviation(deviation, dimension, mva, kv))
+        if not unit and deviation.unit != "%":
+            unit = _unit(match[2], deviation)
+        return Value(value, *read_deviation(deviation, dimension, mva, kv), unit=unit)
     if match := _INTERVAL.fullmatch(text):
         ends = [read_amount(end, lookup) for end in match.group(1, 2)]
         if match[3] and any(end.unit for end in ends):
@@ -80,8 +100,27 @@ def read_value(text: str, lookup: Lookup, dimension: Dimension, mva: float, kv: 
         low, high = (per_unit(end, dimension, mva, kv) for end in ends)
         if low > high:
             raise BadValue("the bounds are reversed", f"write [{match[2]},{match[1]}]{match[3]}")
-        return Value((low + high) / 2, low=low, high=high)
+        unit = spelling(match[3]) or _unit(match[2], ends[1]) or _unit(match[1], ends[0])
+        return Value((low + high) / 2, low=low, high=high, unit=unit)
     raise _unreadable(text)
+
+
+def read_text(text: str) -> str:
+    """A word, or anything in double quotes, inside which a quote is doubled."""
+    return text[1:-1].replace('""', '"') if len(text) > 1 and text[0] == text[-1] == '"' else text
+
+
+def _unit(text: str, amount: Amount) -> str:
+    match = _SUFFIX.fullmatch(text) if amount.unit else None
+    return (spelling(match[1]) if match else "") or amount.unit
+
+
+def _is_parameter(name: str, lookup: Lookup) -> bool:
+    try:
+        lookup(name, 0)
+    except BadValue:
+        return False
+    return True
 
 
 def _check_units(text: str, first: Amount, second: Amount) -> None:
