@@ -2,19 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ecsim.netlist import circuit as netlist
 
 
 class Circuit(netlist.Circuit):
     """A circuit never changes. Each call returns a new one, checked as the netlist would be."""
-
-    def with_readings(self, source: Any) -> Circuit:
-        """With a meter for each row of a table of readings: a CSV, Excel or Parquet file, or a DataFrame."""
-        from ecsim.formats.tables import with_readings
-
-        return editable(with_readings(self, source))
 
 
 def editable(circuit: netlist.Circuit) -> Circuit:

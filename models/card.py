@@ -29,6 +29,7 @@ class Dimension(Enum):
     SUSCEPTANCE = "susceptance"
     ANGLE = "angle"
     APPARENT = "apparent power"
+    BUS = "bus"  # a name in the netlist, and its index in a table
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,8 @@ def _declared(letter: str, name: str) -> Card:
 RATINGS = (
     Param("s", Dimension.APPARENT, "rated power", positive=True),
     Param("imax", Dimension.CURRENT, "rated current", positive=True),
+    Param("imax_from", Dimension.CURRENT, "rated current of the from end alone", positive=True, end=0),
+    Param("imax_to", Dimension.CURRENT, "rated current of the to end alone", positive=True, end=1),
 )
 
 
@@ -164,6 +167,8 @@ class Schedule:
     va: Floats | float = math.nan
     q_low: Floats | float = 0.0
     q_high: Floats | float = 0.0
+    remote: Floats | float = math.nan  # the bus whose voltage is held, if not the device's own
+    share: Floats | float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

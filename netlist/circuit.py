@@ -65,8 +65,8 @@ class Buses:
 class Branches:
     """The two-ports of every card type, in file order. `rows[letter]` places that table's rows here.
 
-    The ratings `s` and `imax` are per unit, and NaN where there is none. `rated_vm` has the rated voltage at each end,
-    so that a transformer's rated current there is `s / rated_vm`; it is 1 unless a nameplate says otherwise.
+    The ratings are per unit, and NaN where there is none: `s` limits the power, and `imax` the current at each end.
+    A transformer with a nameplate is rated by the currents of its windings, so it has those and no `s`.
     """
 
     names: list[str]
@@ -75,7 +75,6 @@ class Branches:
     rows: Mapping[str, Ints]
     s: Floats
     imax: Floats
-    rated_vm: Floats
 
     def __len__(self) -> int:
         return len(self.names)
@@ -157,14 +156,16 @@ class Circuit:
             parts = (table.values.get(key, np.full(len(table), np.nan)) for table in tables)
             return np.concatenate([np.zeros(0), *parts])[by_order]
 
+        rated_vm = np.array([column("v1"), column("v2")])
+        wound = ~np.isnan([column("uk"), *rated_vm]).all(axis=0)
+        imax = np.fmin(column("imax"), [column("imax_from"), column("imax_to")])
         return Branches(
             [names[k] for k in by_order.tolist()],
             np.concatenate([np.zeros((0, 2), int), *(table.nodes for table in tables)])[by_order],
             np.concatenate([np.zeros(0, bool), *map(self.live, tables)])[by_order],
             {table.card.letter: place for table, place in zip(tables, places)},
-            column("s"),
-            column("imax"),
-            np.nan_to_num(np.column_stack([column("v1"), column("v2")]), nan=1.0),
+            np.where(wound, np.nan, column("s")),
+            np.fmin(np.where(wound, column("s"), np.nan) / np.nan_to_num(rated_vm, nan=1.0), imax).T,
         )
 
     @cached_property

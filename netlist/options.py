@@ -59,6 +59,12 @@ class Options:
     unlisted: str = _choice("a series: readings with no column keep their values, or are left out", "keep", "drop")
     every: float | None = _duration("a series: the time between snapshots, such as `15min`, `4s` or `1h`")
     max_age: float | None = _duration("a series: how long a value stays in use")
+    dates: str = _choice("a series: whether 01/03/2026 has the day or the month first", "auto", "dmy", "mdy")
+    write: str = _choice("a series: the states alone, or deviations and flows too", "states", "sd", "flows", "all")
+    qrelease: bool = field(
+        default=False,
+        metadata={"doc": "with `qlim`, a generator at a limit holds its voltage again when it can, as in PSS/E"},
+    )
     stated: frozenset[str] = field(default=frozenset(), repr=False)
 
     def __post_init__(self) -> None:

@@ -43,7 +43,8 @@ class Table:
 
     `order` ranks the rows among the cards of all tables. `line` is 0 for a card that came from no netlist.
     `notes` has only those columns that some row uses: `KEY.unit`, the unit in which a value was given, and for a
-    reading `KEY.tag` and `KEY.scale`. A reading with a unit and no value is awaited from a series.
+    reading `KEY.tag` and `KEY.scale`. A reading with a unit and no value is awaited from a series. `label` is a card's
+    name in another program, which is written as a comment.
     """
 
     card: Card

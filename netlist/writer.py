@@ -81,7 +81,10 @@ def _card_lines(circuit: Circuit) -> list[str]:
     for table in tables:
         columns = [[buses[node] for node in nodes] for nodes in table.nodes.T.tolist()]
         columns.append([branches[branch] for branch in table.branch.tolist()])
-        lines += map("".join, zip(table.names, *columns, *card_keys(circuit, table).values()))
+        columns += card_keys(circuit, table).values()
+        if "label" in table.notes:
+            columns.append([f" ; {one_line(label)}" if label else "" for label in table.notes["label"].tolist()])
+        lines += map("".join, zip(table.names, *columns))
     order = np.concatenate([np.zeros(0, int), *(table.order for table in tables)])
     return [lines[k] for k in np.argsort(order, kind="stable").tolist()]
 
@@ -91,7 +94,11 @@ def card_keys(circuit: Circuit, table: Table) -> dict[str, list[str]]:
     kv = np.append(circuit.buses.kv, np.nan)[table.nodes]
     columns = {}
     for key, param in table.card.numbers.items():
-        if (shown := _shown(table, param)).any():
+        shown = _shown(table, param)
+        if param.dimension is Dimension.BUS:
+            buses = table.values[key].tolist()
+            columns[key] = ["" if math.isnan(bus) else f" {key}={circuit.buses.names[int(bus)]}" for bus in buses]
+        elif shown.any():
             columns[key] = _values(table, param, shown, circuit.base_mva, voltage_base(table.card, param, kv))
         for note in (f"{key}.tag", f"{key}.scale"):
             if note in table.notes:

@@ -124,12 +124,8 @@ class Layout:
 
 def _allowed_keys(card: Card) -> list[str]:
     if isinstance(card, MeterCard):
-        return [
-            *card.numbers,
-            "branch",
-            "model",
-            *(f"{key}.{note}" for key in card.by_key for note in ("tag", "scale")),
-        ]
+        notes = (f"{key}.{note}" for key in card.by_key for note in ("tag", "scale"))
+        return [*card.numbers, "branch", "model", *notes]
     return [*card.numbers]
 
 
@@ -188,7 +184,7 @@ def _other_card(card: Card | None, statement: Statement) -> str:
     ]
     if not fitting or (card and len(card.nodes) == len(nodes) and keys & {*card.by_key} and len(nodes) == 1):
         return ""
-    best = min(fitting, key=lambda other: len(other.params))
+    best = min(fitting, key=lambda other: (other.letter != "D", len(other.params)))
     return f"for {best.with_article}, start the name with {best.letter}: {best.letter}{statement.name}"
 
 

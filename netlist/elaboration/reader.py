@@ -76,7 +76,8 @@ class Deck:
             read_model(model, scope)
         layout = Layout(flatten(scope))
         settings = read_settings(layout.directives, scope)
-        tabulator = Tabulator(settings.mva or 100.0, np.full(len(layout.bus_names) + 1, np.nan), self.sources)
+        kv = np.full(len(layout.bus_names) + 1, np.nan)
+        tabulator = Tabulator(settings.mva or 100.0, kv, self.sources, layout.bus_index)
         bus, truth, *tables = (
             tabulator.tabulate(card, layout.groups[card.letter]) for card in (BUS, TRUTH, *CARDS.values())
         )

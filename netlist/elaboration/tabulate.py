@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -47,6 +47,7 @@ class Tabulator:
     mva: float
     kv: Floats
     sources: Sequence[Source]
+    bus_index: Mapping[str, int]
 
     def tabulate(self, card: Card, groups: list[Group]) -> Rows:
         order = np.array([number for group in groups for number in group.order], int)
@@ -114,7 +115,8 @@ class Tabulator:
         at = group.keys.index(param.key)
         texts = [statement.values[at] for statement in group.statements]
         cells = np.full((5, len(texts)), np.nan)
-        cells[0] = _plain_numbers(texts)
+        if param.dimension is not Dimension.BUS:
+            cells[0] = _plain_numbers(texts)
         units = np.full(len(texts), "", object)
         for row in np.flatnonzero(~(np.abs(cells[0]) < 1e100)).tolist():
             cell = self._cell(group.statements[row], group.scopes[row], at, param, float(kv[row]))
@@ -134,6 +136,8 @@ class Tabulator:
         if math.isinf(param.default) and text.lower().lstrip("+") == repr(param.default):
             return Value(param.default)
         with scope.reading(statement, partial(statement.at_value, at)):
+            if param.dimension is Dimension.BUS:
+                return Value(self._bus(scope.node(text)))
             cell = read_value(text, scope.lookup, param.dimension, self.mva, kv)
             if not param.measure and (math.isnan(cell.value) or math.isinf(cell.sd)):
                 raise BadValue(f"only a reading can be ? or +-inf, and {param.key}= is none")
@@ -149,6 +153,12 @@ class Tabulator:
             return cell
         return Value(math.nan)
 
+    def _bus(self, name: str) -> int:
+        if (index := self.bus_index.get(name.lower(), GROUND)) == GROUND:
+            known = [known for known, index in self.bus_index.items() if index != GROUND]
+            raise BadValue(f"there is no bus '{name}'", did_you_mean(name, known))
+        return index
+
 
 def _notes(group: Group, key: str) -> list[object]:
     """A reading's tag or scale."""
@@ -157,9 +167,7 @@ def _notes(group: Group, key: str) -> list[object]:
     for row, (statement, scope) in enumerate(zip(group.statements, group.scopes)):
         with scope.reading(statement, partial(statement.at_value, at)):
             if reading not in group.keys:
-                raise BadValue(
-                    f"there is no {reading}= for this {kind}", f"add {reading}=? if a series gives the value"
-                )
+                raise BadValue(f"there is no {reading}= for this {kind}", f"add {reading}=? if a series gives it")
             if kind == "tag":
                 found[row] = read_text(statement.values[at])
                 continue
@@ -182,10 +190,8 @@ def _check_values(rows: Rows, columns: Columns, unread: Mask, misspelt: Mask) ->
     """A rule is not held against a card whose `unread` value or `misspelt` key may be what breaks it."""
     card = rows.table.card
     broken = [(fault, fault.rows) for fault in out_of_limits(card, columns)]
-    broken += [
-        (fault, fault.rows & ~misspelt & (~unread | bool(fault.key)))
-        for fault in faults(card, columns, rows.table.notes)
-    ]
+    for fault in faults(card, columns, rows.table.notes):
+        broken.append((fault, fault.rows & ~misspelt & (~unread | bool(fault.key))))
     for fault, guilty in broken:
         for row in np.flatnonzero(guilty).tolist():
             rows.error(row, f"{rows.table.names[row]} {fault.message}", fault.key, fault.hint)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,8 @@ from ecsim.models.card import DeviceCard, MeterCard
 from ecsim.models.errors import did_you_mean
 from ecsim.netlist.circuit import BUS_KEYS, Buses, Circuit
 from ecsim.netlist.elaboration.tabulate import Rows, find_branch
+from ecsim.netlist.syntax.source import printable
+from ecsim.netlist.syntax.statements import Statement
 from ecsim.netlist.table import GROUND
 
 
@@ -30,7 +33,12 @@ def gather_buses(names: list[str], bus: Rows, truth: Rows) -> Buses:
     nodes = bus.table.nodes[:, 0]
     for flag, mask in (("zero", buses.zero), ("off", buses.off)):
         mask[nodes[bus.table.flags[flag] & (nodes != GROUND)]] = True
-    return buses
+    labels = ((node, _comment(statement)) for node, statement in zip(nodes.tolist(), bus.statements))
+    return replace(buses, comments={node: label for node, label in labels if label and node != GROUND})
+
+
+def _comment(statement: Statement) -> str:
+    return printable(statement.source.lines[statement.line - 1].partition(";")[2]).strip()
 
 
 def check_names(tables: list[Rows]) -> None:

@@ -45,6 +45,7 @@ UNITS = {
     Dimension.SUSCEPTANCE: ("S", "MVAr", "MVA"),
     Dimension.ANGLE: ("deg",),
     Dimension.APPARENT: ("MVA", "MW"),
+    Dimension.BUS: (),
 }
 # Per-unit values from which a plain number was more likely meant in this unit.
 IMPLAUSIBLE = {
