@@ -6,22 +6,54 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+import orjson
+
 from ecsim.netlist.syntax.units import NUMBER
-from ecsim.results.outcome import Outcome, plain
+from ecsim.results.outcome import Columns, Outcome, height, plain
 
 FORMAT = 1
 _FORMULA = re.compile(rf"'*\s*(?![+-]{NUMBER}\Z)[=+@-]|'*[\t\r]")
+_ROWS_AT_ONCE = 2000
+# Programs read the first CSV columns by their places, so any other column comes after them.
+_FIRST_COLUMNS = re.compile(r"bus|v[mari]|v[ma]_(sd|error)|entry|analysis|status|step\..*")
 
 
 def document(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     return {"format": FORMAT, "title": outcomes[0].circuit.title, "analyses": [entry.to_dict() for entry in outcomes]}
 
 
-def json_text(outcomes: Sequence[Outcome]) -> str:
-    return json.dumps(document(outcomes), allow_nan=False) + "\n"
+def json_parts(outcomes: Sequence[Outcome]) -> Iterator[bytes]:
+    """The `document`, a few rows at a time, so that its size does not count against memory."""
+    yield json.dumps({"format": FORMAT, "title": outcomes[0].circuit.title, "analyses": []})[:-2].encode()
+    for number, outcome in enumerate(outcomes):
+        fields, tables = outcome.entry()
+        yield b", " * bool(number) + json.dumps(fields, allow_nan=False)[:-1].encode()
+        for name, columns in tables.items():
+            yield f', "{name}": ['.encode()
+            for start in range(0, height(columns), _ROWS_AT_ONCE):
+                yield b"," * bool(start) + _json_rows(columns, slice(start, start + _ROWS_AT_ONCE))[1:-1]
+            yield b"]"
+        yield b"}"
+    yield b"]}\n"
+
+
+def _json_rows(columns: Columns, part: slice) -> bytes:
+    """In ASCII, which a reader gets right whatever encoding it assumes. orjson writes NaN as null, but only UTF-8."""
+    cells = (c[part].tolist() if isinstance(c, np.ndarray) else c[part] for c in columns.values())
+    keys = list(columns)
+    rows = [dict(zip(keys, row)) for row in zip(*cells)]
+    try:
+        text = orjson.dumps(rows, option=orjson.OPT_SERIALIZE_NUMPY)
+    except orjson.JSONEncodeError:  # half of a surrogate pair in a name
+        return json.dumps(plain(rows)).encode()
+    return (
+        text if text.isascii() else re.sub("[^\0-\x7f]+", lambda run: json.dumps(run[0])[1:-1], text.decode()).encode()
+    )
 
 
 def guarded(text: str) -> str:
@@ -39,20 +71,28 @@ def csv_line(cells: Iterable[Any]) -> str:
     return line.getvalue()[:-2] + "\n"
 
 
-def csv_text(outcomes: Sequence[Outcome]) -> str:
-    """Each result's first table. With several results, more columns say which one a row belongs to."""
+def stacked(outcomes: Sequence[Outcome], name: str | None = None) -> dict[str, list[Any]]:
+    """A table, by default the first, of every result that has it. With several results, more columns say which one
+    a row belongs to."""
+    having = [(k, outcome) for k, outcome in enumerate(outcomes, 1) if name is None or name in outcome.tables]
     tables = []
-    for number, outcome in enumerate(outcomes, 1):
-        table = {"bus" if key == "name" else key: plain(c) for key, c in next(iter(outcome.tables.values())).items()}
+    for number, outcome in having or [(1, outcomes[-1])]:
+        table = {key: plain(column) for key, column in outcome.table(name).items()}
         if len(outcomes) > 1:
             labels = {"entry": number, "analysis": outcome.analysis, "status": outcome.status}
-            labels |= {f"step.{name}": value for name, value in outcome.step.items()}
-            count = len(next(iter(table.values())))
-            table |= {key: [value] * count for key, value in labels.items()}
-        tables.append(table)
+            labels |= {f"step.{key}": value for key, value in outcome.step.items()}
+            table |= {key: [value] * height(table) for key, value in labels.items() if key not in table}
+        tables.append(
+            {"branch" if name == "branches" else "bus": table.pop("name")} | table if "name" in table else table
+        )
     keys = list(dict.fromkeys(key for table in tables for key in table))
-    lines = [csv_line(keys)]
-    for table in tables:
-        blank = [None] * len(next(iter(table.values())))
-        lines += map(csv_line, zip(*(table.get(key, blank) for key in keys)))
-    return "".join(lines)
+    if keys[0] == "bus":
+        keys.sort(key=lambda key: not _FIRST_COLUMNS.fullmatch(key))
+    return {key: [cell for table in tables for cell in table.get(key, [None] * height(table))] for key in keys}
+
+
+def csv_text(outcomes: Sequence[Outcome], table: str | None = None) -> str:
+    columns, lines = stacked(outcomes, table), list[str]()
+    cells = ([guarded(cell) if isinstance(cell, str) else cell for cell in column] for column in columns.values())
+    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n").writerows(zip(*cells))
+    return csv_line(columns) + "".join(line[:-2] + "\n" for line in lines)

@@ -1,4 +1,3 @@
-"use strict";
 // All data reaches the page through textContent, so none of it can become markup.
 const data = JSON.parse(document.getElementById("data").textContent);
 const PAGE = 200;
@@ -23,25 +22,39 @@ function showLine(file, line) {
   panel.hidden = false;
 }
 
-function format(value, key) {
-  if (value === null) return "–";
-  if (typeof value === "boolean") return value ? "yes" : "no";
-  if (typeof value === "string" || value === 0) return String(value);
-  if (key === "vm" || key === "va") return value.toFixed(key === "vm" ? 5 : 4).replace(/^-(?=[0.]+$)/, "");
-  return Math.abs(value) < 1e-3 ? value.toExponential() : String(value);
+function addLink(parent, text, action) {
+  const link = add(parent, "a", text);
+  link.href = "#";
+  link.onclick = (event) => { event.preventDefault(); action(); };
 }
 
-function setUp(box, { columns, total }) {
+function cellText({ columns, decimals }, key, row) {
+  const value = columns[key][row];
+  if (value === null) return "–";
+  if (typeof value === "boolean") return value ? "yes" : "no";
+  if (typeof value === "string") return value;
+  if (key in decimals) return value.toFixed(decimals[key]);
+  return value && Math.abs(value) < 1e-4 ? value.toExponential() : String(value);
+}
+
+function setUpTable(box, table, viewer) {
+  const { columns, total } = table;
   const keys = Object.keys(columns).filter((key) => key !== "file" && (key !== "line" || columns.line.some(Boolean)));
-  const texts = keys.filter((key) => typeof columns[key][0] === "string");
+  const texts = keys.filter((key) => columns[key].some((value) => typeof value === "string"));
   const all = columns[keys[0]].map((_, row) => row);
   const [search, previous, next] = ["input", ".previous", ".next"].map((selector) => box.querySelector(selector));
   const labels = (row) => texts.map((key) => columns[key][row]).join(".").toLowerCase();
   const needsAttention = (row) =>
-    ["suspect", "removed"].includes(columns.note?.[row]) || columns.vm?.[row] === null ||
+    ["suspect", "removed"].includes(columns.note?.[row]) || columns.vm?.[row] === null || columns.loading?.[row] > 100 ||
     Boolean(columns.suspects?.[row]) || (columns.status?.[row] ?? "solved") !== "solved";
   let rows = all;
   let first = 0;
+
+  function placeOf(key, row) {
+    if (!viewer || !["name", "element", "from", "to", "bus"].includes(key)) return undefined;
+    const isCard = key === "name" ? box.dataset.name === "branches" : key === "element" && !columns.kind?.[row].endsWith("voltage");
+    return (isCard ? viewer.cards : viewer.buses).get(columns[key][row]);
+  }
 
   function draw() {
     const body = box.querySelector("tbody");
@@ -51,13 +64,12 @@ function setUp(box, { columns, total }) {
       line.classList.toggle("attention", needsAttention(row));
       for (const key of keys) {
         const value = columns[key][row];
-        if (key === "line" && value) {
-          const link = add(add(line, "td"), "a", value);
-          link.href = "#netlist";
-          link.onclick = (event) => { event.preventDefault(); showLine(columns.file[row], value); };
-        } else {
-          add(line, "td", format(value, key)).classList.toggle("text", texts.includes(key));
-        }
+        const cell = add(line, "td");
+        const place = placeOf(key, row);
+        cell.classList.toggle("text", texts.includes(key));
+        if (key === "line" && value) addLink(cell, value, () => showLine(columns.file[row], value));
+        else if (place !== undefined) addLink(cell, value, () => viewer.goTo(place));
+        else cell.textContent = cellText(table, key, row);
       }
     }
     const range = rows.length ? `${first + 1}–${Math.min(first + PAGE, rows.length)} of ${rows.length}` : "no rows";
@@ -87,7 +99,7 @@ function setUp(box, { columns, total }) {
 
   const headings = add(box.querySelector("thead"), "tr");
   for (const key of keys) {
-    const heading = add(headings, "th", key);
+    const heading = add(headings, "th", table.headings[key]);
     heading.classList.toggle("text", texts.includes(key));
     heading.tabIndex = 0;
     heading.onclick = () => sortBy(key, heading);
@@ -99,13 +111,9 @@ function setUp(box, { columns, total }) {
   draw();
 }
 
-document.querySelectorAll(".table").forEach((box, k) => setUp(box, data.tables[k]));
+document.querySelectorAll("section").forEach((section, k) => {
+  const { scene, tables } = data.sections[k];
+  const viewer = scene && setUpViewer(section, scene, tables);
+  for (const box of section.querySelectorAll(".table")) setUpTable(box, tables[box.dataset.name], viewer);
+});
 panel.querySelector("button").onclick = () => { panel.hidden = true; };
-for (const bus of document.querySelectorAll(".bus")) {
-  bus.onclick = () => {
-    const search = bus.closest("section").querySelector("[data-name=buses] input");
-    search.value = bus.dataset.bus;
-    search.oninput();
-    search.scrollIntoView({ block: "center" });
-  };
-}

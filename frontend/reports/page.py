@@ -13,92 +13,110 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined
 from markupsafe import Markup
 
 from ecsim.netlist.circuit import Circuit
-from ecsim.reports import svg
+from ecsim.reports import attention, svg
 from ecsim.reports.charts import charts, featured, step_charts
-from ecsim.reports.diagram import diagram
-from ecsim.reports.terminal import cell, step_table
-from ecsim.reports.verdict import count, verdict
-from ecsim.results.outcome import Columns, Outcome, plain
+from ecsim.reports.diagram import web
+from ecsim.reports.diagram.scene import scene
+from ecsim.reports.display import is_blank, shown
+from ecsim.reports.terminal import step_table
+from ecsim.reports.verdict import Verdict, count, verdict
+from ecsim.results.outcome import Columns, Outcome, height, pick, plain
 from ecsim.version import VERSION
 
-_MOST_ROWS = 80_000  # in the tables of one kind, over the whole page
+_MOST_ROWS = 8_000  # in the tables of one kind, over the whole page
 _NOTEBOOK_ROWS = 12
-_DIGITS = {"normalized_residual": 3, "vm_sd": 2, "va_sd": 2, "vm": 7, "va": 7}
+_FIRST = {"buses": ("name", "vm", "vm_kv", "va"), "branches": ("name", "from", "to", "loading", "loading_sd")}
+_PER_UNIT_FLOWS = ("p_from", "q_from", "p_to", "q_to")  # they come last, and a large grid's page does without them
 
 
 @cache
 def _environment() -> Environment:
     loader = FunctionLoader(lambda name: files("ecsim.reports").joinpath(name).read_text("utf-8"))
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.globals.update(svg=svg, version=VERSION)
+    environment.globals.update(svg=svg, listed=web.listed, colours=attention.COLOURS, version=VERSION)
     return environment
 
 
 def page(outcomes: Sequence[Outcome]) -> str:
-    shown, sections = featured(outcomes), []
-    if outcomes[0].step:
-        sections.append(_sweep(outcomes))
-    for outcome in shown:
-        tables = {name: _table(outcome, name, _MOST_ROWS // len(shown)) for name in outcome.tables}
-        drawing = diagram(outcome) if "buses" in tables else None
-        sections.append({"verdict": verdict(outcome), "diagram": drawing, "charts": charts(outcome), "tables": tables})
-    for section in sections:
-        section["tables"] = {name: table for name, table in section["tables"].items() if table["total"]}
-    circuit = outcomes[0].circuit
-    data = {"tables": [table for section in sections for table in section["tables"].values()]}
-    payload = json.dumps(data | _netlist(circuit, data["tables"]), separators=(",", ":"), allow_nan=False)
+    results, sections = featured(outcomes), [_sweep(outcomes)] if outcomes[0].step else []
+    for outcome in results:
+        tables = {name: _table(outcome, name, _MOST_ROWS // len(results)) for name in _in_order(outcome)}
+        drawn = scene(outcome) if "buses" in tables else None
+        sections.append({"verdict": verdict(outcome), "scene": drawn, "charts": charts(outcome), "tables": tables})
+    every_table = [table for section in sections for table in section["tables"].values()]
+    data = {
+        "sections": [{"tables": s["tables"], "scene": s["scene"] and web.scene_data(s["scene"])} for s in sections],
+        "sources": _sources(outcomes[0].circuit, every_table),
+    }
+    payload = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     template = _environment().get_template("page.html")
-    return template.render(
-        title=circuit.title or "ecsim", sections=sections, data=Markup(payload.replace("<", "\\u003c"))
-    )
+    return template.render(title=outcomes[0].circuit.title or "ecsim", sections=sections, data=Markup(payload))
+
+
+def _in_order(outcome: Outcome) -> list[str]:
+    return sorted((name for name, c in outcome.tables.items() if height(c)), key=lambda name: name != "violations")
 
 
 def _sweep(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     failed = sum(outcome.status != "solved" for outcome in outcomes)
     doubtful = sum(verdict(outcome).level != "good" for outcome in outcomes)
-    headline = f"{count(len(outcomes), 'result')}: {failed:,} not solved, {doubtful - failed:,} with doubtful readings."
-    said = {"heading": "Steps", "level": "doubtful" if doubtful else "good", "headline": headline}
-    said_too = {"details": ["One step is shown in full below."]}
+    headline = f"{count(len(outcomes), 'result')}: {failed:,} not solved, {doubtful - failed:,} more in doubt."
+    said = Verdict("Steps", "doubtful" if doubtful else "good", headline, ["One step is shown in full below."])
     table = _packed({key: np.array(c) if isinstance(c[0], float) else c for key, c in step_table(outcomes).items()})
-    return {"verdict": said | said_too, "diagram": None, "charts": step_charts(outcomes), "tables": {"steps": table}}
+    return {"verdict": said, "scene": None, "charts": step_charts(outcomes), "tables": {"steps": table}}
 
 
 def _table(outcome: Outcome, name: str, most: int) -> dict[str, Any]:
+    """Buses and branches are given in full, since the diagram shows their rows. Of other tables, `most` rows."""
     columns = {key: column for key, column in outcome.tables[name].items() if key not in ("vr", "vi")}
-    total = len(next(iter(columns.values())))
+    total = height(columns)
+    if name in _FIRST:
+        keys = sorted(dict.fromkeys([*_FIRST[name], *columns]), key=_PER_UNIT_FLOWS.__contains__)
+        left_out = _PER_UNIT_FLOWS if total > most else ()
+        return _packed({key: columns[key] for key in keys if key in columns and key not in left_out})
     rows = np.arange(total)
     if name == "readings":
-        readings = outcome.circuit.readings
-        marks = [columns.pop(key) for key in ("removed", "bad", "critical")]
-        columns["note"] = np.select(marks, ["removed", "suspect", "critical"], "").tolist()
-        columns["line"], columns["file"] = np.zeros((2, total), int)
-        for number, table in enumerate(readings.tables):
-            own = readings.table == number
-            columns["line"][own], columns["file"][own] = table.line[readings.row[own]], table.source[readings.row[own]]
-        rows = np.lexsort((-np.nan_to_num(columns["normalized_residual"]), ~marks[1]))
-    elif name == "snapshots" and total > most:
-        rows = np.argsort(
-            [status == "solved" and not names for status, names in zip(columns["status"], columns["suspects"])],
-            kind="stable",
-        )
-    chosen = rows[:most].tolist()
-    kept = {key: c[chosen] if isinstance(c, np.ndarray) else [c[k] for k in chosen] for key, c in columns.items()}
-    return _packed(kept) | {"total": total}
+        columns = _readings(outcome)
+        rows = np.lexsort((-np.nan_to_num(columns["normalized_residual"]), ~outcome.tables[name]["bad"]))
+    elif name == "snapshots":
+        most *= 10
+        quiet = [status == "solved" and not names for status, names in zip(columns["status"], columns["suspects"])]
+        rows = np.argsort(quiet, kind="stable") if total > most else rows
+    return _packed(pick(columns, rows[:most])) | {"total": total}
+
+
+def _readings(outcome: Outcome) -> Columns:
+    table, readings = outcome.tables["readings"], outcome.circuit.readings
+    columns = {key: table[key] for key in ("element", "quantity", "tag")}
+    columns |= {key: table[f"{key}_in_unit"] for key in ("measured", "estimated")} | {"unit": table["unit"]}
+    if np.any(outcome.circuit.reading_factors != 1):
+        columns |= {f"{key} [pu, deg]": table[key] for key in ("measured", "estimated")}
+    marks = [table[key] for key in ("removed", "bad", "critical")]
+    columns["normalized_residual"] = table["normalized_residual"]
+    columns["note"] = np.select(marks, ["removed", "suspect", "critical"], "").tolist()
+    columns["line"], columns["file"] = np.zeros((2, len(readings)), int)
+    for number, meters in enumerate(readings.tables):
+        own = readings.table == number
+        columns["line"][own], columns["file"][own] = meters.line[readings.row[own]], meters.source[readings.row[own]]
+    return columns
 
 
 def _packed(columns: Columns) -> dict[str, Any]:
-    """Columns with their numbers cut to the digits worth showing, and without those that are wholly unknown."""
-    packed = {}
-    for key, column in columns.items():
-        values = plain(column)
-        if isinstance(column, np.ndarray) and column.dtype.kind == "f":
-            values = [value and float(f"{value:.{_DIGITS.get(key, 6)}g}") for value in values]
-        if any(value is not None for value in values) or key == "vm":
-            packed[key] = values
-    return {"columns": packed, "total": len(next(iter(columns.values())))}
+    """Columns with their numbers cut to the digits that are shown, and without those that are wholly blank."""
+    found = {key: column for key, column in shown(columns).items() if key == "vm" or not is_blank(column.values)}
+    packed = {key: plain(column.values) for key, column in found.items()}
+    for key, column in found.items():
+        if isinstance(column.values, np.ndarray) and column.values.dtype.kind == "f":
+            packed[key] = [value and (float(format(value, column.format)) or 0) for value in packed[key]]
+    return {
+        "columns": packed,
+        "headings": {key: column.heading for key, column in found.items()},
+        "decimals": {key: int(column.format[1:-1]) for key, column in found.items() if column.format[-1] == "f"},
+        "total": height(columns),
+    }
 
 
-def _netlist(circuit: Circuit, tables: list[dict[str, Any]]) -> dict[str, Any]:
+def _sources(circuit: Circuit, tables: list[dict[str, Any]]) -> dict[int, Any]:
     """The lines that the readings link to: the whole of a short file, else just the meters' own lines."""
     linked: dict[int, set[int]] = {}
     for columns in (table["columns"] for table in tables if "line" in table["columns"]):
@@ -111,7 +129,7 @@ def _netlist(circuit: Circuit, tables: list[dict[str, Any]]) -> dict[str, Any]:
             numbers = range(1, len(source.lines) + 1) if len(source.text) < 300_000 else sorted(lines)
             name = source.path.name if source.path else source.name
             sources[file] = {"name": name, "numbers": list(numbers), "lines": [source.lines[k - 1] for k in numbers]}
-    return {"sources": sources}
+    return sources
 
 
 def fragment(outcomes: Sequence[Outcome]) -> str:
@@ -119,18 +137,15 @@ def fragment(outcomes: Sequence[Outcome]) -> str:
     sections = []
     for outcome in featured(outcomes):
         columns = step_table(outcomes) if len(outcomes) > 1 and outcome.step else next(iter(outcome.tables.values()))
-        rows = [
-            [cell(value, key) for key, value in zip(columns, row)]
-            for row in zip(*(c[:_NOTEBOOK_ROWS] for c in columns.values()))
-        ]
-        more = len(next(iter(columns.values()))) - len(rows)
+        kept = [c for key, c in shown(columns).items() if key not in ("vr", "vi") and not is_blank(c.values)]
+        rows = [[column.text(row) for column in kept] for row in range(min(height(columns), _NOTEBOOK_ROWS))]
         sections.append(
             {
                 "verdict": verdict(outcome),
                 "charts": charts(outcome)[:2],
-                "keys": list(columns),
+                "keys": [column.heading for column in kept],
                 "rows": rows,
-                "more": more,
+                "more": height(columns) - len(rows),
             }
         )
     return _environment().get_template("notebook.html").render(title=outcomes[0].circuit.title, sections=sections)

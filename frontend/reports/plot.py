@@ -1,46 +1,92 @@
-"""The network diagram and the charts as one matplotlib figure."""
+"""The one-line diagram and the charts as one matplotlib figure."""
 
 from __future__ import annotations
 
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from matplotlib import cm, colors, rc_context
-from matplotlib.collections import LineCollection
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from ecsim.models.errors import InputError, did_you_mean
 from ecsim.netlist.writer import one_line
-from ecsim.reports.charts import RED, Chart, charts, featured, step_charts
-from ecsim.reports.diagram import COLOURS, Diagram, diagram
+from ecsim.reports.charts import Chart, charts, featured, step_charts
+from ecsim.reports.diagram import canvas
+from ecsim.reports.diagram.scene import Scene, scene
 from ecsim.reports.verdict import verdict
 from ecsim.results.outcome import Outcome
 
 _STYLE = {"text.parse_math": False, "text.usetex": False, "svg.fonttype": "none", "font.size": 9}  # text stays text
+_WIDTH, _TALLEST, _TITLE, _LEGEND, _CHART, _MARGIN = 12.0, 9.0, 0.85, 0.75, 2.9, 0.2  # inches
+
+
+class Picture(Figure):
+    """A notebook shows it even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := BytesIO(), format="png")
+        return image.getvalue()
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        yield
 
 
 def save_picture(outcomes: Sequence[Outcome], path: Path, kind: str) -> None:
+    with _styled():
+        picture(outcomes).savefig(path, format=kind, dpi=130)
+
+
+def picture(outcomes: Sequence[Outcome], colour: str = "voltage", around: str | None = None) -> Figure:
+    """Its parts are placed by hand, in inches, so that the diagram's labels can be fitted before it is drawn."""
     outcome = featured(outcomes)[-1]
     found = (step_charts(outcomes) if outcome.step else charts(outcome))[:4]
-    heights = [1.6] * ("buses" in outcome.tables) + [1.0] * ((len(found) + 1) // 2) or [1.0]
+    network, place, tall = None, None, 0.0
+    if "buses" in outcome.tables:
+        network = scene(outcome)
+        place = _checked(network, colour, around)
+        size = canvas.window(network, place)[1]
+        tall = max(size.imag * canvas.scale_for(size, 72 * complex(_WIDTH - 2 * _MARGIN, _TALLEST)) / 72, 2.0)
+    top = _TITLE + tall + _LEGEND * bool(network)
+    height = top + _CHART * ((len(found) + 1) // 2)
+
+    def box(left: float, top: float, wide: float, tall: float) -> tuple[float, float, float, float]:
+        return left / _WIDTH, 1 - (top + tall) / height, wide / _WIDTH, tall / height
+
     said = verdict(outcome)
-    lines = [
-        one_line(outcome.circuit.title)[:120],
-        *textwrap.wrap(one_line(f"{said.heading}. {said.headline}"), 130)[:3],
-    ]
-    with rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
-        figure = Figure(figsize=(10, 0.8 + 2.7 * sum(heights)), layout="constrained")
-        figure.suptitle("\n".join(lines))
-        grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
-        if drawn := int("buses" in outcome.tables):
-            _network(figure, figure.add_subplot(grid[0, :]), diagram(outcome))
+    lines = textwrap.wrap(one_line(f"{said.heading}. {said.headline}"), 160, max_lines=2)
+    with _styled():
+        figure = Picture(figsize=(_WIDTH, height))
+        figure.suptitle(one_line(outcome.circuit.title)[:110], y=1 - 0.1 / height, size=12, weight="bold")
+        figure.text(0.5, 1 - 0.4 / height, "\n".join(lines), ha="center", va="top")
+        if network:
+            axes = figure.add_axes(box(_MARGIN, _TITLE, _WIDTH - 2 * _MARGIN, tall))
+            canvas.draw(axes, network, network.colourings[colour], place)
+        wide = _WIDTH / min(max(len(found), 1), 2)
         for k, chart in enumerate(found):
-            _chart(figure.add_subplot(grid[drawn + k // 2, k % 2 if len(found) > 1 else slice(None)]), chart)
-        figure.savefig(path, format=kind, dpi=110)
+            _chart(figure.add_axes(box(k % 2 * wide + 0.9, top + k // 2 * _CHART + 0.3, wide - 1.3, 2.05)), chart)
+    return figure
+
+
+def _checked(network: Scene, colour: str, around: str | None) -> int | None:
+    """The place that `around` names."""
+    if colour not in network.colourings:
+        raise InputError.of(
+            f"this result cannot be coloured by '{colour}'", hint=f"use {', '.join(network.colourings)}"
+        )
+    if around is None:
+        return None
+    if not (found := network.places.find(str(around), bus_first=True)):
+        raise InputError.of(f"there is no bus or card '{around}'", hint=did_you_mean(str(around), network.places.names))
+    return found[0]
 
 
 def _chart(axes: Any, chart: Chart) -> None:
@@ -54,41 +100,10 @@ def _chart(axes: Any, chart: Chart) -> None:
             axes.plot(trace.x, trace.y, {"line": "-", "dots": "o", "level": "--"}[trace.kind], markersize=3, **style)
     axes.set(title=one_line(chart.title), xlabel=chart.x_label, ylabel=one_line(chart.y_label))
     if chart.ticks:
-        axes.set_xticks(list(chart.ticks), [one_line(text)[:22] for text in chart.ticks.values()])
+        texts = [one_line(text)[:22] for text in chart.ticks.values()]
+        crowded = len(texts) * max(map(len, texts)) > 66
+        texts = [text if len(text) <= 9 or not crowded else "…" + text[-8:] for text in texts]
+        axes.set_xticks(list(chart.ticks), texts, **{"rotation": 35, "ha": "right", "size": 7} if crowded else {})
     if any(trace.label for trace in chart.traces):
         axes.legend()
     axes.grid(alpha=0.3)
-
-
-def _network(figure: Any, axes: Any, found: Diagram) -> None:
-    size, unknown = 160 if len(found.names) <= 40 else 45, np.isnan(found.vm)
-    points, fills = found.points * [1, -1], np.array(found.colours())
-    styles = ["--" if off else "-" for off in found.edge_off] or "-"
-    lines = LineCollection(
-        points[found.edges], colors=np.where(found.edge_suspect, RED, "#98a1ad"), linestyles=styles, zorder=1
-    )
-    axes.add_collection(lines)
-    for chosen, marker, label in (
-        (~found.pmu & ~unknown, "o", ""),
-        (found.pmu & ~unknown, "s", "PMU"),
-        (unknown, "X", "not solved"),
-    ):
-        if chosen.any():
-            axes.scatter(
-                *points[chosen].T, size, fills[chosen], marker=marker, edgecolors="#334", label=label, zorder=2
-            )
-    if found.suspect.any():
-        axes.scatter(*points[found.suspect].T, 2.6 * size, "none", edgecolors=RED, linewidths=2, label="suspect meter")
-    for name, point in zip(found.names, points):
-        axes.annotate(
-            one_line(name)[:20], point, (0, np.sqrt(size) * 0.75), textcoords="offset points", ha="center", size=7
-        )
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, markerscale=0.7)
-    axes.set_title(found.caption)
-    axes.margins(0.07)
-    axes.set_axis_off()
-    scale = cm.ScalarMappable(
-        colors.Normalize(1 - found.span, 1 + found.span), colors.LinearSegmentedColormap.from_list("vm", COLOURS)
-    )
-    figure.colorbar(scale, ax=axes, label="vm (p.u.)", shrink=0.7, pad=0.01)

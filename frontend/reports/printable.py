@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from ecsim.netlist.extras import require
 from ecsim.reports import saving
 from ecsim.reports.data import document
 from ecsim.reports.terminal import render
@@ -14,9 +15,17 @@ from ecsim.results.steady_state import SteadyState
 
 
 class Printable(Outcome):
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes `.json`, `.csv`, `.html`, `.raw`, `.png` or `.svg`, by the extension."""
-        saving.save([self], Path(path))
+    def save(self, path: str | os.PathLike[str], table: str | None = None) -> None:
+        """Writes `.json`, `.csv`, `.xlsx`, `.html`, `.raw`, `.png` or `.svg`. A `.csv` holds one `table`."""
+        saving.save([self], Path(path), table)
+
+    def plot(self, colour: str = "voltage", around: str | None = None) -> Any:
+        """The diagram and the charts, as a matplotlib figure.
+
+        `colour` is `voltage`, `loading`, `uncertainty` or `level`. `around` names a bus or a card, to draw only its
+        neighbourhood.
+        """
+        return Results([self]).plot(colour, around)
 
     def __str__(self) -> str:
         return render([self])
@@ -40,8 +49,14 @@ class Results(list[Outcome]):
     def to_dict(self) -> dict[str, Any]:
         return document(self)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        saving.save(self, Path(path))
+    def save(self, path: str | os.PathLike[str], table: str | None = None) -> None:
+        saving.save(self, Path(path), table)
+
+    def plot(self, colour: str = "voltage", around: str | None = None) -> Any:
+        require("matplotlib", "plot", "a picture")
+        from ecsim.reports.plot import picture
+
+        return picture(self, colour, around)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not self:

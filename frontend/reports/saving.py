@@ -11,7 +11,7 @@ from ecsim.netlist.extras import require
 from ecsim.reports import data, spice
 from ecsim.results.outcome import Outcome
 
-FORMATS = (".json", ".csv", ".html", ".raw", ".png", ".svg")
+FORMATS = (".json", ".csv", ".xlsx", ".html", ".raw", ".png", ".svg")
 
 
 def check_target(path: Path, inputs: Iterable[Path]) -> None:
@@ -22,22 +22,34 @@ def check_target(path: Path, inputs: Iterable[Path]) -> None:
         raise InputError.of("the extension does not name an output format", Position(str(path)), hint)
     if suffix in (".png", ".svg"):
         require("matplotlib", "plot", "a picture")
+    if suffix == ".xlsx":
+        require("xlsxwriter", "tables", "a workbook")
     check_output(path, inputs)
 
 
-def save(outcomes: Sequence[Outcome], path: Path) -> None:
+def save(outcomes: Sequence[Outcome], path: Path, table: str | None = None) -> None:
+    """`table` chooses the one that a .csv file holds."""
     check_target(path, inputs_of(outcomes[0].circuit))
     suffix = path.suffix.lower()
     with replacing(path) as draft:
-        if suffix in (".png", ".svg"):
+        if suffix == ".json":
+            with draft.open("wb") as file:
+                file.writelines(data.json_parts(outcomes))
+        elif suffix == ".xlsx":
+            from ecsim.reports.workbook import save_workbook
+
+            save_workbook(outcomes, draft)
+        elif suffix in (".png", ".svg"):
             from ecsim.reports.plot import save_picture
 
             save_picture(outcomes, draft, suffix[1:])
-            return
-        if suffix == ".html":
-            from ecsim.reports.page import page
-
-            text = page(outcomes)
         else:
-            text = {".json": data.json_text, ".csv": data.csv_text, ".raw": spice.rawfile}[suffix](outcomes)
-        draft.write_text(text, "utf-8", "replace", "\n")
+            draft.write_text(_text(outcomes, suffix, table), "utf-8", "replace", "\n")
+
+
+def _text(outcomes: Sequence[Outcome], suffix: str, table: str | None) -> str:
+    if suffix == ".html":
+        from ecsim.reports.page import page
+
+        return page(outcomes)
+    return data.csv_text(outcomes, table) if suffix == ".csv" else spice.rawfile(outcomes)

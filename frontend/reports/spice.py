@@ -78,6 +78,9 @@ def rawfile(outcomes: Sequence[Outcome]) -> str:
     forms = {"vr": "v({}_r)\tvoltage", "vi": "v({}_i)\tvoltage", "vm": "vm({})\tvoltage", "va": "va({})\tphase"}
     variables = [f"{name}\tnotype" for name in spice_names(first.step)]
     variables += [form.format(stem) for stem in stems for form in forms.values()]
+    # SPICE reads vm(B) as the magnitude of v(B), whatever vectors there are. A bus named 2_r must not hide v(2_r).
+    halves = [f"{stem}_{side}" for stem in stems for side in "ri"]
+    variables += [f"v({stem})\tvoltage" for stem in spice_names([*halves, *stems])[len(halves) :]]
     for start in range(max(analyses, 1)):
         points = outcomes[start :: max(analyses, 1)]
         lines += [
@@ -93,5 +96,6 @@ def rawfile(outcomes: Sequence[Outcome]) -> str:
         ]
         for k, point in enumerate(points):
             buses = np.column_stack([point.tables["buses"][key] for key in forms]).ravel()
-            lines.append(f" {k}" + "".join(f"\t{value:.15e}\n" for value in [*point.step.values(), *buses.tolist()]))
+            values = [*point.step.values(), *buses.tolist(), *point.tables["buses"]["vm"].tolist()]
+            lines.append(f" {k}" + "".join(f"\t{value:.15e}\n" for value in values))
     return "\n".join(lines) + "\n"

@@ -1,4 +1,4 @@
-"""Draws charts and the network diagram as inline SVG. Every piece of text is escaped by `_tag`."""
+"""Draws charts and symbols as inline SVG. Every piece of text is escaped by `_tag`."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import numpy as np
 from markupsafe import Markup
 
 from ecsim.models.arrays import Floats
-from ecsim.reports.charts import RED, Chart, Trace
-from ecsim.reports.diagram import COLOURS, Diagram
+from ecsim.reports.charts import Chart, Trace
+from ecsim.reports.diagram.symbols import SYMBOLS
+from ecsim.reports.diagram.web import strokes
 
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 540, 300, 70, 20, 28, 46
-_MAP_WIDTH, _MAP_MARGIN = 1100, 40
 Scale = Callable[[Floats], Floats]
 
 
@@ -104,40 +104,11 @@ def _marks(trace: Trace, across: Scale, up: Scale) -> Iterator[Markup]:
             yield _tag("polyline", points=" ".join(f"{a:.1f},{b:.1f}" for a, b in points + points[-1:]), **style)
 
 
-def network(found: Diagram) -> Markup:
-    count = len(found.names)
-    height, radius = (300, 15.0) if count <= 6 else (460, 11.0) if count <= 40 else (720, 7.0)
-    margin = np.array([_MAP_MARGIN + 260 * (count <= 6), _MAP_MARGIN])
-    points = (margin + found.points * (np.array([_MAP_WIDTH, height]) - 2 * margin)).tolist()
-    parts = []
-    for (a, b), name, off, suspect in zip(found.edges.tolist(), found.edge_names, found.edge_off, found.edge_suspect):
-        ends = dict(zip(("x1", "y1", "x2", "y2"), points[a] + points[b]))
-        parts.append(
-            _tag("line", _tag("title", name), **ends, class_="branch" + " off" * int(off) + " suspect" * int(suspect))
-        )
-    for name, (x, y), vm, colour, pmu, suspect in zip(
-        found.names, points, found.vm, found.colours(), found.pmu, found.suspect
-    ):
-        marks = [_tag("title", f"bus {name}: " + ("not solved" if np.isnan(vm) else f"{vm:.4f} p.u."))]
-        marks += [_tag("circle", cx=x, cy=y, r=radius + 6, fill="none", stroke=RED, stroke_width=3)] if suspect else []
-        if pmu:
-            marks.append(
-                _tag(
-                    "rect", x=x - radius, y=y - radius, width=2 * radius, height=2 * radius, fill=colour, class_="node"
-                )
-            )
-        else:
-            marks.append(_tag("circle", cx=x, cy=y, r=radius, fill=colour, class_="node"))
-        marks += [_tag("text", "?", x=x, y=y + 4, text_anchor="middle", class_="unknown")] if np.isnan(vm) else []
-        marks.append(
-            _tag(
-                "text", _short(name, 14), x=x, y=y - radius - 4 - 6 * int(suspect), text_anchor="middle", class_="label"
-            )
-        )
-        kinds = "bus" + " pmu" * int(pmu) + " suspect" * int(suspect) + " unobservable" * int(np.isnan(vm))
-        parts.append(_tag("g", *marks, class_=kinds, data_bus=name))
-    return _tag("svg", *parts, viewBox=f"0 0 {_MAP_WIDTH} {height}", role="img", aria_label="Network diagram")
-
-
-def colour_bar() -> Markup:
-    return _tag("span", class_="scale", style=f"background:linear-gradient(to right,{','.join(COLOURS)})")
+def symbol(name: str) -> Markup:
+    """For the diagram's legend."""
+    across = np.concatenate([stroke.points.real for stroke in SYMBOLS[name]])
+    low, high = 100 * across.min() - 2, 100 * across.max() + 2
+    parts = (_tag("polyline", **stroke) for stroke in strokes(name))
+    return _tag(
+        "svg", *parts, viewBox=f"{low:.0f} -10 {high - low:.0f} 20", width=high - low, height=20, class_="symbol"
+    )

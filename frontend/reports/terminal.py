@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ecsim.netlist.syntax.source import printable
+from ecsim.reports.display import in_engineering_units, is_blank, shown
 from ecsim.reports.verdict import verdict
-from ecsim.results.outcome import Columns, Outcome
+from ecsim.results.outcome import Columns, Outcome, height, pick
 
 _WHOLE, _CUT = 60, 20  # a table of more than the first number of rows is cut to the second
 _FULL_STEPS = 5
-_FORMATS = {"vm": ".5f", "va": ".4f", "normalized_residual": ".1f"}
-_FORMATS |= dict.fromkeys(("vm_sd", "va_sd", "vm_error", "va_error", "sd"), ".2g")
 
 
 def render(outcomes: Sequence[Outcome]) -> str:
@@ -37,53 +35,67 @@ def step_table(outcomes: Sequence[Outcome]) -> Columns:
     rows = []
     for outcome in outcomes:
         vm = outcome.tables["buses"]["vm"]
-        shown = outcome.summary.get("print") or {"lowest vm": np.fmin.reduce(vm), "highest vm": np.fmax.reduce(vm)}
-        rows.append({**outcome.step, "analysis": outcome.analysis, "status": outcome.status, **shown})
+        values = outcome.summary.get("print") or {"lowest vm": np.fmin.reduce(vm), "highest vm": np.fmax.reduce(vm)}
+        rows.append({**outcome.step, "analysis": outcome.analysis, "status": outcome.status, **values})
     return {key: [row.get(key, math.nan) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)}
 
 
 def _tables(outcome: Outcome) -> list[str]:
-    tables, lines = outcome.tables, []
-    if "readings" in tables and tables["readings"]["bad"].any():
-        readings = tables["readings"]
-        rows = np.flatnonzero(readings["bad"])
-        rows = rows[np.argsort(-np.nan_to_num(readings["normalized_residual"][rows]), kind="stable")]
-        names = {"suspect": [outcome.circuit.readings.names[k] for k in rows]}
-        lines += [
-            "",
-            *table(names | {key: readings[key][rows] for key in ("measured", "estimated", "normalized_residual")}),
-        ]
-    if len(tables.get("parameters", {}).get("element", ())):
-        found = tables["parameters"]
-        names = {"parameter": [f"{a}.{b}" for a, b in zip(found["element"], found["quantity"])]}
-        lines += ["", *table(names | {key: found[key] for key in ("stated", "estimated", "sd")})]
-    if "buses" in tables and not np.isnan(tables["buses"]["vm"]).all():
-        buses = tables["buses"]
-        shown = {key: c for key, c in buses.items() if key in _FORMATS and not np.isnan(c).all()}
-        lines += ["", *table({"bus": buses["name"], **shown})]
+    tables, engineering = outcome.tables, in_engineering_units(outcome)
+    found = [_suspects(outcome)] if "readings" in tables else []
+    if "parameters" in tables:
+        columns = tables["parameters"]
+        names = {"parameter": [f"{a}.{b}" for a, b in zip(columns["element"], columns["quantity"])]}
+        found.append(names | {key: columns[key] for key in ("stated", "estimated", "sd")})
+    if "violations" in tables:
+        columns = tables["violations"]
+        keys = ["element", "value", "sd", "limit", "unit", *["value_kv", "limit_kv"] * engineering, "probability"]
+        found.append({"violation": columns["kind"]} | _filled(columns, keys))
+    if "buses" in tables and not is_blank(tables["buses"]["vm"]):
+        keys = ["vm", "va", "vm_sd", "va_sd", "vm_error", "va_error"]
+        keys = ["vm_kv", *keys, "p_mw", "q_mvar"] if engineering else keys
+        found.append({"bus": tables["buses"]["name"]} | _filled(tables["buses"], keys))
+        if "branches" in tables:
+            found.append(_flows(tables["branches"], engineering))
     if printed := outcome.summary.get("print"):
-        lines += ["", *table({"print": list(printed), "value": list(printed.values())})]
-    return lines
+        found.append({"print": list(printed), "value": list(printed.values())})
+    return [line for columns in found if height(columns) for line in ("", *table(columns))]
 
 
-def cell(value: Any, key: str) -> str:
-    if isinstance(value, str):
-        return value
-    if math.isnan(value):
-        return "-"
-    text = format(value, _FORMATS.get(key, ".6g"))
-    return text.lstrip("-") if float(text) == 0 else text
+def _filled(columns: Columns, keys: Sequence[str]) -> Columns:
+    return {key: columns[key] for key in keys if key in columns and not is_blank(columns[key])}
+
+
+def _suspects(outcome: Outcome) -> Columns:
+    """In the units in which they were given, unless the option asks for per unit."""
+    readings = outcome.tables["readings"]
+    rows = np.flatnonzero(readings["bad"])
+    found = pick(readings, rows[np.argsort(-np.nan_to_num(readings["normalized_residual"][rows]), kind="stable")])
+    columns = {"suspect": [f"{a}.{b}" for a, b in zip(found["element"], found["quantity"])]} | _filled(found, ["tag"])
+    if (outcome.units or outcome.circuit.options.units) == "pu":
+        columns |= {key: found[key] for key in ("measured", "estimated")}
+    else:
+        columns |= {key: found[f"{key}_in_unit"] for key in ("measured", "estimated")} | {"unit": found["unit"]}
+    return columns | {"normalized_residual": found["normalized_residual"]}
+
+
+def _flows(branches: Columns, engineering: bool) -> Columns:
+    """Where not all can be shown, the most loaded come first."""
+    keys = ("p_from_mw", "q_from_mvar", "i_from_ka", "loss_mw") if engineering else ("p_from", "q_from", "p_to", "q_to")
+    columns = {"branch": branches["name"]} | _filled(branches, ["from", "to", *keys, "loading", "loading_sd"])
+    if height(columns) <= _WHOLE:
+        return columns
+    return pick(columns, np.lexsort(-np.nan_to_num([np.abs(branches["p_from"]), branches["loading"]])))
 
 
 def table(columns: Columns, whole: int = _WHOLE, cut: int = _CUT) -> list[str]:
-    size = len(next(iter(columns.values())))
-    shown = size if size <= whole else cut
-    texts = [[key, *(cell(value, key) for value in column[:shown])] for key, column in columns.items()]
-    widths = [max(map(len, column)) for column in texts]
-    lines = [
-        "  ".join(text.rjust(width) if k else text.ljust(width) for k, (text, width) in enumerate(zip(row, widths)))
-        for row in zip(*texts)
-    ]
-    return lines + (
-        [f"... and {size - shown:,} more; -o results.csv or -o report.html has them all"] if shown < size else []
-    )
+    """Names stand to the left, and numbers to the right."""
+    size = height(columns)
+    count = size if size <= whole else cut
+    cells = []
+    for column in shown(columns).values():
+        texts = [column.heading, *map(column.text, range(count))]
+        align = str.ljust if not cells or isinstance(column.values[0], str | None) else str.rjust
+        cells.append([align(text, max(map(len, texts))) for text in texts])
+    more = [f"... and {size - count:,} more; -o results.xlsx or -o results.json has them all"] * (count < size)
+    return ["  ".join(row) for row in zip(*cells)] + more

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ecsim.engine.diagnosis.assessment import determined
+from ecsim.engine.operation import Operation
 from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Complexes, Floats, Mask
 from ecsim.results.outcome import Columns, Outcome
+from ecsim.results.tables import steady_tables
 
 
 class SteadyState(Outcome):
@@ -75,40 +77,23 @@ class SteadyState(Outcome):
         return [self.circuit.readings.names[k] for k in np.arange(len(self.circuit.readings))[chosen].tolist()]
 
     @cached_property
-    def tables(self) -> dict[str, Columns]:
-        solution, circuit = self.solution, self.circuit
-        buses = {"name": self.bus_names} | {
-            key: getattr(self, key) for key in ("vm", "va", "vr", "vi", "vm_sd", "va_sd")
-        }
-        tables = {"buses": buses, "branches": {"name": circuit.branches.names, **solution.flows}}
-        if self.analysis == "se":
-            findings, stated = solution.findings, solution.network.parameters
-            tables["readings"] = {
-                "element": circuit.readings.elements,
-                "quantity": circuit.readings.quantities,
-                "measured": solution.values,
-                "estimated": solution.estimated,
-                "normalized_residual": findings.normalized,
-                "bad": findings.bad,
-                "removed": findings.removed,
-                "critical": findings.critical,
-            }
-            tables["parameters"] = {
-                "element": [circuit.branches.names[parameter.branch] for parameter in stated],
-                "quantity": [parameter.key for parameter in stated],
-                "estimated": solution.parameters,
-                "sd": solution.deviations.parameters,
-                "stated": [float(parameter.value) for parameter in stated],
-                "determined": [determined(p.sd, sd) for p, sd in zip(stated, solution.deviations.parameters)],
-            }
-        return tables
+    def tables(self) -> Mapping[str, Columns]:
+        return steady_tables(self.solution, self._operation)
+
+    @cached_property
+    def losses_mw(self) -> float:
+        return self._operation.losses_mw
+
+    @cached_property
+    def _operation(self) -> Operation:
+        return Operation(self.solution)
 
     @cached_property
     def summary(self) -> dict[str, Any]:
         solution = self.solution
         notes = solution.notes + solution.deviations.notes + solution.findings.notes
         summary: dict[str, Any] = {"iterations": self.iterations, "objective": self.objective}
-        summary |= {"unobservable": self.unobservable, "notes": list(notes)}
+        summary |= {"unobservable": self.unobservable, "notes": list(notes), "losses_mw": self.losses_mw}
         if self.indices is not None:
             summary["indices"] = self.indices
         if self.analysis == "se":
@@ -149,4 +134,4 @@ class SteadyState(Outcome):
         """A copy has everything worked out, and does without the solver."""
         for name in ("tables", "summary", "suspects", "indices"):
             getattr(self, name)
-        return {key: value for key, value in vars(self).items() if key != "solution"}
+        return {key: value for key, value in vars(self).items() if key not in ("solution", "_operation")}

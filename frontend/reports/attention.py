@@ -1,0 +1,96 @@
+"""What needs attention in a result, and where it is. A *place* counts the buses and then the branches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ecsim.models.card import BranchCard, Card
+from ecsim.models.errors import name_some
+from ecsim.netlist.circuit import Circuit
+from ecsim.reports.operating import violation
+from ecsim.results.outcome import Outcome, height
+
+COLOURS = {
+    "model error": "#9c36b5",
+    "suspect": "#e03131",
+    "violation": "#f08c00",
+    "unobservable": "#495057",
+    "not energised": "#495057",
+    "ambiguous": "#1098ad",
+}
+
+
+@dataclass(frozen=True)
+class Concern:
+    """`kind` is a key of `COLOURS`. The first of its `places` is the one to go to."""
+
+    kind: str
+    text: str
+    places: tuple[int, ...]
+
+
+class Places:
+    """Finds things by name. A bus and a card may have the same one."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self.circuit, self.names = circuit, [*circuit.buses.names, *circuit.branches.names]
+
+    @cached_property
+    def buses(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.circuit.buses.names)}
+
+    @cached_property
+    def attached(self) -> dict[str, int]:
+        """The cards other than branches: a flow meter is on its branch, and the rest are at their buses."""
+        found: dict[str, int] = {}
+        for card, table in self.circuit.cards(Card):
+            if not isinstance(card, BranchCard):
+                places = np.where(table.branch < 0, table.nodes[:, 0], len(self.buses) + table.branch)
+                found.update(zip(table.names, places.tolist()))
+        return found
+
+    @cached_property
+    def cards(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.circuit.branches.names, len(self.buses))} | self.attached
+
+    def find(self, name: str, bus_first: bool = False) -> tuple[int, ...]:
+        """One place, or none."""
+        homes = (self.buses, self.cards) if bus_first else (self.cards, self.buses)
+        return tuple(home[name] for home in homes if name in home)[:1]
+
+
+def concerns(outcome: Outcome, places: Places) -> list[Concern]:
+    """Those that put the rest in doubt come first."""
+    summary, found = outcome.summary, []
+    for error in summary.get("model_errors") or ():
+        element, others = error["element"], error["alternatives"]
+        text = error["finding"] if element in error["finding"].split() else f"{element}: {error['finding']}"
+        text += f" (or else {name_some(others, 4)})" if others else ""
+        at = places.find(element, error["kind"] == "injection") or places.find(element.rpartition(".")[0])
+        found.append(Concern("model error", text, at))
+    if "readings" in outcome.tables:
+        found += _suspects(outcome)
+    broken = outcome.tables.get("violations", {})
+    for row in range(height(broken)):
+        at = places.find(broken["element"][row], broken["kind"][row] != "overload")
+        found.append(Concern("violation", violation(broken, row), at))
+    if outcome.status in ("solved", "partial"):
+        unseen = "not energised" if outcome.analysis == "pf" else "unobservable"
+        for kind, key, text in ((unseen, "unobservable", ""), ("ambiguous", "ambiguous", ": another voltage may fit")):
+            found += [Concern(kind, f"bus {name}{text}", places.find(name, True)) for name in summary.get(key, ())]
+    return found
+
+
+def _suspects(outcome: Outcome) -> Iterator[Concern]:
+    table, readings, buses = outcome.tables["readings"], outcome.circuit.readings, len(outcome.bus_names)
+    rows, on_bus = np.flatnonzero(table["bad"]), readings.of("vm", "va", "vr", "vi") | (readings.branch < 0)
+    for k in rows[np.argsort(-np.nan_to_num(table["normalized_residual"][rows]), kind="stable")].tolist():
+        unit, tag, estimated = table["unit"][k], table["tag"][k], table["estimated_in_unit"][k]
+        text = f"{readings.names[k]}{f' ({tag})' if tag else ''} reads {table['measured_in_unit'][k]:.6g} {unit}"
+        text = text.rstrip() + f"; the estimate is {estimated:.5g} {unit}".rstrip() * bool(np.isfinite(estimated))
+        places = () if on_bus[k] else (buses + int(readings.branch[k]),)
+        yield Concern("suspect", text + " (left out)" * bool(table["removed"][k]), (*places, int(readings.bus[k])))

@@ -1,0 +1,229 @@
+// Draws what is in view of a scene, in pixels. A place counts the buses and then the branches.
+// `view` has the scene's point at the top left corner, x and y, and k, the pixels to one of its units.
+const WITH_SYMBOLS = 0.24, WITH_FLOWS = 0.6; // the least k at which each can be read
+const MOST_DETAILED = 900; // buses
+const OFF_COLOUR = "#b4bac2", SELECTED_COLOUR = "#1c7ed6";
+
+function addShape(parent, tag, attributes = {}) {
+  const element = parent.appendChild(document.createElementNS("http://www.w3.org/2000/svg", tag));
+  for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
+  return element;
+}
+
+class Diagram {
+  static count = 0;
+
+  constructor(svg, scene) {
+    Object.assign(this, { svg, scene, id: `symbol${Diagram.count++}`, buses: scene.bars.length / 4 });
+    this.open = new Set(scene.open);
+    this.marks = new Map();
+    for (const { kind, at } of scene.marks) {
+      for (const place of at) this.marks.set(place, `${this.marks.get(place) ?? ""} ${kind.replace(" ", "-")}`);
+    }
+    const definitions = addShape(svg, "defs");
+    scene.symbols.forEach((symbol, k) => {
+      const group = addShape(definitions, "g", { id: `${this.id}-${k}` });
+      for (const stroke of symbol.strokes) addShape(group, "polyline", stroke);
+      symbol.off = new Set(symbol.off);
+    });
+    this.layer = addShape(svg, "g");
+    this.ruler = document.createElement("canvas").getContext("2d");
+    this.ruler.font = `600 11px ${getComputedStyle(svg).fontFamily}`;
+  }
+
+  pixel(x, y) {
+    return [(x - this.view.x) * this.view.k, (y - this.view.y) * this.view.k];
+  }
+
+  /** A busbar's two points or a branch's four, in the scene's units. */
+  outline(place) {
+    const { bars, routes } = this.scene;
+    const [numbers, start, count] = place < this.buses ? [bars, 4 * place, 2] : [routes, 8 * (place - this.buses), 4];
+    const points = [];
+    for (let k = start; k < start + 2 * count; k += 2) points.push([numbers[k], numbers[k + 1]]);
+    return points;
+  }
+
+  pixels(place) {
+    return this.outline(place).map(([x, y]) => this.pixel(x, y));
+  }
+
+  path(place) {
+    return `M${this.pixels(place).map(([x, y]) => `${Math.round(10 * x) / 10} ${Math.round(10 * y) / 10}`).join("L")}`;
+  }
+
+  /** The places in view, and the lines that only pass through it. */
+  survey() {
+    const [seen, passing] = [[], []];
+    const { clientWidth: width, clientHeight: height } = this.svg;
+    const margin = 40 + 100 * this.view.k;
+    const sides = ([x, y]) => (x < -margin) | (x > width + margin) << 1 | (y < -margin) << 2 | (y > height + margin) << 3;
+    for (let place = 0; place < this.scene.names.length; place++) {
+      const points = this.pixels(place);
+      const [one, other] = [sides(points[0]), sides(points.at(-1))];
+      if (!(one & other)) (one && other && place >= this.buses ? passing : seen).push(place);
+    }
+    return [seen, passing];
+  }
+
+  draw(view, colouring, selected) {
+    this.view = { ...view };
+    this.layer.replaceChildren();
+    this.layer.removeAttribute("transform");
+    const { colours, classes } = this.scene.colourings[colouring];
+    const colour = (place) => colours[classes[place]];
+    const [seen, passing] = this.survey();
+    const busesSeen = seen.filter((place) => place < this.buses).length;
+    const detailed = view.k >= WITH_SYMBOLS && busesSeen <= MOST_DETAILED;
+    const weight = Math.min(Math.max(view.k * 2.6, 0.45), 1.8);
+    const width = (place) => (place < this.buses ? 1 + 2.4 * weight : weight);
+    const batch = (places, attributes) =>
+      places.length && addShape(this.layer, "path", { d: places.map((place) => this.path(place)).join(""), ...attributes });
+    this.seen = seen;
+
+    const inView = new Set(seen);
+    const halos = [...this.scene.marks].reverse();
+    for (const { colour, at } of halos) {
+      batch(at.filter((place) => inView.has(place)), { class: "halo", color: colour, "stroke-width": 5 + 7 * weight });
+    }
+    if (inView.has(selected)) batch([selected], { class: "halo", color: SELECTED_COLOUR, "stroke-width": 12 + 7 * weight });
+    batch(passing, { class: "passing", color: "#5b6573" });
+    const bottomUp = [...seen].reverse();
+    if (detailed) {
+      const groups = new Map(bottomUp.map((place) => [place, this.drawPlace(place, colour(place), width(place), selected)]));
+      this.drawLabels(seen, selected, this.drawSymbols(groups, weight));
+    } else {
+      // One path for each look, since tens of thousands of elements would make the page slow.
+      const looks = new Map();
+      for (const place of bottomUp) {
+        const look = `${place < this.buses} ${colour(place)} ${this.open.has(place)}`;
+        (looks.get(look) ?? looks.set(look, []).get(look)).push(place);
+      }
+      for (const places of looks.values()) {
+        const [one] = places;
+        const style = { color: colour(one), "stroke-width": width(one), opacity: one < this.buses ? 1 : 0.6 };
+        batch(places, { ...style, class: this.open.has(one) ? "open" : "" });
+      }
+      const named = [selected, ...this.marks.keys()].filter((place) => inView.has(place)).slice(0, 25);
+      this.drawLabels(busesSeen <= MOST_DETAILED ? seen : named, selected, []);
+    }
+    return busesSeen;
+  }
+
+  drawPlace(place, colour, width, selected) {
+    const kind = place < this.buses ? "bus" : "branch";
+    const kinds = kind + (this.marks.get(place) ?? "") + (place === selected ? " selected" : "");
+    const group = addShape(this.layer, "g", { class: kinds, [`data-${kind}`]: this.scene.names[place], color: colour });
+    addShape(group, "title").textContent = `${this.scene.names[place]} ${this.scene.values[place]}`;
+    addShape(group, "path", { d: this.path(place), "stroke-width": width, class: this.open.has(place) ? "open" : "" });
+    return group;
+  }
+
+  /** Returns the boxes that the symbols fill. */
+  drawSymbols(groups, weight) {
+    const boxes = [], k = this.view.k;
+    this.scene.symbols.forEach(({ name, at, turn, owner, off }, number) => {
+      owner.forEach((place, row) => {
+        if (!groups.has(place)) return;
+        const [x, y] = this.pixel(at[2 * row], at[2 * row + 1]);
+        const use = addShape(groups.get(place), "use", {
+          href: `#${this.id}-${number}`,
+          class: name.toLowerCase().replaceAll(" ", "-"),
+          transform: `translate(${x} ${y}) rotate(${turn[row]}) scale(${k})`,
+          "stroke-width": (0.85 * weight) / k,
+        });
+        if (off.has(row)) use.setAttribute("color", OFF_COLOUR);
+        const reach = place < this.buses ? 19 * k * Math.sign(turn[row]) : 0; // a device stands off its busbar
+        const half = k * (reach || name === "transformer" ? 9 : 4);
+        boxes.push([x, y + reach, half, half]);
+      });
+    });
+    return boxes;
+  }
+
+  /** The most important first. A label takes the clear spot with the fewest wires, or is left out. */
+  drawLabels(places, selected, symbolBoxes) {
+    const { names, titles, values } = this.scene, k = this.view.k;
+    const [solid, wires] = [new Boxes(), new Boxes()];
+    symbolBoxes.forEach((box) => solid.add(box));
+    for (const place of places) {
+      const points = this.pixels(place);
+      const [[left, y], [right]] = points;
+      if (place < this.buses) solid.add([(left + right) / 2, y, (right - left) / 2, 2]);
+      else for (const point of along(points)) wires.add([...point, 1, 1]);
+    }
+    const rank = (place) => (place === selected ? 0 : this.marks.has(place) ? 1 : place < this.buses ? 2 : 3);
+    const wanted = places.filter((place) => rank(place) < 3 || k >= WITH_FLOWS).sort((a, b) => rank(a) - rank(b));
+    for (const place of wanted) {
+      const lines = [titles[place] || names[place], values[place]].filter(Boolean);
+      const full = k >= 0.4 || rank(place) < 2;
+      for (const kept of full ? [lines, lines.slice(0, 1)] : [lines.slice(0, 1)]) {
+        const halfWidth = Math.max(...kept.map((line) => this.ruler.measureText(line).width)) / 2 + 1;
+        const spots = this.spots(place, halfWidth, 6.5 * kept.length).filter((box) => !solid.hits(box));
+        if (!spots.length) continue;
+        const costs = spots.map((box) => wires.hits(box));
+        const box = spots[costs.indexOf(Math.min(...costs))];
+        solid.add(box);
+        kept.forEach((line, row) => {
+          const style = { x: box[0], y: box[1] - box[3] + 10 + 13 * row, class: !row && place < this.buses ? "name" : "" };
+          addShape(this.layer, "text", style).textContent = line;
+        });
+        break;
+      }
+    }
+  }
+
+  spots(place, halfWidth, halfHeight) {
+    const points = this.pixels(place), gap = 2 + 6 * this.view.k;
+    const middle = (axis) => (points[1][axis] + points[2][axis]) / 2;
+    const [left, right, y] = place < this.buses ? [points[0][0], points[1][0], points[0][1]] : [middle(0) - gap, middle(0) + gap, middle(1)];
+    const up = halfHeight + gap;
+    const beside = [0, -up, up].flatMap((shift) => [[right + halfWidth + gap, y + shift], [left - halfWidth - gap, y + shift]]);
+    const over = [-up, up].flatMap((shift) => [right, left, (left + right) / 2].map((x) => [x, y + shift]));
+    return [...beside, ...over].map((centre) => [...centre, halfWidth, halfHeight]);
+  }
+
+  /** The place that is drawn nearest to a pixel, if any is close. A busbar wins over the branches that end on it. */
+  nearest(x, y) {
+    let [found, least] = [undefined, 14];
+    for (const place of this.seen) {
+      const points = this.pixels(place);
+      points.slice(1).forEach(([x1, y1], k) => {
+        const [x0, y0] = points[k], [dx, dy] = [x1 - x0, y1 - y0];
+        const share = Math.min(Math.max(((x - x0) * dx + (y - y0) * dy) / (dx * dx + dy * dy || 1), 0), 1);
+        const distance = Math.hypot(x0 + share * dx - x, y0 + share * dy - y) + (place < this.buses ? 0 : 5);
+        if (distance < least) [found, least] = [place, distance];
+      });
+    }
+    return found;
+  }
+}
+
+/** Points every few pixels on a polyline. */
+function* along(points) {
+  for (let k = 1; k < points.length; k++) {
+    const [[x0, y0], [x1, y1]] = [points[k - 1], points[k]];
+    const steps = Math.min(Math.ceil(Math.hypot(x1 - x0, y1 - y0) / 9), 80);
+    for (let step = 0; step < steps; step++) yield [x0 + ((x1 - x0) * step) / steps, y0 + ((y1 - y0) * step) / steps];
+  }
+}
+
+/** Boxes, as centre and half sizes, filed by the tiles that they touch. */
+class Boxes {
+  tiles = new Map();
+
+  *keys([x, y, halfWidth, halfHeight]) {
+    for (let i = (x - halfWidth) >> 6; i <= (x + halfWidth) >> 6; i++) {
+      for (let j = (y - halfHeight) >> 6; j <= (y + halfHeight) >> 6; j++) yield i * 65536 + j;
+    }
+  }
+
+  add(box) {
+    for (const key of this.keys(box)) (this.tiles.get(key) ?? this.tiles.set(key, []).get(key)).push(box);
+  }
+
+  hits(box) {
+    const overlaps = ([x, y, w, h]) => Math.abs(x - box[0]) < w + box[2] && Math.abs(y - box[1]) < h + box[3];
+    return [...this.keys(box)].reduce((count, key) => count + (this.tiles.get(key) ?? []).filter(overlaps).length, 0);
+  }
+}

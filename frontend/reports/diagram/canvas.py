@@ -1,0 +1,180 @@
+"""A scene on matplotlib axes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.font_manager import FontProperties
+from matplotlib.legend_handler import HandlerBase
+from matplotlib.lines import Line2D
+from matplotlib.patches import Polygon
+from matplotlib.textpath import text_to_path
+
+from ecsim.models.arrays import Complexes, Floats, Mask
+from ecsim.netlist.writer import one_line
+from ecsim.reports import attention
+from ecsim.reports.diagram.colouring import PLAIN, UNKNOWN, Colouring
+from ecsim.reports.diagram.scene import Scene
+from ecsim.reports.diagram.symbols import INK, OWN, PAPER, SYMBOLS
+
+# In points to a cell: the most that is used, and the least at which symbols and then flows can be read.
+_LARGEST, _WITH_SYMBOLS, _WITH_FLOWS = 90, 16, 40
+_NEIGHBOURHOOD = 12 + 8j
+_MOST_LABELS = 500
+
+
+def _xy(points: Complexes) -> Floats:
+    return np.stack([points.real, points.imag], axis=-1)
+
+
+def window(scene: Scene, around: int | None) -> tuple[complex, complex]:
+    """The centre and the size of what is drawn, in cells."""
+    if around is not None:
+        return scene.drawing.centres[around], _NEIGHBOURHOOD
+    corners = _xy(scene.drawing.bars.ravel())
+    return complex(*(corners.max(axis=0) + corners.min(axis=0)) / 2), complex(*np.ptp(corners, axis=0)) + 2 + 1.4j
+
+
+def scale_for(size: complex, room: complex) -> float:
+    """Points to a cell."""
+    return min(room.real / size.real, room.imag / size.imag, _LARGEST)
+
+
+def draw(axes: Any, scene: Scene, colouring: Colouring, around: int | None) -> None:
+    """The axes must have their final size, since labels are fitted to it."""
+    room = complex(*axes.bbox.size) * 72 / axes.figure.dpi
+    centre, size = window(scene, around)
+    scale = scale_for(size, room)
+    low, high = centre - room / scale / 2, centre + room / scale / 2
+    axes.set(xlim=(low.real, high.real), ylim=(high.imag, low.imag))
+    axes.set_axis_off()
+
+    drawing, buses = scene.drawing, len(scene.drawing.bars)
+    colours, weight = np.array(colouring.colours)[colouring.classes], np.clip(scale / 45, 0.25, 1.2)
+    at = drawing.centres
+    inside = (at.real > low.real) & (at.real < high.real) & (at.imag > low.imag) & (at.imag < high.imag)
+    ends, live = scene.places.circuit.branches.nodes, scene.places.circuit.branches.live
+    near = inside[ends].any(axis=1)  # a line that only passes by is left out
+    for kind, places in scene.marks.items():
+        halos = [_xy(drawing.bars[k] if k < buses else drawing.routes[k - buses]) for k in places]
+        style = {"linewidths": 4 + 6 * weight, "alpha": 0.35, "capstyle": "round"}
+        axes.add_collection(LineCollection(halos, colors=attention.COLOURS[kind], zorder=1, **style))
+    for chosen, dashes in ((near & live, "-"), (near & ~live, (0, (4, 3)))):
+        style = {"colors": colours[buses:][chosen], "linewidths": weight, "linestyles": dashes}
+        axes.add_collection(LineCollection(_xy(drawing.routes[chosen]), **style))
+    axes.add_collection(LineCollection(_xy(drawing.bars), colors=colours[:buses], linewidths=0.6 + 3 * weight))
+    if scale >= _WITH_SYMBOLS:
+        _symbols(axes, scene, colours, np.append(inside[:buses], near), weight)
+    _labels(axes, scene, inside, scale)
+    _legend(axes, scene, colouring, scale >= _WITH_SYMBOLS)
+
+
+def _symbols(axes: Any, scene: Scene, colours: Any, seen: Mask, weight: float) -> None:
+    for placed in scene.drawing.symbols:
+        rows = seen[placed.owner]
+        own = np.where(placed.live, colours[placed.owner], UNKNOWN)[rows]
+        for stroke in SYMBOLS[placed.symbol]:
+            shapes = _xy(placed.at[rows, None] + placed.turn[rows, None] * stroke.points)
+            fill, edge = (own if paint == OWN else paint for paint in (stroke.fill, stroke.edge))
+            style = {"facecolors": fill, "edgecolors": edge, "linewidths": 0.9 * weight, "zorder": 3}
+            axes.add_collection(PolyCollection(shapes, closed=False, **style))
+
+
+def _labels(axes: Any, scene: Scene, inside: Mask, scale: float) -> None:
+    """What needs attention first, then the other buses, then the branches. One that finds no room is left out."""
+    drawing, buses = scene.drawing, len(scene.drawing.bars)
+    marked = [k for places in scene.marks.values() for k in places]
+    others = range(len(inside) if scale >= _WITH_FLOWS else buses if scale >= _WITH_SYMBOLS else 0)
+    wanted = [k for k in dict.fromkeys([*marked, *others]) if inside[k]][: _MOST_LABELS if others else 25]
+    size = float(np.clip(scale / 5.5, 5.5, 8)) if others else 7.0
+    taken: list[tuple[complex, complex]] = []  # the centre and half the size of each box
+    if others:
+        taken += [(bar.mean(), (bar[1] - bar[0]) / 2 + 0.04j) for bar in drawing.bars[inside[:buses]]]
+        taken += [
+            (at + turn * SYMBOLS[placed.symbol][-1].points.mean(), 0.075 + 0.075j)
+            for placed in drawing.symbols
+            for at, turn in zip(placed.at[inside[placed.owner]], placed.turn[inside[placed.owner]])
+        ]
+    boxes = np.array(taken, complex).reshape(-1, 2)
+    wires = drawing.routes[inside[scene.places.circuit.branches.nodes].any(axis=1) & bool(others)]
+    wires = np.linspace(wires[:, :-1], wires[:, 1:], 12).ravel()
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    for k in wanted:
+        lines = [one_line(text) for text in (scene.titles[k], scene.values[k]) if text]
+        for kept in (lines, lines[:1]):
+            half = complex(max(_width(line, size) for line in kept) + 2, 1.2 * size * len(kept) + 1) / scale / 2
+            spots = np.array(list(_spots(scene, k, half)))
+            clear = ~_overlap(spots[:, None] - boxes[:, 0], half + boxes[:, 1]).any(axis=1)
+            clear &= _overlap(
+                spots - complex(left + right, top + bottom) / 2, complex(right - left, bottom - top) / 2 - half
+            )
+            if clear.any():
+                spot = spots[clear][_overlap(spots[clear, None] - wires, half).sum(axis=1).argmin()]
+                boxes = np.vstack([boxes, [spot, half]])
+                backing = {"facecolor": PAPER, "edgecolor": "none", "alpha": 0.7, "pad": 0}
+                style = {"size": size, "color": INK if k < buses else PLAIN, "ha": "center", "va": "center"}
+                axes.text(spot.real, spot.imag, "\n".join(kept), bbox=backing, linespacing=1.05, **style)
+                break
+
+
+def _overlap(distance: Complexes, reach: Any) -> Mask:
+    return (np.abs(distance.real) < np.real(reach)) & (np.abs(distance.imag) < np.imag(reach))
+
+
+def _width(text: str, size: float) -> float:
+    return 1.05 * text_to_path.get_text_width_height_descent(text, FontProperties(size=size), False)[0]
+
+
+def _spots(scene: Scene, place: int, half: complex) -> Iterator[complex]:
+    """Where a label's centre may go, best first: by the ends of a busbar, or beside the middle of a branch."""
+    bars, routes = scene.drawing.bars, scene.drawing.routes
+    left, right = bars[place] if place < len(bars) else routes[place - len(bars), 1:3].mean() + np.array([-0.04, 0.04])
+    above = (half.imag + 0.08) * 1j
+    for shift in (0, -above, above):
+        yield from (right + half.real + 0.08 + shift, left - half.real - 0.08 + shift)
+    for shift in (-above, above):
+        yield from (right + shift, left + shift, (left + right) / 2 + shift)
+
+
+class _SymbolKey(HandlerBase):
+    """Draws a symbol in a legend."""
+
+    def create_artists(self, _: Any, symbol: str, *box: Any) -> list[Any]:
+        _, _, width, height, _, transform = box
+        strokes = SYMBOLS[symbol]
+        middle = np.concatenate([stroke.points for stroke in strokes]).real
+        origin = complex(width / 2 - 25 * (middle.max() + middle.min()), height / 2)
+        return [
+            Polygon(
+                _xy(origin + 50 * stroke.points),
+                closed=False,
+                facecolor=stroke.fill.replace(OWN, INK),
+                edgecolor=stroke.edge.replace(OWN, INK),
+                linewidth=0.8,
+                transform=transform,
+            )
+            for stroke in strokes
+        ]
+
+
+def _legend(axes: Any, scene: Scene, colouring: Colouring, with_symbols: bool) -> None:
+    def line(colour: str, **style: Any) -> Line2D:
+        return Line2D([], [], color=colour, **{"linewidth": 4} | style)
+
+    style = {"frameon": False, "fontsize": 8, "columnspacing": 1.2, "handletextpad": 0.5, "loc": "upper center"}
+    scale = {colouring.title: line("none")} | dict(zip(colouring.labels, map(line, colouring.colours)))
+    scale |= {"not known": line(UNKNOWN)} if np.any(colouring.classes == len(colouring.labels)) else {}
+    axes.add_artist(axes.legend(scale.values(), scale, ncols=len(scale), bbox_to_anchor=(0.5, 0), **style)).set_clip_on(
+        False
+    )
+    keys: dict[str, Any] = {placed.symbol: placed.symbol for placed in scene.drawing.symbols if with_symbols}
+    if not scene.places.circuit.branches.live.all():
+        keys["open"] = line(UNKNOWN, linewidth=1, linestyle="--")
+    keys |= {kind: line(attention.COLOURS[kind], linewidth=8, alpha=0.35) for kind in scene.marks}
+    if keys:
+        anchor = 0.5, -0.22 * axes.figure.dpi / axes.bbox.height
+        handlers = {str: _SymbolKey()}
+        axes.legend(keys.values(), keys, ncols=min(len(keys), 10), bbox_to_anchor=anchor, handler_map=handlers, **style)

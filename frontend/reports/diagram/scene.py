@@ -1,0 +1,76 @@
+"""A result on its diagram: the shapes, their colours and labels, and the marks on what needs attention."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecsim.reports.attention import Concern, Places, concerns
+from ecsim.reports.diagram.colouring import Colouring, colourings
+from ecsim.reports.diagram.drawing import Drawing, drawing
+from ecsim.reports.display import in_engineering_units
+from ecsim.results.outcome import Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """`titles` and `values` are the two lines of each place's label."""
+
+    drawing: Drawing
+    places: Places
+    colourings: dict[str, Colouring]
+    concerns: list[Concern]
+    titles: list[str]
+    values: list[str]
+
+    @property
+    def marks(self) -> dict[str, list[int]]:
+        """The places of each kind of concern."""
+        found: dict[str, dict[int, None]] = {}
+        for concern in self.concerns:
+            found.setdefault(concern.kind, {}).update(dict.fromkeys(concern.places))
+        return {kind: list(places) for kind, places in found.items()}
+
+
+def scene(outcome: Outcome) -> Scene:
+    circuit, places = outcome.circuit, Places(outcome.circuit)
+    shapes = drawing(circuit, outcome.tables.get("branches", {}).get("p_from"))
+    titles = [f"{name} {circuit.buses.comments.get(k, '')}".strip() for k, name in enumerate(places.names)]
+    titles = [title if len(title) <= 26 else title[:25] + "…" for title in titles]
+    values = _voltages(outcome) + _flows(outcome)
+    return Scene(shapes, places, colourings(outcome), concerns(outcome, places), titles, values)
+
+
+def _figure(value: float, figures: int) -> str:
+    return f"{value:.{max(figures - len(str(int(value))), 0)}f}"
+
+
+def _voltages(outcome: Outcome) -> list[str]:
+    buses, vm = outcome.circuit.buses, outcome.tables["buses"]["vm"]
+    levels = buses.kv if in_engineering_units(outcome) else np.full(len(vm), np.nan)
+
+    def text(vm: float, kv: float, off: bool) -> str:
+        if np.isnan(vm):
+            return "off" if off else "?"
+        return f"{_figure(vm * kv, 4)} kV" if kv >= 1 else f"{1000 * vm * kv:.1f} V" if kv > 0 else f"{vm:.3f} pu"
+
+    return list(map(text, vm.tolist(), levels.tolist(), buses.off.tolist()))
+
+
+def _flows(outcome: Outcome) -> list[str]:
+    """What enters at the sending end, and the loading."""
+    live = outcome.circuit.branches.live
+    if "branches" not in outcome.tables:
+        return ["" if on else "open" for on in live]
+    branches, engineering = outcome.tables["branches"], in_engineering_units(outcome)
+    sent = np.fmax(branches["p_from_mw"], branches["p_to_mw"]).clip(min=0)
+
+    def text(mw: float, loading: float, on: bool) -> str:
+        if not on or np.isnan(mw):
+            return "" if on else "open"
+        power = f"{_figure(mw, 3)} MW" if mw >= 1 else f"{_figure(1000 * mw, 3)} kW"
+        power = power if engineering else f"{mw / outcome.circuit.base_mva:.3f} pu"
+        return power if np.isnan(loading) else f"{power}, {loading:.0f}%"
+
+    return list(map(text, sent.tolist(), branches["loading"].tolist(), live.tolist()))

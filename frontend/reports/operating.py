@@ -1,0 +1,50 @@
+"""Losses, loading and violations, in words."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ecsim.reports.display import in_engineering_units
+from ecsim.results.outcome import Columns, Outcome, height
+
+_NAMED = 3
+_SURE = 0.975  # a violation that is less likely than this lies within two deviations of its limit
+
+
+def sentences(outcome: Outcome) -> list[str]:
+    """For the verdict of a power flow or an estimate."""
+    losses, branches, broken = outcome.summary["losses_mw"], outcome.tables["branches"], outcome.tables["violations"]
+    found = [f"Losses are {_power(outcome, losses)}."] if math.isfinite(losses) and height(branches) else []
+    if np.isfinite(branches["loading"]).any() and "overload" not in broken["kind"]:
+        k = np.nanargmax(branches["loading"])
+        loading = _uncertain(branches["loading"][k], branches["loading_sd"][k], "%", 1)
+        found.append(f"The highest loading is {loading}, on {branches['name'][k]}.")
+    if size := height(broken):
+        named = "; ".join(violation(broken, row) for row in range(min(size, _NAMED)))
+        more = f"; and {size - _NAMED:,} more" * (size > _NAMED)
+        found.append(f"{size:,} {'limit is' if size == 1 else 'limits are'} broken: {named}{more}.")
+    return found
+
+
+def violation(table: Columns, row: int) -> str:
+    kind, element, value, sd, limit = (table[key][row] for key in ("kind", "element", "value", "sd", "limit"))
+    doubt = " (within its uncertainty)" * bool(table["probability"][row] < _SURE)
+    if kind == "overload":
+        return f"{element} is loaded to {_uncertain(value, sd, '%', 1)}{doubt}"
+    side = "below" if kind == "undervoltage" else "above"
+    return f"bus {element} is at {_uncertain(value, sd, '', 4)} p.u., {side} {limit:.4g}{doubt}"
+
+
+def _uncertain(value: float, sd: float, unit: str, decimals: int) -> str:
+    spread = f" ± {np.format_float_positional(sd, 2, fractional=False, trim='-')}{unit}" if sd > 0 else ""
+    return f"{value:.{decimals}f}{unit}{spread}"
+
+
+def _power(outcome: Outcome, mw: float) -> str:
+    per_unit = round(mw / outcome.circuit.base_mva, 10) + 0.0
+    if not in_engineering_units(outcome):
+        return f"{per_unit:.4g} p.u."
+    mw = mw if per_unit else 0.0
+    return f"{mw:,.2f} MW" if abs(mw) >= 1 else f"{1000 * mw:.4g} kW"

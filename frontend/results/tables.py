@@ -1,0 +1,97 @@
+"""The tables of a power flow or an estimate. Released columns keep their places, so new ones go at the end."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtr
+
+from ecsim.engine.diagnosis.assessment import determined
+from ecsim.engine.operation import Operation
+from ecsim.engine.solution import Solution
+from ecsim.models.arrays import Floats
+from ecsim.results.outcome import Columns, LazyTables, pick
+
+
+def steady_tables(solution: Solution, operation: Operation) -> LazyTables:
+    makers = {"buses": partial(_buses, solution, operation), "branches": partial(_branches, solution, operation)}
+    if solution.analysis == "se":
+        makers |= {"readings": partial(_readings, solution), "parameters": partial(_parameters, solution)}
+    return LazyTables(makers | {"violations": partial(_violations, operation)})
+
+
+def _buses(solution: Solution, operation: Operation) -> Columns:
+    buses, voltage = solution.circuit.buses, solution.voltage
+    columns: Columns = {"name": buses.names, "vm": np.abs(voltage), "va": np.degrees(np.angle(voltage))}
+    columns |= {"vr": voltage.real, "vi": voltage.imag}
+    columns |= {"vm_sd": solution.deviations.vm, "va_sd": solution.deviations.va, **operation.buses}
+    if buses.comments:
+        columns["label"] = [buses.comments.get(k, "") for k in range(len(buses))]
+    return columns
+
+
+def _branches(solution: Solution, operation: Operation) -> Columns:
+    branches = solution.circuit.branches
+    start, end = np.array([*solution.circuit.buses.names, "0"], object)[branches.nodes.T].tolist()
+    columns = {"name": branches.names, **solution.flows, "from": start, "to": end}
+    return columns | operation.branches | {"loading_sd": operation.loading_sd}
+
+
+def _readings(solution: Solution) -> Columns:
+    readings, findings, factors = solution.circuit.readings, solution.findings, solution.circuit.reading_factors
+    return {
+        "element": readings.elements,
+        "quantity": readings.quantities,
+        "measured": solution.values,
+        "estimated": solution.estimated,
+        "normalized_residual": findings.normalized,
+        "bad": findings.bad,
+        "removed": findings.removed,
+        "critical": findings.critical,
+        "tag": [tag or None for tag in readings.tags],
+        "unit": readings.units,
+        "measured_in_unit": _as_typed(factors * solution.values),
+        "estimated_in_unit": factors * solution.estimated,
+    }
+
+
+def _as_typed(values: Floats) -> Floats:
+    """To 13 digits, since 146 A comes back from per unit as 145.99999999999997."""
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** np.clip(12 - np.floor(np.log10(np.abs(values))), 0, 22)
+    return np.round(values * scale) / scale
+
+
+def _parameters(solution: Solution) -> Columns:
+    stated, sd = solution.network.parameters, solution.deviations.parameters
+    return {
+        "element": [solution.circuit.branches.names[parameter.branch] for parameter in stated],
+        "quantity": [parameter.key for parameter in stated],
+        "estimated": solution.parameters,
+        "sd": sd,
+        "stated": [float(parameter.value) for parameter in stated],
+        "determined": [determined(parameter.sd, found) for parameter, found in zip(stated, sd)],
+    }
+
+
+def _violations(operation: Operation) -> Columns:
+    """Overloads and then voltages, each with the worst first. `probability` is that the limit is really broken."""
+    circuit, loads, voltages = operation.circuit, operation.overloads(), operation.voltage_violations()
+    value, sd, limit = (np.append(getattr(loads, key), getattr(voltages, key)) for key in ("value", "sd", "limit"))
+    overload = np.arange(len(value)) < len(loads.index)
+    kv = np.append(np.full(len(loads.index), np.nan), circuit.buses.kv[voltages.index])
+    with np.errstate(divide="ignore"):
+        probability = ndtr(np.abs(value - limit) / sd)
+    columns = {
+        "kind": np.select([overload, value < limit], ["overload", "undervoltage"], "overvoltage").tolist(),
+        "element": [circuit.branches.names[k] for k in loads.index] + [circuit.buses.names[k] for k in voltages.index],
+        "value": value,
+        "sd": sd,
+        "limit": limit,
+        "unit": np.where(overload, "%", "pu").tolist(),
+        "value_kv": value * kv,
+        "limit_kv": limit * kv,
+        "probability": probability,
+    }
+    return pick(columns, np.lexsort((-np.abs(value - limit), ~overload)))
