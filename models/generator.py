@@ -17,12 +17,15 @@ def stamp(values: Columns) -> Schedule:
         vm=values["vm"],
         q_low=np.where(holds, -values["qmax"], 0.0),
         q_high=np.where(holds, -values["qmin"], 0.0),
+        remote=values["remote"],
+        share=values["share"],
     )
 
 
 def check(values: Columns) -> Iterable[Fault]:
     yield Fault(given(values, "q") & given(values, "vm"), "q", "has both q= and vm=", "a generator holds one of them")
     yield Fault(values["qmin"] > values["qmax"], "qmin", "has qmin above qmax")
+    yield Fault(given(values, "remote") & given(values, "q"), "remote", "has remote= with q=", "give it vm= instead")
 
 
 def incomplete(values: Columns) -> Iterable[Fault]:
@@ -40,6 +43,8 @@ CARD = DeviceCard(
         Param("vm", Dimension.VOLTAGE, "voltage set point", positive=True),
         Param("qmin", Dimension.REACTIVE, "least reactive output, used with `qlim`", -math.inf),
         Param("qmax", Dimension.REACTIVE, "greatest reactive output, used with `qlim`", math.inf),
+        Param("remote", Dimension.BUS, "the bus that is held at `vm`, if not its own"),
+        Param("share", Dimension.NUMBER, "its weight among generators that hold one bus", 1.0, positive=True),
     ),
     check=check,
     stamp=stamp,

@@ -8,17 +8,31 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from ecsim.models import CARDS
-from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.arrays import Floats, Ints, Mask, Texts
 from ecsim.models.errors import InputError
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.table import INJECTION, Spread, Table, out_of_limits
+from ecsim.netlist.table import INJECTION, Spread, Table, blank_note, faults, out_of_limits
 
 
 def rounded(values: Floats) -> Floats:
     """To 15 digits, which drops the noise of a division (21.7/100 is 0.21699999999999997) and nothing else."""
-    return np.array([float(f"{value:.15g}") for value in np.asarray(values, float).tolist()])
+    distinct, which = np.unique(np.asarray(values, float), return_inverse=True)
+    return np.array([float(f"{value:.15g}") for value in distinct.tolist()])[which]
+
+
+def connected(n: int, ends: Ints) -> Ints:
+    """Labels `n` nodes by what the pairs in `ends` connect."""
+    return connected_components(sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), (n, n)), directed=False)[1]
+
+
+def first_of_each(labels: Ints) -> Ints:
+    """For each entry, the position of the first with the same label."""
+    _, first, which = np.unique(labels, return_index=True, return_inverse=True)
+    return first[which]
 
 
 def named_by_bus(stem: str, bus_names: list[str], buses: Ints) -> list[str]:
@@ -50,7 +64,7 @@ class Draft:
         letter: str,
         names: list[str],
         nodes: Ints,
-        values: Mapping[str, Floats],
+        values: Mapping[str, Floats | Texts],
         *,
         spreads: Mapping[str, Spread] | None = None,
         flags: Mapping[str, Mask] | None = None,
@@ -90,9 +104,11 @@ class Draft:
 
         listed = [name for part in parts for name in part.names]
         names = [listed[k] for k in by_order.tolist()]
-        values = {key: column(key) for key in card.by_key}
+        values = {key: column(key) for key in card.numbers}
+        noted = {key for part in parts for key in part.columns if key.endswith((".unit", ".tag", ".scale", "label"))}
+        notes = {key: column(key, blank_note(key)).astype(object) for key in sorted(noted)}
         flags = {flag: column(flag, False) for flag in card.flags}
-        for fault in (*out_of_limits(card, values), *card.check(values | flags)):
+        for fault in (*out_of_limits(card, values), *faults(card, values | flags, notes)):
             if fault.rows.any():
                 raise InputError.of(f"{self._circuit.title}: {names[int(np.argmax(fault.rows))]} {fault.message}")
         spreads = {
@@ -107,4 +123,5 @@ class Draft:
             spreads={key: spread for key, spread in spreads.items() if spread.given.any()},
             flags=flags,
             branch=column("branch", INJECTION),
+            notes=notes,
         )

@@ -14,6 +14,7 @@ from ecsim.models.card import DeviceCard, Schedule
 from ecsim.models.demand import LoadCard
 from ecsim.models.errors import Diagnostic, InputError, Position
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.draft import first_of_each
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,17 +142,11 @@ def _schedules(circuit: Circuit) -> dict[str, Floats]:
 def _plants(network: Network, asked: dict[str, Floats], devices: Ints) -> tuple[Plants, Floats]:
     """Also the angle at which each bus is held."""
     bus, vm, va = asked["bus"].astype(int), asked["vm"], asked["va"]
-    remote = asked.get("remote", np.full(len(bus), np.nan))
-    wanted = np.where(np.isnan(remote), bus, remote).astype(int)
+    wanted = np.where(np.isnan(asked["remote"]), bus, asked["remote"]).astype(int)
     cut_off = network.island[wanted] != network.island[bus]
     target = np.where(cut_off, bus, wanted)
     group = components(network.buses, network.ends[network.ideal])
-
-    def first_in(groups: Ints) -> Ints:
-        _, first, which = np.unique(groups, return_index=True, return_inverse=True)
-        return first[which]
-
-    mate, rival = first_in(group[bus]), first_in(group[target])
+    mate, rival = first_of_each(group[bus]), first_of_each(group[target])
     for clash, other, message in (
         (group[target] != group[target[mate]], mate, "stand on one bus, but hold the voltages of different ones"),
         (
@@ -163,8 +158,7 @@ def _plants(network: Network, asked: dict[str, Floats], devices: Ints) -> tuple[
         if clash.any():
             raise _clash(network.circuit, devices[clash], devices[other[clash]], message)
     leads, plant = np.unique(mate, return_inverse=True)
-    totals = (np.bincount(plant, asked.get(key, np.ones(len(bus)))) for key in ("q_low", "q_high", "share"))
-    q_low, q_high, share = totals
+    q_low, q_high, share = (np.bincount(plant, asked[key]) for key in ("q_low", "q_high", "share"))
     angles = np.full(network.buses, np.nan)
     angles[bus[leads]] = np.radians(va[leads])
     return Plants(bus[leads], target[rival[leads]], vm[leads], q_low, q_high, share, cut_off[leads]), angles

@@ -212,7 +212,7 @@ def power_flow(circuit: Circuit, options: Options) -> Solution:
     stamped, iterations, methods = perf_counter(), 0, set()
     with np.errstate(all="ignore"):
         state: Floats | None = _start(balance, options)
-        releasing, releases = options.qlim and getattr(options, "qrelease", False), np.zeros_like(demands.side)
+        releasing, releases = options.qlim and options.qrelease, np.zeros_like(demands.side)
         if releasing and options.start == "given" and (side := limits.stored_sides(balance, state)).any():
             balance = Balance(network, replace(demands, side=side))
         while state is not None:
