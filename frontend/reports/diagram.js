@@ -1,6 +1,6 @@
 // Draws what is in view of a scene, in pixels. A place counts the buses and then the branches.
 // `view` has the scene's point at the top left corner, x and y, and k, the pixels to one of its units.
-const WITH_SYMBOLS = 0.24, WITH_FLOWS = 0.6; // the least k at which each can be read
+const WITH_SYMBOLS = 0.24, WITH_VOLTAGES = 0.5, WITH_FLOWS = 0.7; // the least k at which each can be read
 const MOST_DETAILED = 900; // buses
 const OFF_COLOUR = "#b4bac2", SELECTED_COLOUR = "#1c7ed6";
 
@@ -75,7 +75,7 @@ class Diagram {
     const [seen, passing] = this.survey();
     const busesSeen = seen.filter((place) => place < this.buses).length;
     const detailed = view.k >= WITH_SYMBOLS && busesSeen <= MOST_DETAILED;
-    const weight = Math.min(Math.max(view.k * 2.6, 0.45), 1.8);
+    const weight = Math.min(Math.max(view.k * 2.6, 0.7), 1.8);
     const width = (place) => (place < this.buses ? 1 + 2.4 * weight : weight);
     const batch = (places, attributes) =>
       places.length && addShape(this.layer, "path", { d: places.map((place) => this.path(place)).join(""), ...attributes });
@@ -91,6 +91,9 @@ class Diagram {
     const bottomUp = [...seen].reverse();
     if (detailed) {
       const groups = new Map(bottomUp.map((place) => [place, this.drawPlace(place, colour(place), width(place), selected)]));
+      // A dot tells a connection from a crossing.
+      const feet = seen.filter((place) => place >= this.buses).flatMap((place) => this.pixels(place).filter((_, k) => k % 3 === 0));
+      addShape(this.layer, "path", { class: "dots", d: feet.map((foot) => `M${foot}h0`).join(""), "stroke-width": 2 * weight });
       this.drawLabels(seen, selected, this.drawSymbols(groups, weight));
     } else {
       // One path for each look, since tens of thousands of elements would make the page slow.
@@ -101,8 +104,8 @@ class Diagram {
       }
       for (const places of looks.values()) {
         const [one] = places;
-        const style = { color: colour(one), "stroke-width": width(one), opacity: one < this.buses ? 1 : 0.6 };
-        batch(places, { ...style, class: this.open.has(one) ? "open" : "" });
+        const style = { color: colour(one), "stroke-width": width(one), opacity: one < this.buses ? 1 : 0.7 };
+        batch(places, { ...style, class: one < this.buses ? "bars" : this.open.has(one) ? "open" : "" });
       }
       const named = [selected, ...this.marks.keys()].filter((place) => inView.has(place)).slice(0, 25);
       this.drawLabels(busesSeen <= MOST_DETAILED ? seen : named, selected, []);
@@ -155,9 +158,9 @@ class Diagram {
     const rank = (place) => (place === selected ? 0 : this.marks.has(place) ? 1 : place < this.buses ? 2 : 3);
     const wanted = places.filter((place) => rank(place) < 3 || k >= WITH_FLOWS).sort((a, b) => rank(a) - rank(b));
     for (const place of wanted) {
-      const lines = [titles[place] || names[place], values[place]].filter(Boolean);
-      const full = k >= 0.4 || rank(place) < 2;
-      for (const kept of full ? [lines, lines.slice(0, 1)] : [lines.slice(0, 1)]) {
+      const forms = [[titles[place] || names[place], values[place]], [names[place], values[place]], [names[place]]];
+      for (const form of forms.slice(k >= WITH_FLOWS ? 0 : k >= WITH_VOLTAGES || rank(place) < 2 ? 1 : 2)) {
+        const kept = form.filter(Boolean);
         const halfWidth = Math.max(...kept.map((line) => this.ruler.measureText(line).width)) / 2 + 1;
         const spots = this.spots(place, halfWidth, 6.5 * kept.length).filter((box) => !solid.hits(box));
         if (!spots.length) continue;

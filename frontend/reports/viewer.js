@@ -52,14 +52,17 @@ function setUpViewer(section, scene, tables) {
     view = { ...view, x: view.x - dx / view.k, y: view.y - dy / view.k };
   }
 
-  /** Selects a place and shows its neighbourhood. Of a branch too long for the view, it shows the from end. */
+  const branchesAt = (bus) => scene.ends.flatMap((other, end) => (other === bus ? [diagram.buses + (end >> 1)] : []));
+
+  /** Selects a place and shows it with its neighbours, as far as its symbols can still be read. */
   function goTo(place) {
-    const points = diagram.outline(place), [[x0, y0], [x1, y1]] = [points[0], points.at(-1)];
-    const k = Math.max(view.k, CLOSE_UP);
-    const fitting = Math.min(k, 0.7 * Math.min(svg.clientWidth / Math.abs(x1 - x0), svg.clientHeight / Math.abs(y1 - y0)));
+    const isBus = place < diagram.buses, own = diagram.outline(place);
+    const [x, y] = [0, 1].map((axis) => (own[isBus ? 0 : 1][axis] + own[isBus ? 1 : 2][axis]) / 2);
+    const around = isBus ? branchesAt(place).flatMap((branch) => diagram.outline(branch)) : own;
+    const fitting = around.map(([a, b]) => 0.42 * Math.min(svg.clientWidth / Math.abs(a - x), svg.clientHeight / Math.abs(b - y)));
+    const k = Math.min(Math.max(view.k, CLOSE_UP), ...fitting);
     select(place);
-    if (fitting >= WITH_SYMBOLS) centre((x0 + x1) / 2, (y0 + y1) / 2, fitting);
-    else centre(x0, y0, k);
+    centre(x, y, Math.max(k, isBus ? WITH_VOLTAGES : WITH_SYMBOLS));
     figure.scrollIntoView({ block: "nearest" });
   }
 
@@ -80,9 +83,7 @@ function setUpViewer(section, scene, tables) {
       add(line, "td", table.headings[key]).className = "text";
       add(line, "td", cellText(table, key, row));
     }
-    const joined = isBus
-      ? scene.ends.flatMap((bus, end) => (bus === place ? [diagram.buses + (end >> 1)] : []))
-      : scene.ends.slice(2 * row, 2 * row + 2).filter((bus) => bus >= 0);
+    const joined = isBus ? branchesAt(place) : scene.ends.slice(2 * row, 2 * row + 2).filter((bus) => bus >= 0);
     const links = add(selection, "p", joined.length ? (isBus ? "Branches: " : "Buses: ") : "");
     for (const other of joined) addLink(links, scene.names[other], () => goTo(other));
     const own = attached.filter(([, at]) => at === place).map(([name]) => name);

@@ -20,9 +20,9 @@ from ecsim.reports.diagram.colouring import PLAIN, UNKNOWN, Colouring
 from ecsim.reports.diagram.scene import Scene
 from ecsim.reports.diagram.symbols import INK, OWN, PAPER, SYMBOLS
 
-# In points to a cell: the most that is used, and the least at which symbols and then flows can be read.
-_LARGEST, _WITH_SYMBOLS, _WITH_FLOWS = 90, 16, 40
-_NEIGHBOURHOOD = 12 + 8j
+# In points to a cell: the most that is used, and the least at which symbols, voltages and flows can be read.
+_LARGEST, _WITH_SYMBOLS, _WITH_VOLTAGES, _WITH_FLOWS = 90, 16, 34, 45
+_NEIGHBOURHOOD = np.array([12, 8])  # the least cells across and down
 _MOST_LABELS = 500
 
 
@@ -33,7 +33,11 @@ def _xy(points: Complexes) -> Floats:
 def window(scene: Scene, around: int | None) -> tuple[complex, complex]:
     """The centre and the size of what is drawn, in cells."""
     if around is not None:
-        return scene.drawing.centres[around], _NEIGHBOURHOOD
+        centres, ends = scene.drawing.centres, scene.places.circuit.branches.nodes
+        buses = len(scene.drawing.bars)
+        joined = ends[(ends == around).any(axis=1)] if around < buses else ends[around - buses]
+        reach = np.abs(_xy(centres[joined[joined >= 0]] - centres[around])).max(axis=0, initial=0)
+        return centres[around], complex(*np.clip(2 * reach + 2, _NEIGHBOURHOOD, 3 * _NEIGHBOURHOOD))
     corners = _xy(scene.drawing.bars.ravel())
     return complex(*(corners.max(axis=0) + corners.min(axis=0)) / 2), complex(*np.ptp(corners, axis=0)) + 2 + 1.4j
 
@@ -53,7 +57,7 @@ def draw(axes: Any, scene: Scene, colouring: Colouring, around: int | None) -> N
     axes.set_axis_off()
 
     drawing, buses = scene.drawing, len(scene.drawing.bars)
-    colours, weight = np.array(colouring.colours)[colouring.classes], np.clip(scale / 45, 0.25, 1.2)
+    colours, weight = np.array(colouring.colours)[colouring.classes], np.clip(scale / 40, 0.4, 1.2)
     at = drawing.centres
     inside = (at.real > low.real) & (at.real < high.real) & (at.imag > low.imag) & (at.imag < high.imag)
     ends, live = scene.places.circuit.branches.nodes, scene.places.circuit.branches.live
@@ -65,8 +69,11 @@ def draw(axes: Any, scene: Scene, colouring: Colouring, around: int | None) -> N
     for chosen, dashes in ((near & live, "-"), (near & ~live, (0, (4, 3)))):
         style = {"colors": colours[buses:][chosen], "linewidths": weight, "linestyles": dashes}
         axes.add_collection(LineCollection(_xy(drawing.routes[chosen]), **style))
-    axes.add_collection(LineCollection(_xy(drawing.bars), colors=colours[:buses], linewidths=0.6 + 3 * weight))
+    bar = {"linewidths": 0.6 + 3 * weight, "capstyle": "projecting"}
+    axes.add_collection(LineCollection(_xy(drawing.bars), colors=colours[:buses], **bar))
     if scale >= _WITH_SYMBOLS:
+        feet = drawing.routes[near][:, ::3].ravel()  # a dot tells a connection from a crossing
+        axes.scatter(feet.real, feet.imag, (2 * weight) ** 2, INK, linewidths=0, zorder=3)
         _symbols(axes, scene, colours, np.append(inside[:buses], near), weight)
     _labels(axes, scene, inside, scale)
     _legend(axes, scene, colouring, scale >= _WITH_SYMBOLS)
@@ -86,10 +93,10 @@ def _symbols(axes: Any, scene: Scene, colours: Any, seen: Mask, weight: float) -
 def _labels(axes: Any, scene: Scene, inside: Mask, scale: float) -> None:
     """What needs attention first, then the other buses, then the branches. One that finds no room is left out."""
     drawing, buses = scene.drawing, len(scene.drawing.bars)
-    marked = [k for places in scene.marks.values() for k in places]
+    marked = dict.fromkeys(k for places in scene.marks.values() for k in places)
     others = range(len(inside) if scale >= _WITH_FLOWS else buses if scale >= _WITH_SYMBOLS else 0)
     wanted = [k for k in dict.fromkeys([*marked, *others]) if inside[k]][: _MOST_LABELS if others else 25]
-    size = float(np.clip(scale / 5.5, 5.5, 8)) if others else 7.0
+    size = float(np.clip(scale / 5.5, 6.5, 8)) if others else 7.0
     taken: list[tuple[complex, complex]] = []  # the centre and half the size of each box
     if others:
         taken += [(bar.mean(), (bar[1] - bar[0]) / 2 + 0.04j) for bar in drawing.bars[inside[:buses]]]
@@ -103,8 +110,10 @@ def _labels(axes: Any, scene: Scene, inside: Mask, scale: float) -> None:
     wires = np.linspace(wires[:, :-1], wires[:, 1:], 12).ravel()
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
     for k in wanted:
-        lines = [one_line(text) for text in (scene.titles[k], scene.values[k]) if text]
-        for kept in (lines, lines[:1]):
+        name, value = one_line(scene.places.names[k])[:26], scene.values[k]
+        forms = [(one_line(scene.titles[k]), value), (name, value), (name,)]
+        for form in forms[0 if scale >= _WITH_FLOWS else 1 if scale >= _WITH_VOLTAGES or k in marked else 2 :]:
+            kept = [text for text in form if text]
             half = complex(max(_width(line, size) for line in kept) + 2, 1.2 * size * len(kept) + 1) / scale / 2
             spots = np.array(list(_spots(scene, k, half)))
             clear = ~_overlap(spots[:, None] - boxes[:, 0], half + boxes[:, 1]).any(axis=1)

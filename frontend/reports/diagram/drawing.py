@@ -10,7 +10,8 @@ from ecsim.models.arrays import Complexes, Floats, Ints, Mask
 from ecsim.netlist.circuit import Circuit
 from ecsim.reports.diagram.layout import layout
 
-_BAY, _STUB, _OVERHANG, _SHORTEST = 0.19, 0.33, 0.1, 0.22
+_BAY, _STUB, _OVERHANG = 0.19, 0.33, 0.1
+_SHORTEST, _LONGEST = 0.22, 8.0  # of half a busbar
 _UP, _DOWN = -1, 1
 _DEVICES = {"V": ("slack source", _UP), "G": ("generator", _UP), "D": ("load", _DOWN), "Y": ("shunt", _DOWN)}
 _METERS = {"R": ("RTU", 0.085), "P": ("PMU", 0.175)}  # how far each stands from its busbar
@@ -86,30 +87,41 @@ def _attached(circuit: Circuit, letter: str) -> tuple[Ints, Mask]:
 
 def _bays(cells: Complexes, ends: Ints, bus: Ints, side: Ints, slant: Floats) -> Floats:
     """How far across each bay is. The busier bus stretches towards the other, so that most branches run upright."""
-    low, high = (limit[bus] for limit in _room(cells))
+    low, high = (limit[bus] for limit in _room(cells, ends))
     order = np.lexsort((slant, side, bus))
     row = np.unique(2 * bus + (side > 0), return_inverse=True)[1]
     gap = np.minimum(_BAY, (high - low) / np.maximum(np.bincount(row)[row] - 1, 1))
     busy = np.bincount(ends.ravel(), minlength=len(cells))[ends]
-    leader = (busy[:, 1] <= busy[:, 0]).astype(int)
-    upright = np.repeat(np.abs(np.diff(cells[ends]).imag.ravel()) > 0, 2)
+    calmer = (busy[:, 1] <= busy[:, 0]).astype(int)
+    across = np.diff(cells[ends]).ravel()
+    level = cells.real[ends] + _SHORTEST * np.sign(across.real)[:, None] * [1, -1]
     bays = cells.real[bus]
-    for _ in range(3):
+    for leader in (calmer, calmer, 1 - calmer, calmer, 1 - calmer):
         wanted = cells.real[bus]
-        wanted[: ends.size] = np.repeat(bays[2 * np.arange(len(ends)) + leader], 2)
-        wanted[: ends.size] = np.where(upright, wanted[: ends.size], cells.real[ends].ravel())
+        upright = bays[2 * np.arange(len(ends)) + leader, None]
+        wanted[: ends.size] = np.where(across.imag[:, None] == 0, level, upright).ravel()
         bays[order] = _spaced(*(column[order] for column in (wanted, row, gap, low, high)))
     return bays
 
 
-def _room(cells: Complexes) -> tuple[Floats, Floats]:
-    """How far each busbar may reach to the left and the right, short of the next one in its row."""
+def _room(cells: Complexes, ends: Ints) -> tuple[Floats, Floats]:
+    """How far each busbar may reach to the left and the right, short of the next one in its row.
+
+    Where branches pass through the row on their way to another, it keeps to the length that its bays need.
+    """
     order = np.lexsort((cells.real, cells.imag))
     step = np.diff(cells[order])
-    reach = np.minimum(np.where(step.imag == 0, step.real / 2 - 1.6 * _OVERHANG, np.inf), 1.0)
+    reach = np.where(step.imag == 0, step.real / 2 - 1.6 * _OVERHANG, np.inf)
     left, right = np.empty((2, len(cells)))
-    left[order], right[order] = np.append(1.0, reach), np.append(reach, 1.0)
-    return cells.real - left, cells.real + right
+    left[order], right[order] = np.append(np.inf, reach), np.append(reach, np.inf)
+    rows = cells.imag.astype(int)
+    top, bottom = np.sort(rows[ends], axis=1).T
+    passing = np.zeros(rows.max() + 2, int)
+    np.add.at(passing, top + 1, 1)
+    np.add.at(passing, np.maximum(bottom, top + 1), -1)
+    needed = _BAY * (1 + np.bincount(ends.ravel(), minlength=len(cells))) / 2.5
+    most = np.where(passing.cumsum()[rows] > 0, needed, _LONGEST)
+    return cells.real - np.minimum(left, most), cells.real + np.minimum(right, most)
 
 
 def _spaced(wanted: Floats, row: Ints, gap: Floats, low: Floats, high: Floats) -> Floats:

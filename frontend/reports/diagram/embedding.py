@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
+from scipy import fft, sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
 
-from ecsim.models.arrays import Complexes, Floats, Sparse
+from ecsim.models.arrays import Complexes, Ints, Sparse
 
-_BRANCH_LENGTH = 1.9  # cells
-_CELLS_PER_BUS = 3.5
-_PIVOTS, _STRESS_STEPS, _PACKING_STEPS = 30, 150, 30
-_ASPECT = 1.6  # width over height, as on a screen
+_STEPS, _LAST_STEP = 70, 0.03
+_EXACT = 150  # the most buses for which every pair's repulsion is summed
+_NEAREST, _MESH = 10, 160
 
 
 def tree(graph: Sparse, source: int) -> Complexes:
@@ -29,62 +28,62 @@ def tree(graph: Sparse, source: int) -> Complexes:
     return 2 * corner.real + width + 1j * corner.imag
 
 
-def stressed(graph: Sparse) -> Complexes:
-    """Distances on the page follow those in the graph: stress majorisation (Gansner, Koren and North, 2004).
+def sprung(graph: Sparse, random: np.random.Generator) -> Complexes:
+    """Branches pull and all buses repel, from a coarse graph to ever finer ones, as in Graphviz's sfdp.
 
-    It is dense, and so for small graphs.
+    Y. Hu, "Efficient, high-quality force-directed graph drawing", The Mathematica Journal 10(1), 2005.
     """
-    distance = csgraph.shortest_path(graph, unweighted=True)
-    weight = np.divide(1, distance**2, out=np.zeros_like(distance), where=distance > 0)
-    inverse = np.linalg.pinv(np.diag(weight.sum(axis=1)) - weight, hermitian=True)
-    points = _scaled(graph)
-    for _ in range(_STRESS_STEPS):
-        pull = weight * distance / np.maximum(np.abs(points[:, None] - points), 1e-9)
-        points = inverse @ (pull.sum(axis=1) * points - pull @ points)
-    points *= np.exp(-0.5j * np.angle(np.sum(points**2)))  # the long axis across
-    return _BRANCH_LENGTH * points
-
-
-def packed(graph: Sparse) -> Complexes:
-    """Short branches at an even density, as a chip's cells are placed: SimPL (Kim, Lee and Markov, 2010).
-
-    Each step pulls the branches tight, with every bus tied ever more firmly to where an even spread would put it.
-    """
-    links, size = graph.tocoo(), graph.shape[0]
-    points = _spread(_scaled(graph))
-    for tie in np.geomspace(0.002, 0.7, _PACKING_STEPS):
-        # Weights of 1/length leave a few branches long, so that most can be short.
-        springs = sparse.csr_array((1 / (1 + np.abs(points[links.row] - points[links.col])), (links.row, links.col)))
-        system = (csgraph.laplacian(springs) + tie * sparse.eye_array(size)).tocsc()
-        factors = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        points = _spread(factors.solve(tie * points.real) + 1j * factors.solve(tie * points.imag))
+    size = graph.shape[0]
+    jitter = random.normal(size=size) + 1j * random.normal(size=size)
+    if size <= 3:
+        return jitter
+    group = _groups(graph, random)
+    merge = sparse.csr_array((np.ones(size), (group, np.arange(size))))
+    coarse = sparse.triu(merge @ graph @ merge.T, 1).sign()
+    points = sprung(sparse.csr_array(coarse + coarse.T), random)[group] * np.sqrt(size / merge.shape[0]) + 0.2 * jitter
+    start, end = graph.nonzero()
+    for count, step in enumerate(np.geomspace(1.5, _LAST_STEP, _STEPS)):
+        if size <= _EXACT:
+            push = _repulsion(points[:, None] - points).sum(axis=1)
+        else:
+            if count % 5 == 0:  # what is far changes slowly
+                far, near, cell = _far_field(points)
+            apart = points[:, None] - points[near]
+            push = far + (_repulsion(apart) - _repulsion(apart, cell)).sum(axis=1)
+        span = points[end] - points[start]
+        force = push + _sums(start, span * np.abs(span), size)
+        points = points + step * force / np.maximum(np.abs(force), 1.0)
     return points
 
 
-def _scaled(graph: Sparse) -> Complexes:
-    """Classical scaling from the distances to a few far-apart buses: pivot MDS (Brandes and Pich, 2006)."""
-    size = graph.shape[0]
-    rows, nearest = [], np.full(size, np.inf)
-    for _ in range(min(size, _PIVOTS)):
-        rows.append(csgraph.shortest_path(graph, unweighted=True, indices=int(nearest.argmax())))
-        nearest = np.minimum(nearest, rows[-1])
-    squares = np.array(rows).T ** 2
-    squares -= squares.mean(axis=0)
-    squares -= squares.mean(axis=1, keepdims=True)
-    axes = np.linalg.svd(squares, full_matrices=False)[0][:, :2]
-    axes *= np.where(axes[0] > 0, -1, 1)  # the first bus at the top left, whichever sign LAPACK chose
-    axes += np.random.default_rng(0).normal(0, 1e-4, axes.shape)  # parts buses that have the same neighbours
-    return axes[:, 0] + 1j * axes[:, 1]
+def _groups(graph: Sparse, random: np.random.Generator) -> Ints:
+    """Small connected groups: each bus joins a neighbour, the calmer the likelier."""
+    degree = np.diff(graph.indptr)
+    weight = (degree[graph.indices] + np.repeat(degree, degree)) * random.uniform(1, 2, graph.nnz)
+    order = np.lexsort((weight, np.repeat(np.arange(len(degree)), degree)))
+    chosen = graph.indices[order[graph.indptr[:-1]]]
+    links = sparse.csr_array(
+        (np.ones(len(chosen)), chosen, np.arange(len(chosen) + 1, dtype=chosen.dtype)), graph.shape
+    )
+    return csgraph.connected_components(links)[1]
 
 
-def _spread(points: Complexes) -> Complexes:
-    """Evenly over an ellipse, in the same order: columns of equal count, each sorted from top to bottom."""
-    size = len(points)
-    columns = int(np.sqrt(size * _ASPECT))
-    column = np.empty(size, int)
-    column[np.argsort(points.real)] = np.arange(size) * columns // size
-    order = np.lexsort((points.imag, column))
-    counts = np.bincount(column)
-    down: Floats = np.empty(size)
-    down[order] = (np.arange(size) - np.repeat(counts.cumsum() - counts, counts) + 0.5) / np.repeat(counts, counts)
-    return np.sqrt(_CELLS_PER_BUS) * (column + 1j * down * size / columns)
+def _repulsion(apart: Complexes, softening: float = 0.01) -> Complexes:
+    """By the inverse square, which crowds the rim less than the usual inverse distance."""
+    square = apart.real**2 + apart.imag**2 + softening**2
+    return apart / (square * np.sqrt(square))
+
+
+def _far_field(points: Complexes) -> tuple[Complexes, Ints, float]:
+    """The repulsion on each bus, blurred over the cells of a mesh; its nearest buses; and the size of a cell."""
+    places, side = points.view(float).reshape(-1, 2), min(int(1.5 * np.sqrt(len(points))), _MESH)
+    cell = np.ptp(places, axis=0).max() / (side - 1)
+    x, y = np.rint((places - places.min(axis=0)) / cell).astype(int).T
+    density = np.bincount(2 * side * x + y, minlength=4 * side**2).reshape(2 * side, 2 * side)
+    offsets = cell * fft.fftfreq(2 * side, 1 / (2 * side))
+    field = fft.ifft2(fft.fft2(density) * fft.fft2(_repulsion(offsets[:, None] + 1j * offsets, cell)))
+    return field[x, y], KDTree(places).query(places, _NEAREST)[1], cell
+
+
+def _sums(index: Ints, values: Complexes, size: int) -> Complexes:
+    return np.bincount(index, values.real, size) + 1j * np.bincount(index, values.imag, size)

@@ -16,7 +16,8 @@ from ecsim.netlist.circuit import Circuit
 from ecsim.reports.diagram import embedding
 
 _SMALL = 400  # buses, up to which the slower and better methods are used
-_SWEEPS = 6
+_TRIES, _SWEEPS = 6, 6
+_CLOSE, _ROOMY = 1.3, 1.6  # cells between neighbours, with and without polishing
 _MOVES = np.array([complex(x, y) for x in range(-3, 4) for y in range(-3, 4)])
 # What a flaw costs, in cells of branch length.
 _CROSSING, _THROUGH_A_BUS, _LEVEL, _SLANT, _SHOULDER = 2.5, 8.0, 1.0, 0.4, 1.5
@@ -69,24 +70,37 @@ def _map(graph: Sparse, given: Complexes) -> Complexes:
     if free.any():
         laplacian = sparse.csr_array(csgraph.laplacian(graph), dtype=complex)[free]
         points[free] = spsolve(laplacian[:, free].tocsc(), -laplacian[:, ~free] @ given[~free])
-    places = np.unique(given[~free]).view(float).reshape(-1, 2)
-    gap = np.quantile(KDTree(places).query(places, 2)[0][:, 1], 0.3)
+    places = np.unique(given[~free])
     # Buses a few metres apart in a substation must not set the scale of a country.
-    gap = max(gap, np.ptp(places, axis=0).max() / (8 * np.sqrt(len(given))) / max(1, len(given) / _SMALL) ** 0.5)
-    return 1.5 * np.sqrt(len(given) / len(places)) * (points - points.mean()) / gap
+    gap = max(_typical_gap(places), np.abs(places - places.mean()).max() / (4 + len(given) / 3))
+    return _CLOSE * np.sqrt(len(given) / len(places)) * (points - points.mean()) / gap
 
 
 def _schematic(graph: Sparse, source: int, polish: bool) -> Complexes:
     size = graph.shape[0]
     if size == 1:
         return np.zeros(1, complex)
-    if size > _SMALL:
-        return _snapped(embedding.packed(graph))
-    if graph.nnz // 2 - (size - 1) <= 1 + size // 25:  # radial, but for a few loops
+    if size <= _SMALL and graph.nnz // 2 - (size - 1) <= 1 + size // 25:  # radial, but for a few loops
         return embedding.tree(graph, source)
-    cells = _snapped(embedding.stressed(graph))
-    cells = cells.conj() if cells[source].imag > cells.imag.mean() else cells
-    return _polished(cells, np.array(sparse.triu(graph).nonzero()).T) if polish else cells
+    links, random = np.array(sparse.triu(graph).nonzero()).T, np.random.default_rng(0)
+    tries = [embedding.sprung(graph, random) for _ in range(_TRIES if polish else 1)]
+    points = min(tries, key=lambda points: _crossings(points[links])) if polish else tries[0]
+    points -= points.mean()
+    points *= np.exp(-0.5j * np.angle(np.sum(points**2)))  # the long axis across
+    points = points.conj() if points[source].imag > 0 else points
+    cells = _snapped(points * (_CLOSE if polish else _ROOMY) / _typical_gap(points))
+    return _polished(cells, links) if polish else cells
+
+
+def _typical_gap(points: Complexes) -> float:
+    """Between a point and its nearest, where they are rather crowded."""
+    places = points.view(float).reshape(-1, 2)
+    return float(np.quantile(KDTree(places).query(places, 2)[0][:, 1], 0.3))
+
+
+def _crossings(lines: Complexes) -> int:
+    parted = _parts(lines[:, :1], lines[:, 1:], *lines.T)
+    return int(np.sum(parted & parted.T))
 
 
 def _around(centre: complex) -> Iterator[complex]:
@@ -139,7 +153,7 @@ def _costs(choices: Complexes, neighbours: Complexes, buses: Complexes, lines: C
 def _parts(start: Complexes, end: Complexes, one: Complexes, other: Complexes) -> np.ndarray:
     """Whether the two points lie on opposite sides of the line."""
     along = (end - start).conj()
-    return ((one - start) * along).imag * ((other - start) * along).imag < 0
+    return ((one - start) * along).imag * ((other - start) * along).imag < -1e-9
 
 
 def _touches(start: Complexes, end: Complexes, point: Complexes) -> np.ndarray:

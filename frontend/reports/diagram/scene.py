@@ -15,7 +15,7 @@ from ecsim.results.outcome import Outcome
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """`titles` and `values` are the two lines of each place's label."""
+    """`titles` and `values` are the two lines of each place's label. Where room is short, its name has to do."""
 
     drawing: Drawing
     places: Places
@@ -36,7 +36,8 @@ class Scene:
 def scene(outcome: Outcome) -> Scene:
     circuit, places = outcome.circuit, Places(outcome.circuit)
     shapes = drawing(circuit, outcome.tables.get("branches", {}).get("p_from"))
-    titles = [f"{name} {circuit.buses.comments.get(k, '')}".strip() for k, name in enumerate(places.names)]
+    labels = circuit.buses.comments
+    titles = [f"{name} · {labels[k]}" if labels.get(k) else name for k, name in enumerate(places.names)]
     titles = [title if len(title) <= 26 else title[:25] + "…" for title in titles]
     values = _voltages(outcome) + _flows(outcome)
     return Scene(shapes, places, colourings(outcome), concerns(outcome, places), titles, values)
