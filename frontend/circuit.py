@@ -3,10 +3,26 @@
 from __future__ import annotations
 
 from ecsim.netlist import circuit as netlist
+from ecsim.netlist.editing import cards, removal
 
 
 class Circuit(netlist.Circuit):
     """A circuit never changes. Each call returns a new one, checked as the netlist would be."""
+
+    def set(self, name: str, /, **keys: object) -> Circuit:
+        """With keys of a card or a bus changed: `set("L4", off=True)`, `set("RTU2", p="50MW+-1MW", vm=0.99)`.
+
+        Text is read as on the card, a number is per unit, and None takes a key away.
+        """
+        return editable(cards.change(self, name, keys))
+
+    def add(self, text: str) -> Circuit:
+        """With more cards, as if these lines stood at the end of its netlist."""
+        return editable(cards.add(self, text))
+
+    def remove(self, *names: str) -> Circuit:
+        """Without these cards."""
+        return editable(removal.remove(self, names))
 
 
 def editable(circuit: netlist.Circuit) -> Circuit:

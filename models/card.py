@@ -30,15 +30,20 @@ class Dimension(Enum):
     ANGLE = "angle"
     APPARENT = "apparent power"
     BUS = "bus"  # a name in the netlist, and its index in a table
+    FRACTION = "percentage"
+    LENGTH = "length"
+    CAPACITANCE = "capacitance"
+    WORD = "word"
 
 
 @dataclass(frozen=True)
 class Param:
-    """A key of a card. Values are per unit, angles in degrees; NaN marks one that was left out.
+    """A key of a card. Values are per unit, degrees, km or nF; NaN marks one that was left out.
 
     A reading has `measure`, its value for a voltage and the current leaving the bus (angles in radians), and a
     default deviation: `sd` in the reading's unit plus `relative` times its size. A key of one `end` of a branch
-    takes that bus's voltage base.
+    takes that bus's voltage base. A word has `read`, which gives its number or raises ValueError.
+    `unknown` is what to write in order to estimate a key that can take no deviation itself.
     """
 
     key: str
@@ -53,6 +58,8 @@ class Param:
     sd: float = 0.0
     relative: float = 0.0
     end: int | None = None
+    read: Callable[[str], float] | None = None
+    unknown: str = ""
 
     def admits(self, values: Floats) -> Mask:
         return ~((values < self.low) | (values > self.high) | (self.positive & (values <= 0)))
@@ -61,6 +68,8 @@ class Param:
     def limits(self) -> str:
         if self.positive:
             return "above 0"
+        if self.dimension is Dimension.FRACTION:
+            return f"between {self.low:.0%} and {self.high:.0%}"
         if math.isfinite(self.high):
             return f"between {self.low:g} and {self.high:g}"
         return f"at least {self.low:g}" if math.isfinite(self.low) else ""
@@ -80,6 +89,27 @@ def no_faults(values: Columns) -> Iterable[Fault]:
     return ()
 
 
+@dataclass(frozen=True)
+class Bases:
+    """The system's bases, and the voltage base at each node of each card. NaN where there is none."""
+
+    mva: float
+    hz: float
+    kv: Floats
+
+
+@dataclass(frozen=True)
+class Derived:
+    """What a nameplate makes of a parameter: as written, times `factor`, plus `offset` (NaN where it gives none)."""
+
+    factor: Floats | float = 1.0
+    offset: Floats | float = math.nan
+
+
+def nothing_derived(values: Columns, bases: Bases) -> Mapping[str, Derived]:
+    return {}
+
+
 def given(values: Columns, *keys: str) -> Mask:
     """The rows that have at least one of `keys`."""
     return np.any([~np.isnan(values[key]) for key in keys], axis=0)
@@ -89,7 +119,8 @@ def given(values: Columns, *keys: str) -> Mask:
 class Card:
     """`check` sees the values as written, before defaults are filled in, with flags as columns too.
 
-    `params` are what the stamp takes. `attributes` are further keys, such as ratings, that it never sees.
+    `params` are what the stamp takes. `attributes` are further keys, such as ratings, that it never sees; `derive`
+    works parameters out from them. Of each pair of `alternatives`, a card has one at most.
     """
 
     letter: str
@@ -101,6 +132,9 @@ class Card:
     flags: tuple[str, ...] = ("off",)
     check: Callable[[Columns], Iterable[Fault]] = no_faults
     attributes: tuple[Param, ...] = ()
+    derive: Callable[[Columns, Bases], Mapping[str, Derived]] = nothing_derived
+    alternatives: tuple[tuple[str, str], ...] = ()
+    model_type: str = ""
 
     def __post_init__(self) -> None:
         _DECLARED.setdefault((self.letter, self.name), self)
@@ -113,6 +147,17 @@ class Card:
     def numbers(self) -> dict[str, Param]:
         """Every key that holds a number, and so has a column in the card's table."""
         return {param.key: param for param in (*self.params, *self.attributes)}
+
+    def displaced_by(self, keys: Iterable[str]) -> set[str]:
+        """These keys and their alternatives."""
+        keys = set(keys)
+        return keys.union(*(pair for pair in self.alternatives if keys.intersection(pair)))
+
+    @cached_property
+    def series_keys(self) -> tuple[str, ...]:
+        """The keys that say how a series names and scales what it gives this card."""
+        readings = (f"{param.key}.{note}" for param in self.params if param.measure for note in ("tag", "scale"))
+        return (*readings, *["state.tag"] * (len(self.nodes) == 2), *["pos.tag"] * ("pos" in self.numbers))
 
     @property
     def with_article(self) -> str:
@@ -182,5 +227,3 @@ class DeviceCard(Card):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MeterCard(Card):
     """A meter: every parameter is a reading. It also takes `branch=`, `model=`, `KEY.tag=` and `KEY.scale=`."""
-
-    model_type: str

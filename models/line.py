@@ -1,9 +1,12 @@
 """`L`: a line, as a pi model."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
 
 from ecsim.models.arrays import Expr
-from ecsim.models.card import BranchCard, Columns, Dimension, Fault, Param, given
+from ecsim.models.card import RATINGS, Bases, BranchCard, Columns, Derived, Dimension, Fault, Param, given
 from ecsim.models.phasor import Phasor
 
 PI_MODEL = (
@@ -45,16 +48,30 @@ def stamp(
     return pi_model(v_from, v_to, *past_end_shunts(v_from, v_to, i_from, i_to, shunts), r, x, b, g)
 
 
+def derive(values: Columns, bases: Bases) -> Mapping[str, Derived]:
+    siemens = 2 * math.pi * bases.hz * values["c"] * 1e-9
+    return {"b": Derived(offset=siemens * np.fmax(*bases.kv.T) ** 2 / bases.mva)}
+
+
 def check(values: Columns) -> Iterable[Fault]:
     yield Fault(~given(values, "r", "x"), "", "needs r= or x=", "for a connection with no impedance, use an S card")
+    yield Fault(given(values, "c") & (np.abs(values["b"]) > 0), "b", "has both c= and b=", "leave out b=")
 
 
 CARD = BranchCard(
     letter="L",
     name="line",
-    doc="A line or cable, as a pi model.",
+    doc="A line or cable, as a pi model. With `len`, give `r`, `x`, `g` and `b` or `c` per length.",
+    model_type="line",
     example="L12 1 2 r=0.01 x=0.03 b=0.02",
     params=(*PI_MODEL, *END_SHUNTS),
+    attributes=(
+        Param("c", Dimension.CAPACITANCE, "capacitance, for `b`; needs `.base hz=`", low=0.0, unknown="b=0+-10%"),
+        Param("len", Dimension.LENGTH, "length", positive=True),
+        *RATINGS,
+    ),
+    derive=derive,
+    alternatives=(("b", "c"),),
     check=check,
     stamp=stamp,
 )

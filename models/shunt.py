@@ -21,8 +21,8 @@ CARD = ShuntCard(
     doc="A fixed admittance to ground. It is part of the network, so a meter of the bus's injection does not see it.",
     example="Y3 3 b=0.19",
     params=(
-        Param("g", Dimension.CONDUCTANCE, "conductance", 0.0),
-        Param("b", Dimension.SUSCEPTANCE, "susceptance; a capacitor is positive", 0.0),
+        Param("g", Dimension.CONDUCTANCE, "conductance", 0.0, estimable=True),
+        Param("b", Dimension.SUSCEPTANCE, "susceptance; a capacitor is positive", 0.0, estimable=True),
     ),
     check=check,
     stamp=stamp,

@@ -2,9 +2,9 @@
 
 import math
 
-from ecsim.models import line
+from ecsim.models import line, nameplate
 from ecsim.models.arrays import Expr
-from ecsim.models.card import BranchCard, Dimension, Param
+from ecsim.models.card import RATINGS, BranchCard, Dimension, Param
 from ecsim.models.phasor import Phasor
 
 
@@ -20,14 +20,28 @@ def stamp(
 CARD = BranchCard(
     letter="T",
     name="transformer",
-    doc="A transformer or phase shifter: an ideal ratio at the from end, then a pi model. Ohms refer to the to end.",
+    model_type="transformer",
+    doc="A transformer or phase shifter: an ideal ratio at the from end, then a pi model. Ohms refer to the to end. "
+    "With `leg` it is one winding of a star, whose `uk` and `ur` may be negative.",
     example="T23 2 3 r=0 x=0.08 tap=0.98",
     params=(
         *line.PI_MODEL,
-        Param("tap", Dimension.NUMBER, "off-nominal ratio", 1.0, low=1e-6, high=1e6, estimable=True),
+        Param(
+            "tap",
+            Dimension.NUMBER,
+            "off-nominal ratio, on top of any nameplate's",
+            1.0,
+            low=1e-6,
+            high=1e6,
+            estimable=True,
+        ),
         Param("shift", Dimension.ANGLE, "angle by which the to side lags", 0.0, estimable=True),
         *line.END_SHUNTS,
     ),
-    check=line.check,
+    attributes=(*RATINGS, *nameplate.KEYS),
+    flags=("off", "leg"),
+    derive=nameplate.derive,
+    alternatives=(("ur", "pk"), ("shift", "group")),
+    check=nameplate.check,
     stamp=stamp,
 )

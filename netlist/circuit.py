@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 import numpy as np
 
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask
-from ecsim.models.card import BranchCard, Card, DeviceCard, MeterCard
+from ecsim.models.card import Bases, BranchCard, Card, DeviceCard, MeterCard
 from ecsim.models.errors import Diagnostic, Position
 from ecsim.netlist.options import Analysis, Options
 from ecsim.netlist.readings import QUANTITIES, Readings
@@ -121,6 +121,8 @@ class Circuit:
     comments: tuple[str, ...] = ()
     warnings: tuple[Diagnostic, ...] = ()
     readings_files: tuple[ReadingsFile, ...] = ()  # those whose rows are not yet among the meters
+    hz: float | None = None
+    definitions: Any = None  # the netlist's parameters, models and subcircuits, for cards that are added later
 
     def cards(self, kind: type[C]) -> list[tuple[C, Table]]:
         """The tables of one kind of card that have rows."""
@@ -129,6 +131,9 @@ class Circuit:
     def live(self, table: Table) -> Mask:
         """The rows that are switched on and touch no bus that is off."""
         return ~table.flags["off"] & ~np.append(self.buses.off, False)[table.nodes].any(axis=1)
+
+    def bases(self, table: Table) -> Bases:
+        return Bases(self.base_mva, self.hz or np.nan, np.append(self.buses.kv, np.nan)[table.nodes])
 
     def position(self, table: Table, row: int) -> Position | None:
         return self.sources[table.source[row]].position(int(table.line[row])) if table.line[row] else None
@@ -153,19 +158,21 @@ class Circuit:
         places = np.split(np.argsort(by_order), np.cumsum([len(table) for table in tables]))
 
         def column(key: str) -> Floats:
-            parts = (table.values.get(key, np.full(len(table), np.nan)) for table in tables)
+            parts = ({**table.values, **table.flags}.get(key, np.full(len(table), np.nan)) for table in tables)
             return np.concatenate([np.zeros(0), *parts])[by_order]
 
         rated_vm = np.array([column("v1"), column("v2")])
         wound = ~np.isnan([column("uk"), *rated_vm]).all(axis=0)
         imax = np.fmin(column("imax"), [column("imax_from"), column("imax_to")])
+        windings = np.where(wound, column("s"), np.nan) / np.nan_to_num(rated_vm, nan=1.0)
+        windings[1, column("leg") == 1] = np.nan  # a star point is no terminal
         return Branches(
             [names[k] for k in by_order.tolist()],
             np.concatenate([np.zeros((0, 2), int), *(table.nodes for table in tables)])[by_order],
             np.concatenate([np.zeros(0, bool), *map(self.live, tables)])[by_order],
             {table.card.letter: place for table, place in zip(tables, places)},
             np.where(wound, np.nan, column("s")),
-            np.fmin(np.where(wound, column("s"), np.nan) / np.nan_to_num(rated_vm, nan=1.0), imax).T,
+            np.fmin(windings, imax).T,
         )
 
     @cached_property

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ecsim.models.arrays import Floats, Ints, Mask, Texts
-from ecsim.models.card import Card, Columns, Fault, Param
+from ecsim.models.card import Card, Columns, Dimension, Fault, Param
 
 GROUND = -1
 INJECTION = -1
@@ -43,8 +43,9 @@ class Table:
 
     `order` ranks the rows among the cards of all tables. `line` is 0 for a card that came from no netlist.
     `notes` has only those columns that some row uses: `KEY.unit`, the unit in which a value was given, and for a
-    reading `KEY.tag` and `KEY.scale`. A reading with a unit and no value is awaited from a series. `label` is a card's
-    name in another program, which is written as a comment.
+    reading `KEY.tag` and `KEY.scale`; under its own key, the text of a word.
+    A reading with a unit and no value is awaited from a series. `label` is a card's
+    name in another program, written as a comment and, on a branch, read back from it.
     """
 
     card: Card
@@ -152,4 +153,5 @@ def faults(card: Card, values: Columns, notes: Mapping[str, Texts]) -> Iterator[
 
 def out_of_limits(card: Card, values: Columns) -> Iterator[Fault]:
     for param in (param for key, param in card.numbers.items() if key in values):
-        yield Fault(~param.admits(values[param.key]), param.key, f"needs {param.key} to be {param.limits}")
+        hint = "a percentage needs its % sign" if param.dimension is Dimension.FRACTION else ""
+        yield Fault(~param.admits(values[param.key]), param.key, f"needs {param.key} to be {param.limits}", hint)

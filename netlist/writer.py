@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from ecsim.models.arrays import Floats, Mask
-from ecsim.models.card import Card, Dimension, Param
+from ecsim.models.card import Bases, Card, Dimension, Param
 from ecsim.models.errors import EcsimError
 from ecsim.netlist.circuit import BUS_KEYS, Circuit
+from ecsim.netlist.derived import Scaling, scalings
 from ecsim.netlist.syntax.source import printable
 from ecsim.netlist.syntax.units import IMPLAUSIBLE, per_unit, with_suffix
 from ecsim.netlist.table import Spread, Table, blank_note, voltage_base
+
+_ROUNDING = 1e-15
+_NEVER_BARE = {Dimension.LENGTH: "km", Dimension.CAPACITANCE: "nF", Dimension.FRACTION: "%"}
+_CARD_LIKE = re.compile(r"(?i)([DV]\S* \S+|S\S* \S+ \S+)( off)?|X\S* .*")  # as the first line of an included file
 
 
 def number(value: float) -> str:
@@ -31,9 +37,9 @@ def write_netlist(circuit: Circuit) -> str:
     if circuit.sweep:
         raise EcsimError("a flat netlist cannot hold .step; write one point, circuit.sweep.circuit(index)")
     title = circuit.title if circuit.title.isprintable() else one_line(circuit.title)
-    lines = [f".title {title}" if title[:1] == "." or "=" in title else title]
+    lines = [f".title {title}" if title[:1] == "." or "=" in title or _CARD_LIKE.fullmatch(title) else title]
     lines += [f"* {one_line(comment)}".rstrip() for comment in circuit.comments]
-    lines.append(f".base mva={number(circuit.base_mva)}")
+    lines.append(f".base mva={number(circuit.base_mva)}" + (f" hz={number(circuit.hz)}" if circuit.hz else ""))
     options = {key: value for key, value in vars(circuit.options).items() if key in circuit.options.stated}
     if options:
         lines.append(".options" + _settings(options))
@@ -75,34 +81,39 @@ def _truth_lines(circuit: Circuit) -> list[str]:
 
 def _card_lines(circuit: Circuit) -> list[str]:
     tables = [table for _, table in circuit.cards(Card)]
-    buses = [f" {name}" for name in (*circuit.buses.names, "0")]
-    branches = [*(f" branch={name}" for name in circuit.branches.names), ""]
     lines: list[str] = []
     for table in tables:
-        columns = [[buses[node] for node in nodes] for nodes in table.nodes.T.tolist()]
-        columns.append([branches[branch] for branch in table.branch.tolist()])
-        columns += card_keys(circuit, table).values()
-        if "label" in table.notes:
-            columns.append([f" ; {one_line(label)}" if label else "" for label in table.notes["label"].tolist()])
-        lines += map("".join, zip(table.names, *columns))
+        labels = [f" ; {one_line(label)}" if label else "" for label in table.note("label").tolist()]
+        lines += map("".join, zip(card_starts(circuit, table), *card_keys(circuit, table).values(), labels))
     order = np.concatenate([np.zeros(0, int), *(table.order for table in tables)])
     return [lines[k] for k in np.argsort(order, kind="stable").tolist()]
 
 
+def card_starts(circuit: Circuit, table: Table) -> list[str]:
+    """Each card's name and nodes."""
+    buses = [*circuit.buses.names, "0"]
+    return list(map(" ".join, zip(table.names, *([buses[node] for node in end] for end in table.nodes.T.tolist()))))
+
+
 def card_keys(circuit: Circuit, table: Table) -> dict[str, list[str]]:
     """For each key and flag that some row shows, its text on every row."""
-    kv = np.append(circuit.buses.kv, np.nan)[table.nodes]
-    columns = {}
+    bases, as_written = circuit.bases(table), Scaling(np.ones(len(table)), np.full(len(table), np.nan))
+    scaled, columns = scalings(table, bases), {}
+    if (table.branch >= 0).any():
+        branches = circuit.branches.names
+        columns["branch"] = [f" branch={branches[k]}" if k >= 0 else "" for k in table.branch.tolist()]
     for key, param in table.card.numbers.items():
-        shown = _shown(table, param)
+        scaling = scaled.get(key, as_written)
+        shown = _shown(table, param, scaling)
         if param.dimension is Dimension.BUS:
             buses = table.values[key].tolist()
             columns[key] = ["" if math.isnan(bus) else f" {key}={circuit.buses.names[int(bus)]}" for bus in buses]
+        elif param.dimension is Dimension.WORD:
+            columns[key] = [_note(key, word) for word in table.note(key).tolist()]
         elif shown.any():
-            columns[key] = _values(table, param, shown, circuit.base_mva, voltage_base(table.card, param, kv))
-        for note in (f"{key}.tag", f"{key}.scale"):
-            if note in table.notes:
-                columns[note] = [_note(note, value) for value in table.notes[note].tolist()]
+            columns[key] = _values(table, param, shown, scaling, bases)
+    for key in (key for key in table.card.series_keys if key in table.notes):
+        columns[key] = [_note(key, value) for value in table.notes[key].tolist()]
     return columns | {flag: _flags(flag, rows) for flag, rows in table.flags.items()}
 
 
@@ -116,47 +127,65 @@ def quoted(text: str) -> str:
     return text if re.fullmatch(r"[\w.]+", text) else '"' + printable(text).replace('"', '""') + '"'
 
 
-def _shown(table: Table, param: Param) -> Mask:
-    shown = table.has(param.key)
+def _shown(table: Table, param: Param, scaling: Scaling) -> Mask:
     # People expect some keys even at their defaults, and a card may need one of them.
-    if not (param.key in ("r", "x", "vm", "va") or len(table.card.params) <= 2):
-        shown &= table.values[param.key] != param.default
+    expected = np.isnan(scaling.offset) & (param.key in ("r", "x", "vm", "va") or len(table.card.params) <= 2)
+    shown = table.has(param.key)
+    if not math.isnan(param.default):
+        shown &= expected | ~np.isclose(table.values[param.key], scaling(param.default), rtol=_ROUNDING, atol=0)
+        shown |= ["/" in unit for unit in table.notes.get(f"{param.key}.unit", [""])]  # `len` needs one
     return shown | table.spreads[param.key].given if param.key in table.spreads else shown
 
 
-def _values(table: Table, param: Param, shown: Mask, mva: float, kv: Floats) -> list[str]:
+def _values(table: Table, param: Param, shown: Mask, scaling: Scaling, bases: Bases) -> list[str]:
     values, units = table.values[param.key], table.note(f"{param.key}.unit")
     spread = table.spreads.get(param.key) or Spread.blank(len(table))
     if param.dimension in IMPLAUSIBLE and math.isnan(param.default):
         units = np.where((units == "") & (np.abs(values) >= IMPLAUSIBLE[param.dimension][0]), "pu", units)
-    plain = (units == "") & ~spread.given
+    if param.dimension in _NEVER_BARE:
+        units = np.where(units == "", _NEVER_BARE[param.dimension], units)
+    plain = (units == "") & ~spread.given & (scaling.factor == 1) & np.isnan(scaling.offset)
     texts = _pairs(param.key, values, shown & plain)
     rows = np.flatnonzero(shown & ~plain)
-    cells = (column[rows].tolist() for column in (units, kv, values, *vars(spread).values()))
-    for row, unit, base, *numbers in zip(rows.tolist(), *cells):
-        texts[row] = f" {param.key}={_cell(partial(_in_unit, unit, param.dimension, mva, base), *numbers)}"
+    forms = units, voltage_base(table.card, param, bases.kv), scaling.factor, np.nan_to_num(scaling.offset)
+    cells = zip(*(column[rows].tolist() for column in (values, *vars(spread).values())))
+    for row, form, cell in zip(rows.tolist(), zip(*(column[rows].tolist() for column in forms)), cells):
+        texts[row] = f" {param.key}={_cell(_Form(param.dimension, bases.mva, *form), *cell)}"
     return texts
 
 
-def _cell(text: Callable[[float], str], value: float, sd: float, relative: float, low: float, high: float) -> str:
+class _Form(NamedTuple):
+    """How a number is written, and so how it will be read."""
+
+    dimension: Dimension
+    mva: float
+    unit: str
+    kv: float = math.nan
+    factor: float = 1.0
+    offset: float = 0.0
+
+    def _scaled(self, written: float) -> float:
+        return per_unit(with_suffix(written, self.unit), self.dimension, self.mva, self.kv) * self.factor
+
+    def text(self, value: float) -> str:
+        """The shortest that reads back as `value`, or failing that the nearest."""
+        if math.isnan(value):
+            return "?" + self.unit
+        guess = (value - self.offset) / self._scaled(1.0)
+        nearby = (guess + k * math.ulp(guess) for k in (0, 1, -1, 2, -2, 3, -3))
+        exact = (x for x in chain([float(f"{guess:.14g}")], nearby) if self._scaled(x) + self.offset == value)
+        return number(next(exact, guess)) + self.unit
+
+
+def _cell(form: _Form, value: float, sd: float, relative: float, low: float, high: float) -> str:
     if not math.isnan(low):
-        return f"[{text(low)},{text(high)}]"
+        return f"[{form.text(low)},{form.text(high)}]"
+    if math.isinf(sd):
+        return f"{form.text(value)}+-inf"
     if not math.isnan(sd):
-        deviation = number(sd) if math.isinf(sd) or text(1.0).endswith(("%", "pu")) else text(sd)
-        return f"{text(value)}+-{deviation}"
-    return text(value) + ("" if math.isnan(relative) else f"+-{_inverse(lambda x: x / 100, relative)}%")
+        unit = "" if form.unit in ("%", "pu") else form.unit  # a deviation in % would be a relative one
+        return f"{form.text(value)}+-{form._replace(unit=unit, offset=0.0).text(sd)}"
+    return form.text(value) + ("" if math.isnan(relative) else f"+-{_PERCENT.text(relative)}")
 
 
-def _in_unit(unit: str, dimension: Dimension, mva: float, kv: float, value: float) -> str:
-    if math.isnan(value):
-        return "?" + unit
-    if unit in ("", "pu"):
-        return number(value) + unit
-    return _inverse(lambda x: per_unit(with_suffix(x, unit), dimension, mva, kv), value) + unit
-
-
-def _inverse(scaled: Callable[[float], float], value: float) -> str:
-    """The shortest number that scaling turns into `value`, or failing that the nearest."""
-    guess = value / scaled(1.0)
-    candidates = (float(f"{guess:.14g}"), *(guess + k * math.ulp(guess) for k in (0, 1, -1, 2, -2, 3, -3)))
-    return number(next((candidate for candidate in candidates if scaled(candidate) == value), guess))
+_PERCENT = _Form(Dimension.FRACTION, math.nan, "%")

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-from ecsim.models import CARDS
+from ecsim.models import CARDS, three_winding
 from ecsim.models.card import Card, Dimension, MeterCard, Param
 from ecsim.models.errors import InputError
 from ecsim.netlist.options import DECLARED
-from ecsim.netlist.syntax.units import UNITS
+from ecsim.netlist.syntax.units import LENGTHS, UNITS
 
 _SUBCIRCUIT = """## X: subcircuit call
 
@@ -16,6 +16,13 @@ _SUBCIRCUIT = """## X: subcircuit call
     X1 1 2 3 three_winding x12=0.1 x13=0.2 x23=0.15
 
 Places a copy of a `.subckt`. Its inner nodes and cards get dotted names, such as `X1.star`."""
+
+_OWN_UNITS = {
+    Dimension.ANGLE: ("deg", "rad"),
+    Dimension.FRACTION: ("%",),
+    Dimension.LENGTH: tuple(LENGTHS),
+    Dimension.CAPACITANCE: ("nF", "uF"),
+}
 
 
 def _table(rows: list[list[str]]) -> str:
@@ -26,7 +33,7 @@ def _table(rows: list[list[str]]) -> str:
 
 def _row(param: Param) -> list[str]:
     units = UNITS[param.dimension]
-    units = ("deg", "rad") if param.dimension is Dimension.ANGLE else ("pu", *units[:2]) if units else ()
+    units = _OWN_UNITS.get(param.dimension, ("pu", *units[:2]) if units else ())
     default = "" if math.isnan(param.default) else f"{param.default:g}"
     if param.measure:
         default = f"±{100 * param.relative:g}%" if param.relative else f"±{param.sd:g}"
@@ -34,12 +41,12 @@ def _row(param: Param) -> list[str]:
 
 
 def _section(card: Card) -> str:
-    extra = ("[branch=NAME]", "[model=NAME]") if isinstance(card, MeterCard) else ()
+    extra = ["[branch=NAME]"] * isinstance(card, MeterCard) + ["[model=NAME]"] * bool(card.model_type)
     form = [
-        f"{card.letter}name",
+        f"{card.letter[0]}name",
         *card.nodes,
         *extra,
-        *(f"[{key}=]" for key in card.numbers),
+        *((f"[{key}=]" for key in card.numbers) if len(card.numbers) <= 10 else ["[key=value...]"]),
         *(f"[{f}]" for f in card.flags),
     ]
     parts = [f"## {card.letter}: {card.name}", f"    {' '.join(form)}\n    {card.example}", card.doc]
@@ -60,7 +67,9 @@ def _options() -> str:
 
 
 def reference(letter: str | None = None) -> str:
-    sections = {key: _section(card) for key, card in CARDS.items()} | {"X": _SUBCIRCUIT, "OPTIONS": _options()}
+    cards = [*CARDS.values()]
+    cards.insert(cards.index(CARDS["T"]) + 1, three_winding.CARD)
+    sections = {card.letter: _section(card) for card in cards} | {"X": _SUBCIRCUIT, "OPTIONS": _options()}
     if letter is None:
         return "\n\n".join(sections.values())
     names = {card.name.upper(): key for key, card in CARDS.items()}

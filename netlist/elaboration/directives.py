@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -33,6 +33,7 @@ _KNOWN: tuple[str, ...] = (
     ".step",
 )
 _KNOWN += (".print", ".readings", ".options", ".end", *ANALYSES)
+_BASES = {"mva": ("base", ("MVA", "MW")), "hz": ("frequency", ("Hz",))}
 _SHORTHAND = {"v": "vm", "p": "p_from", "q": "q_from"}
 
 
@@ -40,14 +41,14 @@ _SHORTHAND = {"v": "vm", "p": "p_from", "q": "q_from"}
 class Settings:
     title: str | None = None
     mva: float | None = None
+    hz: float | None = None
     options: dict[str, Any] = field(default_factory=dict)
-    analyses: list[Analysis] = field(default_factory=list)
+    analyses: list[tuple[Analysis, Statement]] = field(default_factory=list)
     prints: list[Statement] = field(default_factory=list)
     readings_files: list[ReadingsFile] = field(default_factory=list)
 
 
-def read_settings(statements: list[Statement], scope: Scope) -> Settings:
-    settings = Settings()
+def read_settings(statements: list[Statement], scope: Scope, settings: Settings) -> Settings:
     for statement in statements:
         directive = statement.name.lower()
         if directive == ".base":
@@ -55,7 +56,7 @@ def read_settings(statements: list[Statement], scope: Scope) -> Settings:
         elif directive in (".options", ".option"):
             settings.options |= _read_options(statement, scope)
         elif directive in ANALYSES:
-            settings.analyses.append(Analysis(directive[1:], _read_options(statement, scope)))
+            settings.analyses.append((Analysis(directive[1:], _read_options(statement, scope)), statement))
         elif directive == ".print":
             settings.prints.append(statement)
         elif directive == ".readings":
@@ -64,7 +65,8 @@ def read_settings(statements: list[Statement], scope: Scope) -> Settings:
             else:
                 settings.readings_files.append(ReadingsFile(beside(statement), statement.at_word(1)))
         elif directive == ".title":
-            settings.title = statement.source.lines[statement.line - 1].strip()[len(directive) :].strip()
+            if not statement.source.trail:
+                settings.title = statement.source.lines[statement.line - 1].strip()[len(directive) :].strip()
         elif directive == ".endl":
             scope.error(statement, ".endl has no .lib")
         elif directive != ".step":
@@ -77,17 +79,19 @@ def read_settings(statements: list[Statement], scope: Scope) -> Settings:
 
 def _read_base(statement: Statement, scope: Scope, settings: Settings) -> None:
     keys = [key.lower() for key in statement.keys]
-    if len(statement.words) > 1 or keys != ["mva"]:
+    if len(statement.words) > 1 or not keys or not _BASES.keys() >= set(keys):
         hint = "a voltage base goes on .bus NAME kv=..." if "kv" in keys else ""
-        scope.error(statement, "the form is .base mva=VALUE", hint=hint)
+        scope.error(statement, "the form is .base [mva=VALUE] [hz=VALUE]", hint=hint)
         return
-    with scope.reading(statement, partial(statement.at_value, 0)):
-        mva, unit = read_amount(statement.values[0], scope.lookup)
-        if unit not in ("", "MVA", "MW") or not mva > 1e-50:
-            raise BadValue("the base is a positive number of MVA")
-        if settings.mva not in (None, mva):
-            raise BadValue(f"the base is already {settings.mva:g} MVA")
-        settings.mva = mva
+    for index, key in enumerate(keys):
+        name, units = _BASES[key]
+        with scope.reading(statement, partial(statement.at_value, index)):
+            value, unit = read_amount(statement.values[index], scope.lookup)
+            if unit not in ("", *units) or not value > 1e-50:
+                raise BadValue(f"the {name} is a positive number of {units[0]}")
+            if getattr(settings, key) not in (None, value):
+                raise BadValue(f"the {name} is already {getattr(settings, key):g} {units[0]}")
+            setattr(settings, key, value)
 
 
 def _read_options(statement: Statement, scope: Scope) -> dict[str, Any]:
@@ -111,7 +115,7 @@ def _read_options(statement: Statement, scope: Scope) -> dict[str, Any]:
 def read_prints(statements: list[Statement], scope: Scope, circuit: Circuit) -> tuple[Printed, ...]:
     if not statements:
         return ()
-    names = {"bus": circuit.buses.names, "branch": circuit.branches.names, "reading": circuit.readings.names}
+    names = _names(circuit)
     index = {kind: {name.lower(): k for k, name in enumerate(listed)} for kind, listed in names.items()}
     printed = []
     for statement in statements:
@@ -126,6 +130,19 @@ def read_prints(statements: list[Statement], scope: Scope, circuit: Circuit) -> 
                     raise BadValue(f"there is no {kind} '{name}'", did_you_mean(name, names[kind]))
                 printed.append(Printed(word, kind, quantity, index[kind][name.lower()], analysis))
     return tuple(printed)
+
+
+def prints_on(circuit: Circuit, prints: tuple[Printed, ...]) -> tuple[Printed, ...]:
+    """The items of `.print` at their places in a changed circuit, without those that are gone from it."""
+    if not prints:
+        return ()
+    index = {kind: {name.lower(): k for k, name in enumerate(listed)} for kind, listed in _names(circuit).items()}
+    places = (index[item.kind].get(_split_item(item.label)[2].lower()) for item in prints)
+    return tuple(replace(item, index=place) for item, place in zip(prints, places) if place is not None)
+
+
+def _names(circuit: Circuit) -> dict[str, list[str]]:
+    return {"bus": circuit.buses.names, "branch": circuit.branches.names, "reading": circuit.readings.names}
 
 
 def _split_item(word: str) -> tuple[str, str, str]:

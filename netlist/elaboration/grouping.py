@@ -6,13 +6,13 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ecsim.models import CARDS
+from ecsim.models import CARDS, three_winding
 from ecsim.models.card import Card, Columns, Dimension, Fault, MeterCard, Param, given
 from ecsim.models.errors import did_you_mean
 from ecsim.netlist.elaboration.hierarchy import card_letter
 from ecsim.netlist.elaboration.scope import GROUND_NAMES, Scope
 from ecsim.netlist.syntax.statements import Statement
-from ecsim.netlist.syntax.units import BadValue, literal, with_suffix
+from ecsim.netlist.syntax.units import BadValue, literal, spelling, with_suffix
 from ecsim.netlist.table import GROUND
 
 _VOLTAGE = (
@@ -47,7 +47,7 @@ BUS = Card(
 )
 TRUTH = Card(letter=".truth", name=".truth line", doc="", example=".truth 1 vm=1 va=0", params=_VOLTAGE, flags=())
 
-_KINDS = {**CARDS, BUS.letter: BUS, TRUTH.letter: TRUTH}
+_KINDS = {**CARDS, BUS.letter: BUS, TRUTH.letter: TRUTH, three_winding.CARD.letter: three_winding.CARD}
 _NAME = re.compile(r"[^\s,{}()\[\]\"'=;$*+][^\s,{}()\"'=;]*")
 
 
@@ -68,20 +68,22 @@ class Group:
 
 
 class Layout:
-    def __init__(self, statements: Iterable[tuple[Statement, Scope]]) -> None:
-        self.bus_names: list[str] = []
+    def __init__(self, bus_names: list[str]) -> None:
+        self.bus_names = list(bus_names)
         self.bus_index: dict[str, int] = dict.fromkeys(GROUND_NAMES, GROUND)  # by every spelling met, and in lower case
+        self.bus_index.update(zip(map(str.lower, bus_names), range(len(bus_names))))
         self.groups: dict[str, list[Group]] = {letter: [] for letter in _KINDS}
         self.directives: list[Statement] = []
         self.rejected: set[str] = set()  # the words of cards that could not be read, which need no further errors
-        self._sort(statements)
 
-    def _sort(self, statements: Iterable[tuple[Statement, Scope]]) -> None:
+    def sort(self, statements: Iterable[tuple[Statement, Scope]]) -> None:
         shapes: dict[tuple[object, ...], Group] = {}
         index = self.bus_index
         for order, (statement, scope) in enumerate(statements):
             words = statement.words
             letter = words[0].lower() if words[0][0] == "." else card_letter(words[0])
+            if letter == "T" and not three_winding.OWN_KEYS.isdisjoint(map(str.lower, statement.keys)):
+                letter = three_winding.CARD.letter
             card = _KINDS.get(letter)
             if card is None and letter[0] == ".":
                 self.directives.append(statement)
@@ -102,6 +104,8 @@ class Layout:
             for word in words[1:end]:
                 name = scope.node(word) if scope.prefix else word
                 group.nodes.append(index[name] if name in index else self._name_bus(name))
+            if card is three_winding.CARD:
+                self._name_bus(star_point(scope.prefix + words[0]))
             group.statements.append(statement)
             group.scopes.append(scope)
             group.order.append(order)
@@ -122,11 +126,12 @@ class Layout:
             scope.error(statement, f"no card starts with '{statement.name[0]}'", hint=hint)
 
 
+def star_point(transformer: str) -> str:
+    return f"{transformer}.star"
+
+
 def _allowed_keys(card: Card) -> list[str]:
-    if isinstance(card, MeterCard):
-        notes = (f"{key}.{note}" for key in card.by_key for note in ("tag", "scale"))
-        return [*card.numbers, "branch", "model", *notes]
-    return [*card.numbers]
+    return [*card.numbers, *["branch"] * isinstance(card, MeterCard), *["model"] * bool(card.model_type), *card.series_keys]
 
 
 def _is_well_formed(card: Card, statement: Statement, scope: Scope) -> bool:
@@ -191,6 +196,8 @@ def _other_card(card: Card | None, statement: Statement) -> str:
 def _stray_hint(card: Card, word: str) -> str:
     if word.lower() in card.numbers:
         return f"write {word}=VALUE"
+    if card.letter == "T" and word.isidentifier() and not (spelling(word) or did_you_mean(word, card.flags)):
+        return f"a third node needs the keys of three windings: {three_winding.CARD.example}"
     if word.startswith(("#", "*", "//")):
         return "an inline comment starts with ;"
     try:

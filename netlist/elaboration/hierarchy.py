@@ -23,8 +23,11 @@ def card_letter(name: str) -> str:
     return letter
 
 
-def define(statements: list[Statement], log: Log) -> Definition:
-    top = here = Definition()
+def outline(
+    statements: list[Statement], log: Log, outer: Definition | None = None
+) -> tuple[Definition, list[Statement]]:
+    """What the statements define, and apart from that their cards and directives: a circuit keeps only the former."""
+    top = here = Definition(outer=outer)
     for statement in statements:
         directive = statement.words[0].lower()
         if directive[0] != "." or directive in _LOCAL_DIRECTIVES:
@@ -46,7 +49,9 @@ def define(statements: list[Statement], log: Log) -> Definition:
             _error(log, statement, f"{directive} cannot stand inside a .subckt", hint="is an .ends missing?")
     if here.header:
         raise log.refuse("this .subckt has no .ends", here.header.at_word(), trail=here.header.source.trail)
-    return top
+    _check_size(top, log)
+    body, top.body = top.body, []
+    return top, body
 
 
 def _error(log: Log, statement: Statement, message: str, word: int = 0, hint: str = "") -> None:
@@ -90,7 +95,7 @@ def _add_params(statement: Statement, here: Definition, log: Log) -> None:
 
 def _add_model(statement: Statement, here: Definition, log: Log) -> None:
     if len(statement.words) != 3:
-        _error(log, statement, "the form is .model NAME pmu|rtu KEY=DEVIATION ...", 3)
+        _error(log, statement, "the form is .model NAME line|transformer|pmu|rtu KEY=VALUE ...", 3)
     elif (first := here.models.setdefault(statement.words[1].lower(), statement)) is not statement:
         _error(log, statement, f"model '{statement.words[1]}' is already defined at {first.at_word()}", 1)
 
@@ -100,7 +105,7 @@ def _callee(statement: Statement, definition: Definition) -> Definition | None:
     return definition.subcircuit(words[-1]) if statement.name[0] in "Xx" and len(words) > 1 else None
 
 
-def check_size(top: Definition, log: Log) -> None:
+def _check_size(top: Definition, log: Log) -> None:
     """Refuses recursion and runaway growth by counting, before anything is expanded."""
     sizes: dict[Definition, tuple[int, int, int]] = {}
 
@@ -132,17 +137,17 @@ def check_size(top: Definition, log: Log) -> None:
         raise log.refuse(f"the netlist has more than the limit of {limits.CARDS:,} cards", top.body[-1].at_word())
 
 
-def flatten(scope: Scope) -> Iterator[tuple[Statement, Scope]]:
+def flatten(body: list[Statement], scope: Scope) -> Iterator[tuple[Statement, Scope]]:
     """Every card and directive, with the instance that it belongs to."""
     calls: dict[str, Statement] = {}
-    for statement in scope.definition.body:
+    for statement in body:
         if statement.words[0][0] not in "Xx":
             yield statement, scope
         elif callee := _callee(statement, scope.definition):
             if (name := statement.name.lower()) in calls:
                 scope.error(statement, f"the name '{statement.name}' is already used at {calls[name].at_word()}")
             elif instance := _instantiate(statement, callee, scope):
-                yield from flatten(instance)
+                yield from flatten(callee.body, instance)
             calls.setdefault(name, statement)
         elif card_letter(statement.name) != "X":
             yield statement, scope

@@ -23,6 +23,7 @@ class Includer:
     log: Log
     sources: list[Source] = field(default_factory=list)
     statements: list[Statement] = field(default_factory=list)
+    titled: set[Source] = field(default_factory=set)  # the included files that are netlists in their own right
     _scanned: dict[Path, list[Statement]] = field(default_factory=dict)
     _includes: int = 0
     _size: int = 0
@@ -33,6 +34,10 @@ class Includer:
         open_files = ((source.path.resolve(), ""),) if source.path else ()
         self._expand(self._scan(source, skip), "", open_files)
         return title
+
+    def read_cards(self, source: Source) -> None:
+        """The same for a text with no title."""
+        self._expand(self._scan(source, 0), "", ())
 
     def _title(self, source: Source) -> tuple[str, int]:
         start = len(source.text) - len(source.text.lstrip())
@@ -118,7 +123,9 @@ class Includer:
         if (identity, section) in open_files:
             raise self.log.refuse(f"include cycle: {path.name} includes itself", at, trail=trail)
         if identity not in self._scanned:
-            self._scanned[identity] = self._scan(source, 0)
+            if has_title := _starts_with_title(source):
+                self.titled.add(source)
+            self._scanned[identity] = self._scan(source, int(has_title))
         statements = self._scanned[identity]
         if section:
             known = [s.words[1].lower() for s in statements if s.name.lower() == ".lib" and _opens_section(s)]
@@ -146,6 +153,21 @@ def beside(statement: Statement) -> Path:
     """The file that a directive names, relative to the file in which it stands."""
     folder = statement.source.path.parent if statement.source.path else Path()
     return folder / statement.words[1].strip("\"'").replace("\\", "/").replace("\0", "")
+
+
+def _starts_with_title(source: Source) -> bool:
+    """An included file needs no title, so its first line is one only where it cannot be meant as a card."""
+    line, rest = (*source.text.split("\n", 1), "")[:2]
+    words = line.partition(";")[0].split()
+    if not words or words[0][0] in ".+$" or "=" in line or re.match(r"(\s*[*;].*)*\s*\+", rest[:2000]):
+        return line.lower().startswith(".title ")
+    if words[0][0] == "*":
+        return False
+    card, size = CARDS.get(words[0][0].upper()), len(words) - (words[-1].lower() == "off")
+    if words[0][0] in "Xx" or (card and card.letter in "SDV" and size > len(card.nodes)):
+        return size == 1 or (card is not None and size > len(card.nodes) + 1 + (words[size - 1] in ("0", "gnd")))
+    named_like_a_card = card is not None and re.fullmatch(r"[A-Za-z]\d+", words[0]) is not None
+    return not named_like_a_card or re.search(r"(?im)^\.base\b", rest) is not None
 
 
 def _reads_as_card(line: str) -> bool:

@@ -6,26 +6,22 @@ import gc
 import itertools
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecsim.models import CARDS
+from ecsim.models.card import Card
 from ecsim.models.errors import InputError
-from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.elaboration import wiring
-from ecsim.netlist.elaboration.directives import read_prints, read_settings
-from ecsim.netlist.elaboration.grouping import BUS, TRUTH, Layout
-from ecsim.netlist.elaboration.hierarchy import check_size, define, flatten
+from ecsim.netlist.circuit import Buses, Circuit
+from ecsim.netlist.elaboration.assembly import extend
+from ecsim.netlist.elaboration.hierarchy import outline
 from ecsim.netlist.elaboration.includes import Includer
 from ecsim.netlist.elaboration.log import Log
-from ecsim.netlist.elaboration.meter_models import read_model
-from ecsim.netlist.elaboration.scope import Definition, Reported, Scope
+from ecsim.netlist.elaboration.scope import Definition, Scope
 from ecsim.netlist.elaboration.steps import Step, read_steps
-from ecsim.netlist.elaboration.tabulate import Tabulator
-from ecsim.netlist.options import Options
 from ecsim.netlist.syntax.source import Source
+from ecsim.netlist.syntax.statements import Statement
 from ecsim.netlist.syntax.units import Amount
 
 
@@ -47,7 +43,9 @@ class Deck:
 
     title: str
     top: Definition
+    body: list[Statement]
     sources: list[Source]
+    titled: set[Source]
     steps: list[Step]
 
     def __len__(self) -> int:
@@ -68,38 +66,12 @@ class Deck:
             raise InputError([replace(entry, trail=(*entry.trail, at)) for entry in error.diagnostics]) from None
 
     def elaborate(self, log: Log, point: dict[str, Amount]) -> Circuit:
-        scope = Scope(self.top, log, known=dict(point))
-        for name in self.top.params:
-            with suppress(Reported):
-                scope.lookup(name)
-        for model in self.top.models.values():
-            read_model(model, scope)
-        layout = Layout(flatten(scope))
-        settings = read_settings(layout.directives, scope)
-        kv = np.full(len(layout.bus_names) + 1, np.nan)
-        tabulator = Tabulator(settings.mva or 100.0, kv, self.sources, layout.bus_index)
-        bus, truth, *tables = (
-            tabulator.tabulate(card, layout.groups[card.letter]) for card in (BUS, TRUTH, *CARDS.values())
-        )
-        circuit = Circuit(
-            title=self.title if settings.title is None else settings.title,
-            buses=wiring.gather_buses(layout.bus_names, bus, truth),
-            tables={rows.table.card.letter: rows.table for rows in tables},
-            base_mva=tabulator.mva,
-            options=Options(**settings.options, stated=frozenset(settings.options)),
-            analyses=tuple(settings.analyses),
-            sources=self.sources,
-            readings_files=tuple(settings.readings_files),
-        )
-        wiring.check_names(tables)
-        wiring.bind_meters(circuit, tables, layout.rejected)
-        wiring.check_buses(circuit, tables, bus, truth, layout.rejected)
+        start = Circuit(self.title, Buses.named([]), {}, sources=self.sources)
+        circuit = extend(start, self.body, Scope(self.top, log, known=dict(point)), self.titled)
         is_library = self.top.subcircuits or self.top.models
-        if not (log.errors or is_library or any(len(rows.table) for rows in tables)):
-            log.error("the netlist has no cards", self.sources[0].position(1), "the first line is only a title")
-        prints = read_prints(settings.prints, scope, circuit)
-        log.raise_errors()
-        return replace(circuit, prints=prints, warnings=log.diagnostics)
+        if not (is_library or circuit.cards(Card)):
+            raise log.refuse("the netlist has no cards", self.sources[0].position(1), "the first line is only a title")
+        return circuit
 
 
 def read_netlist(source: Source) -> Circuit:
@@ -108,10 +80,9 @@ def read_netlist(source: Source) -> Circuit:
     with paused_collector():
         includer = Includer(log)
         title = includer.read(source)
-        top = define(includer.statements, log)
-        check_size(top, log)
-        stepped = [s for s in top.body if s.words[0].lower() == ".step"]
-        deck = Deck(title, top, includer.sources, read_steps(stepped, Scope(top, log)))
+        top, body = outline(includer.statements, log)
+        steps = read_steps([s for s in body if s.words[0].lower() == ".step"], Scope(top, log))
+        deck = Deck(title, top, body, includer.sources, includer.titled, steps)
         undefined = {step.name.lower(): step.values[0] for step in deck.steps if step.name.lower() not in top.params}
         circuit = deck.elaborate(log, undefined)
     return replace(circuit, sweep=deck) if deck.steps else circuit

@@ -3,28 +3,23 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
-from ecsim.models.arrays import Floats, Mask, Texts
-from ecsim.models.card import BranchCard, Card, Columns, Dimension, Param
+from ecsim.models.arrays import Mask, Texts
+from ecsim.models.card import Bases, BranchCard, Card, Columns, Dimension, MeterCard
 from ecsim.models.errors import did_you_mean
+from ecsim.netlist.derived import per_length, worked_out
+from ecsim.netlist.elaboration.card_models import apply_deviations
+from ecsim.netlist.elaboration.cells import CellReader, read_notes
 from ecsim.netlist.elaboration.grouping import Group
-from ecsim.netlist.elaboration.meter_models import apply_model
 from ecsim.netlist.elaboration.scope import Scope
 from ecsim.netlist.syntax.source import Source
 from ecsim.netlist.syntax.statements import Statement
-from ecsim.netlist.syntax.units import IMPLAUSIBLE, NUMBER, BadValue
-from ecsim.netlist.syntax.values import Value, read_amount, read_text, read_value
+from ecsim.netlist.syntax.units import BadValue
 from ecsim.netlist.table import GROUND, Spread, Table, blank_note, faults, out_of_limits, voltage_base
-
-_PLAIN = re.compile(rf"[+-]?{NUMBER}")
-_NOT_PLAIN = re.compile(r"[^0-9eE.+-]")
 
 
 @dataclass
@@ -39,15 +34,24 @@ class Rows:
     def error(self, row: int, message: str, key: str = "", hint: str = "") -> None:
         self.scopes[row].error(self.statements[row], message, self.statements[row].at_pair(key), hint)
 
+    def warn(self, row: int, message: str, key: str = "", hint: str = "") -> None:
+        self.scopes[row].warn(self.statements[row], message, self.statements[row].at_pair(key), hint)
+
+    def text(self, row: int, key: str) -> str:
+        """The value as it was typed, or nothing if this row's statement has no such key."""
+        statement = self.statements[row]
+        return next((text for name, text in zip(statement.keys, statement.values) if name.lower() == key), "")
+
 
 @dataclass
 class Tabulator:
-    """`kv` is indexed by bus and has a last entry, NaN, for ground."""
-
-    mva: float
-    kv: Floats
+    reader: CellReader
+    hz: float | None
     sources: Sequence[Source]
-    bus_index: Mapping[str, int]
+    first_order: int
+
+    def bases(self, table: Table) -> Bases:
+        return Bases(self.reader.mva, self.hz or math.nan, self.reader.kv[table.nodes])
 
     def tabulate(self, card: Card, groups: list[Group]) -> Rows:
         order = np.array([number for group in groups for number in group.order], int)
@@ -68,29 +72,32 @@ class Tabulator:
             users = [(group, rows) for group, rows in zip(groups, places) if key in group.keys]
             if not users:
                 continue
-            kv = np.ones(n) if key == "kv" else voltage_base(card, param, self.kv[nodes])
+            kv = np.ones(n) if key == "kv" else voltage_base(card, param, self.reader.kv[nodes])
             units = np.full(n, "", object)
             for group, rows in users:
-                cells[key][:, rows], units[rows] = self._column(group, param, kv[rows])
+                cells[key][:, rows], units[rows] = self.reader.column(card, group, param, kv[rows])
                 unread[rows] |= np.isnan(cells[key][0, rows]) & (units[rows] == "")
             if units.any():
-                notes[f"{key}.unit"] = units
+                notes[key if param.dimension is Dimension.WORD else f"{key}.unit"] = units
             if key == "kv":
                 given = ~np.isnan(cells["kv"][0]) & (nodes[:, 0] != GROUND)
-                self.kv[nodes[given, 0]] = cells["kv"][0, given]
+                self.reader.kv[nodes[given, 0]] = cells["kv"][0, given]
         for group, rows in zip(groups, places):
             misspelt[rows] = group.misspelt
             for flag in group.flags:
                 flags[flag][rows] = True
             for key in (key for key in group.keys if "." in key and not group.misspelt):
-                notes.setdefault(key, np.full(n, blank_note(key), object))[rows] = _notes(group, key)
+                notes.setdefault(key, np.full(n, blank_note(key), object))[rows] = read_notes(group, key)
             if "branch" in group.keys:
                 at = group.keys.index("branch")
                 branch_names.update(zip(rows.tolist(), (statement.values[at] for statement in group.statements)))
-            if "model" in group.keys:
-                apply_model(card, group, rows, cells, self.mva, self.kv[nodes[:, 0]])
+            if "model" in group.keys and isinstance(card, MeterCard):
+                apply_deviations(card, group, rows, cells, self.reader.mva, self.reader.kv[nodes[:, 0]])
         if "zero" not in flags and "off" in flags:
             flags["off"] |= np.array([scope.off for scope in scopes], bool)
+
+        if isinstance(card, BranchCard) and any(labels := [statement.comment for statement in statements]):
+            notes["label"] = np.array(labels, object)
 
         values = {key: cell[0] for key, cell in cells.items()}
         number = {source: k for k, source in enumerate(self.sources)}
@@ -98,7 +105,7 @@ class Tabulator:
             card,
             [scope.prefix + statement.words[0] for statement, scope in zip(statements, scopes)],
             nodes,
-            order[by_order],
+            self.first_order + order[by_order],
             values,
             spreads={key: Spread(*cell[1:]) for key, cell in cells.items() if not np.isnan(cell[1:]).all()},
             flags=flags,
@@ -109,81 +116,9 @@ class Tabulator:
         made = Rows(table, statements, scopes, branch_names)
         _check_values(made, values | {flag: column.astype(float) for flag, column in flags.items()}, unread, misspelt)
         _check_nodes(made)
+        _check_lengths(made, self.hz, unread | misspelt)
+        made.table = worked_out(table, self.bases(table))
         return made
-
-    def _column(self, group: Group, param: Param, kv: Floats) -> tuple[Floats, Texts]:
-        at = group.keys.index(param.key)
-        texts = [statement.values[at] for statement in group.statements]
-        cells = np.full((5, len(texts)), np.nan)
-        if param.dimension is not Dimension.BUS:
-            cells[0] = _plain_numbers(texts)
-        units = np.full(len(texts), "", object)
-        for row in np.flatnonzero(~(np.abs(cells[0]) < 1e100)).tolist():
-            cell = self._cell(group.statements[row], group.scopes[row], at, param, float(kv[row]))
-            cells[:, row], units[row] = cell[:5], cell.unit
-        if param.dimension in IMPLAUSIBLE and param.key not in ("kv", "qmin", "qmax"):
-            limit, unit = IMPLAUSIBLE[param.dimension]
-            for row in np.flatnonzero(np.abs(cells[0]) >= limit)[:20].tolist():
-                if number := re.match(r"[+-]?[0-9.]++(?![A-Za-z%])", texts[row]):
-                    statement = group.statements[row]
-                    hint = f"write {number[0]}{unit} if that is meant, or {number[0]}pu to confirm"
-                    message = f"{param.key}={number[0]} is in per unit, which is very large"
-                    group.scopes[row].warn(statement, message, statement.at_value(at), hint)
-        return cells, units
-
-    def _cell(self, statement: Statement, scope: Scope, at: int, param: Param, kv: float) -> Value:
-        text = statement.values[at]
-        if math.isinf(param.default) and text.lower().lstrip("+") == repr(param.default):
-            return Value(param.default)
-        with scope.reading(statement, partial(statement.at_value, at)):
-            if param.dimension is Dimension.BUS:
-                return Value(self._bus(scope.node(text)))
-            cell = read_value(text, scope.lookup, param.dimension, self.mva, kv)
-            if not param.measure and (math.isnan(cell.value) or math.isinf(cell.sd)):
-                raise BadValue(f"only a reading can be ? or +-inf, and {param.key}= is none")
-            if abs(cell.value) >= 1e100:
-                raise BadValue("this value is too large")
-            if not (param.measure or param.estimable) and not all(map(math.isnan, cell[1:5])):
-                raise BadValue(f"{param.key}= takes a single value here", "only readings and branch data are uncertain")
-            if not math.isnan(cell.low) and not param.admits(np.array([cell.low, cell.high])).all():
-                raise BadValue(f"the bounds of {param.key} must be {param.limits}")
-            if param.dimension in (Dimension.ACTIVE, Dimension.REACTIVE) and re.fullmatch(r"[-0-9.]+M", text):
-                hint = f"write {text[:-1]}{IMPLAUSIBLE[param.dimension][1]} if that is meant"
-                scope.warn(statement, "M is SPICE's milli, not mega", statement.at_value(at), hint)
-            return cell
-        return Value(math.nan)
-
-    def _bus(self, name: str) -> int:
-        if (index := self.bus_index.get(name.lower(), GROUND)) == GROUND:
-            known = [known for known, index in self.bus_index.items() if index != GROUND]
-            raise BadValue(f"there is no bus '{name}'", did_you_mean(name, known))
-        return index
-
-
-def _notes(group: Group, key: str) -> list[object]:
-    """A reading's tag or scale."""
-    at, (reading, kind) = group.keys.index(key), key.split(".")
-    found: list[object] = [blank_note(key)] * len(group.statements)
-    for row, (statement, scope) in enumerate(zip(group.statements, group.scopes)):
-        with scope.reading(statement, partial(statement.at_value, at)):
-            if reading not in group.keys:
-                raise BadValue(f"there is no {reading}= for this {kind}", f"add {reading}=? if a series gives it")
-            if kind == "tag":
-                found[row] = read_text(statement.values[at])
-                continue
-            factor, unit = read_amount(statement.values[at], scope.lookup)
-            if unit not in ("", "%") or not factor:
-                raise BadValue("a scale is a plain number other than 0")
-            found[row] = factor
-    return found
-
-
-def _plain_numbers(texts: list[str]) -> Floats:
-    """NaN for whatever takes more reading."""
-    if not _NOT_PLAIN.search("".join(texts)):
-        with suppress(ValueError):
-            return np.fromiter(map(float, texts), float, len(texts))
-    return np.array([float(text) if _PLAIN.fullmatch(text) else np.nan for text in texts])
 
 
 def _check_values(rows: Rows, columns: Columns, unread: Mask, misspelt: Mask) -> None:
@@ -197,18 +132,37 @@ def _check_values(rows: Rows, columns: Columns, unread: Mask, misspelt: Mask) ->
             rows.error(row, f"{rows.table.names[row]} {fault.message}", fault.key, fault.hint)
 
 
+def _check_lengths(rows: Rows, hz: float | None, doubtful: Mask) -> None:
+    table = rows.table
+    has_length = table.has("len") if "len" in table.values else np.zeros(len(table), bool)
+    hint = "add len=, as in len=4.2km" if "len" in table.values else "give its total: only an L card has a length"
+    multiplied = np.zeros(len(table), bool)
+    for key in table.values:
+        chosen = per_length(table, key)
+        for row in np.flatnonzero(chosen & ~multiplied & ~has_length & ~doubtful).tolist():
+            rows.error(row, f"{table.names[row]} has {key} per length, but no length", key, hint)
+        multiplied |= chosen
+    for row in np.flatnonzero(has_length & ~multiplied & ~doubtful).tolist():
+        hint = "give r= and x= per length, as in 0.12ohm/km, or leave out len="
+        rows.error(row, f"{table.names[row]} has len=, but no value per length", "len", hint)
+    if "c" in table.values and not hz:
+        for row in np.flatnonzero(table.has("c"))[:1].tolist():
+            rows.error(row, "a capacitance needs the grid's frequency", "c", "add .base hz=50 or .base hz=60")
+
+
 def _check_nodes(rows: Rows) -> None:
     table = rows.table
-    if isinstance(table.card, BranchCard):
-        for row in np.flatnonzero(table.nodes[:, 0] == table.nodes[:, 1]).tolist():
-            rows.error(row, f"{table.names[row]} has both ends on one node")
-        if table.card.params:
-            return
+    for row in np.flatnonzero((np.diff(np.sort(table.nodes)) == 0).any(axis=1)).tolist():
+        rows.error(
+            row, f"{table.names[row]} has {'both ends' if table.nodes.shape[1] == 2 else 'two ends'} on one node"
+        )
+    if isinstance(table.card, BranchCard) and table.card.params:
+        return
     for row in np.flatnonzero((table.nodes == GROUND).any(axis=1)).tolist():
         rows.error(row, f"{table.names[row]} cannot sit on ground", hint="0 and gnd are ground; rename the bus")
 
 
-def find_branch(text: str, scope: Scope, index: dict[str, int], names: list[str]) -> int:
+def find_branch(text: str, scope: Scope, index: Mapping[str, int], names: list[str]) -> int:
     """`branch=` names a branch of its own subcircuit, or else of one that calls it."""
     name, origin = scope.passed_name(text)
     here: Scope | None = origin

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -11,20 +12,24 @@ from ecsim.models.card import DeviceCard, MeterCard
 from ecsim.models.errors import did_you_mean
 from ecsim.netlist.circuit import BUS_KEYS, Buses, Circuit
 from ecsim.netlist.elaboration.tabulate import Rows, find_branch
-from ecsim.netlist.syntax.source import printable
-from ecsim.netlist.syntax.statements import Statement
-from ecsim.netlist.table import GROUND
+from ecsim.netlist.elaboration.windings import legs_by_transformer
+from ecsim.netlist.table import GROUND, Table
 
 
-def gather_buses(names: list[str], bus: Rows, truth: Rows) -> Buses:
+def gather_buses(known: Buses, names: list[str], bus: Rows, truth: Rows) -> Buses:
+    """`names` begin with those of the buses that are `known` already."""
     buses = Buses.named(names)
+    for key, column in vars(known).items():
+        if isinstance(column, np.ndarray):
+            getattr(buses, key)[: len(known)] = column
     targets = {key: getattr(buses, key) for key in BUS_KEYS}
     for rows, columns in ((bus, targets), (truth, {"vm": buses.true_vm, "va": buses.true_va})):
         nodes = rows.table.nodes[:, 0]
         for key, column in columns.items():
             values = rows.table.values[key]
             given = np.flatnonzero(~np.isnan(values) & (nodes != GROUND))
-            column[nodes[given[::-1]]] = values[given[::-1]]
+            new = given[np.isnan(column[nodes[given]])][::-1]
+            column[nodes[new]] = values[new]
             for row in given[column[nodes[given]] != values[given]].tolist():
                 rows.error(row, f"bus {names[nodes[row]]} already has {key}={column[nodes[row]]:g}", key)
     for row in np.flatnonzero(np.isnan(truth.table.values["vm"] + truth.table.values["va"])).tolist():
@@ -33,17 +38,17 @@ def gather_buses(names: list[str], bus: Rows, truth: Rows) -> Buses:
     nodes = bus.table.nodes[:, 0]
     for flag, mask in (("zero", buses.zero), ("off", buses.off)):
         mask[nodes[bus.table.flags[flag] & (nodes != GROUND)]] = True
-    labels = ((node, _comment(statement)) for node, statement in zip(nodes.tolist(), bus.statements))
-    return replace(buses, comments={node: label for node, label in labels if label and node != GROUND})
+    labels = ((node, statement.comment) for node, statement in zip(nodes.tolist(), bus.statements))
+    return replace(buses, comments={**known.comments, **{k: label for k, label in labels if label and k != GROUND}})
 
 
-def _comment(statement: Statement) -> str:
-    return printable(statement.source.lines[statement.line - 1].partition(";")[2]).strip()
-
-
-def check_names(tables: list[Rows]) -> None:
+def check_names(tables: list[Rows], known: Mapping[str, Table]) -> None:
     for rows in tables:
         folded = [name.lower() for name in rows.table.names]
+        if folded and (earlier_cards := known.get(rows.table.card.letter)):
+            taken = set(map(str.lower, earlier_cards.names))
+            for row in (row for row, name in enumerate(folded) if name in taken):
+                rows.error(row, f"the name '{rows.table.names[row]}' is already used", hint="change that card with set")
         if len(set(folded)) == len(folded):
             continue
         first: dict[str, int] = {}
@@ -55,8 +60,12 @@ def check_names(tables: list[Rows]) -> None:
 
 def bind_meters(circuit: Circuit, tables: list[Rows], rejected: set[str]) -> None:
     """Fills each meter table's `branch` column."""
+    if not any(rows.branch_names for rows in tables):
+        return
     branches = circuit.branches
-    index = {name.lower(): k for k, name in enumerate(branches.names)}
+    stars = {name: branches.rows["T"][legs] for name, legs in legs_by_transformer(circuit).items()}
+    star_of = {-2 - k: legs for k, legs in enumerate(stars.values())}  # stands for whichever leg touches the meter
+    index = dict(zip(stars, star_of)) | {name.lower(): k for k, name in enumerate(branches.names)}
     for rows in tables:
         table = rows.table
         for row, text in rows.branch_names.items():
@@ -66,6 +75,9 @@ def bind_meters(circuit: Circuit, tables: list[Rows], rejected: set[str]) -> Non
             elif (scope.prefix + text).lower() not in rejected:
                 with scope.reading(statement, partial(statement.at_pair, "branch")):
                     table.branch[row] = find_branch(text, scope, index, branches.names)
+        for row in np.flatnonzero(table.branch < -1).tolist():
+            legs = star_of[table.branch[row]]
+            table.branch[row] = legs[np.argmax(branches.nodes[legs, 0] == table.nodes[row, 0])]
         bound = np.flatnonzero(table.branch >= 0)
         names = [*circuit.buses.names, "0"]
         for row in bound[(branches.nodes[table.branch[bound]] != table.nodes[bound]).all(axis=1)].tolist():
@@ -77,12 +89,13 @@ def bind_meters(circuit: Circuit, tables: list[Rows], rejected: set[str]) -> Non
             rows.scopes[row].warn(rows.statements[row], message, rows.statements[row].at_pair("branch"))
 
 
-def check_buses(circuit: Circuit, tables: list[Rows], bus: Rows, truth: Rows, rejected: set[str]) -> None:
+def check_buses(circuit: Circuit, tables: list[Rows], bus: Rows, truth: Rows, rejected: set[str], known: int) -> None:
+    """The first `known` buses were there before these cards."""
     names = circuit.buses.names
     nodes = np.concatenate([rows.table.nodes.ravel() for rows in tables])
     uses = np.bincount(nodes[nodes != GROUND], minlength=len(names) + 1)
     uses[bus.table.nodes] += 2
-    uses[GROUND] = 2
+    uses[GROUND] = uses[:known] = 2
 
     def suggest(node: int) -> str:
         others = [names[k] for k in np.flatnonzero(uses[:-1]).tolist() if k != node]

@@ -12,7 +12,7 @@ from lark import Lark, Tree, UnexpectedInput
 
 from ecsim.models.errors import did_you_mean
 from ecsim.netlist import limits
-from ecsim.netlist.syntax.units import Amount, BadValue, literal
+from ecsim.netlist.syntax.units import LENGTHS, Amount, BadValue, literal
 
 Lookup = Callable[[str, int], Amount]
 
@@ -25,6 +25,7 @@ FUNCTIONS: dict[str, Callable[..., float]] = {
     "max": max,
 }
 _KEEP_UNIT = ("abs", "min", "max", "hypot")
+_PER_LENGTH = ("ohm", "S", "nF")
 _OPERATORS: dict[str, Callable[[float, float], Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -93,8 +94,20 @@ def _walk(node: Any, lookup: Lookup, depth: int) -> Amount:
         pending.append((str(symbol), right))
     total = _walk(node, lookup, depth)
     for symbol, right in reversed(pending):
-        total = _combine(symbol, total, _walk(right, lookup, depth))
+        per_length = symbol == "/" and right.data == "name" and total.unit in _PER_LENGTH
+        if per_length and (name := right.children[0].lower()) in LENGTHS and not is_parameter(name, lookup):
+            total = Amount(total.value / LENGTHS[name], f"{total.unit}/km")
+        else:
+            total = _combine(symbol, total, _walk(right, lookup, depth))
     return total
+
+
+def is_parameter(name: str, lookup: Lookup) -> bool:
+    try:
+        lookup(name, 0)
+    except BadValue:
+        return False
+    return True
 
 
 def _physical(amount: Amount) -> str:
@@ -111,6 +124,10 @@ def _combine(symbol: str, a: Amount, b: Amount) -> Amount:
     left, right = _physical(a), _physical(b)
     if symbol == "*" and not (left and right):
         unit = left or right or ("%" if "%" in (a.unit, b.unit) else "")
+    elif symbol == "*" and "km" in (left, right) and (left.endswith("/km") or right.endswith("/km")):
+        unit = (right if left == "km" else left).removesuffix("/km")
+    elif symbol == "/" and right == "km" and left in _PER_LENGTH:
+        unit = f"{left}/km"
     elif symbol == "/" and right in ("", left):
         unit = "" if right or b.unit == "%" else a.unit
     elif symbol in "+-" and left == right:

@@ -10,9 +10,10 @@ from typing import Any
 from lark import Lark, Token, Transformer
 
 from ecsim.models.errors import Position
-from ecsim.netlist.syntax.source import Source
+from ecsim.netlist.syntax.source import Source, printable
 
 _PLAIN_WORD = re.compile(r"[^\s=]+")
+_QUOTED_OR_CODE = re.compile(r'(?:"[^"]*"|[^;])*+')
 _END = re.compile(r"\n[ \t]*\.end(?![^\s;])", re.IGNORECASE)
 
 
@@ -34,6 +35,12 @@ class Statement:
     @property
     def name(self) -> str:
         return self.words[0]
+
+    @property
+    def comment(self) -> str:
+        """What follows ; on its first line."""
+        line = self.source.lines[self.line - 1]
+        return printable(_QUOTED_OR_CODE.sub("", line, 1)[1:]).strip() if ";" in line else ""
 
     def at_word(self, index: int = 0) -> Position:
         return self._at(min(index, len(self.words) - 1))

@@ -13,11 +13,12 @@ from ecsim.models.card import Dimension
 from ecsim.models.errors import EcsimError, did_you_mean
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-SUFFIX = r"(?:[A-Za-zµμΩ]+|%|°)?"
+SUFFIX = r"(?:[A-Za-zµμΩ]+(?:/(?i:km|mi|m|kft|ft)\b)?|%|°)?"
 _LITERAL = re.compile(rf"([+-]?{NUMBER})({SUFFIX})")
 
 _SCALES = {"t": 1e12, "g": 1e9, "meg": 1e6, "k": 1e3, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "mil": 25.4e-6}
 _SCALES |= {"n": 1e-9, "p": 1e-12, "f": 1e-15}
+LENGTHS = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "kft": 0.3048, "ft": 0.0003048}
 _SPELLINGS = {
     "MW": {"GW": 1e3, "MW": 1.0, "kW": 1e-3, "W": 1e-6},
     "MVAr": {"MVAr": 1.0, "kVAr": 1e-3, "VAr": 1e-6},
@@ -29,6 +30,13 @@ _SPELLINGS = {
     "deg": {"deg": 1.0, "°": 1.0, "rad": 180 / math.pi, "mrad": 0.18 / math.pi},
     "%": {"%": 0.01},
     "pu": {"pu": 1.0},
+    "Hz": {"Hz": 1.0},
+    "nF": {"nF": 1.0, "pF": 1e-3, "uF": 1e3, "µF": 1e3, "μF": 1e3},
+    "km": {name: km for name, km in LENGTHS.items() if name != "m"},  # m alone is SPICE's milli
+}
+_SPELLINGS |= {
+    f"{unit}/km": {f"{name}/{per}": size / km for name, size in _SPELLINGS[unit].items() for per, km in LENGTHS.items()}
+    for unit in ("ohm", "S", "nF")
 }
 _SUFFIXES = {"": (1.0, "")} | {scale: (factor, "") for scale, factor in _SCALES.items()}
 _SUFFIXES |= {name.lower(): (factor, unit) for unit, names in _SPELLINGS.items() for name, factor in names.items()}
@@ -46,6 +54,10 @@ UNITS = {
     Dimension.ANGLE: ("deg",),
     Dimension.APPARENT: ("MVA", "MW"),
     Dimension.BUS: (),
+    Dimension.WORD: (),
+    Dimension.FRACTION: (),
+    Dimension.LENGTH: ("km",),
+    Dimension.CAPACITANCE: ("nF",),
 }
 # Per-unit values from which a plain number was more likely meant in this unit.
 IMPLAUSIBLE = {
@@ -63,6 +75,13 @@ class BadValue(EcsimError):
     def __init__(self, message: str, hint: str = "") -> None:
         super().__init__(message)
         self.message, self.hint = message, hint
+
+
+class NoBase(BadValue):
+    """A value in a unit that needs a voltage base, where there is none."""
+
+    def __init__(self, unit: str) -> None:
+        super().__init__(f"a value in {unit} needs one voltage base", "give it with .bus NAME kv=...")
 
 
 class Amount(NamedTuple):
@@ -107,19 +126,22 @@ def plain_unit(dimension: Dimension) -> str:
 
 
 def per_unit(amount: Amount, dimension: Dimension, mva: float, kv: float) -> float:
-    """Three-phase power and line-to-line voltage are the bases. Angles come out in degrees."""
-    value, unit = amount
+    """Three-phase power and line-to-line voltage are the bases. Angles come out in degrees, lengths in km and
+    capacitances in nF. A value per length stays one, per km."""
+    value, unit = amount.value, amount.unit.removesuffix("/km")
     if not unit or (unit in ("pu", "%") and dimension is not Dimension.ANGLE):
         return value
     if unit not in UNITS[dimension]:
-        usual = UNITS[dimension][:1]
+        usual = ("%",) if dimension is Dimension.FRACTION else UNITS[dimension][:1]
         raise BadValue(f"{unit} is not a unit of {dimension.value}", f"use {usual[0]}" if usual else "leave it out")
-    if unit == "deg":
+    if unit in ("deg", "km"):
         return value
     if unit in ("MW", "MVAr", "MVA"):
         return value / mva
     if not kv > 0:
-        raise BadValue(f"a value in {unit} needs one voltage base", "give it with .bus NAME kv=...")
+        raise NoBase(unit)
+    if unit == "nF":
+        return value
     if unit == "kV":
         return value / kv
     if unit == "kA":

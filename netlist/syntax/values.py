@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ecsim.models.card import Dimension
 from ecsim.netlist import limits
-from ecsim.netlist.syntax.expressions import Lookup, evaluate
+from ecsim.netlist.syntax.expressions import Lookup, evaluate, is_parameter
 from ecsim.netlist.syntax.units import (
     NUMBER,
     SUFFIX,
@@ -23,6 +23,7 @@ from ecsim.netlist.syntax.units import (
 
 _QUOTED = r"\{(?:[^{}]|\{[^{}]*+\})*+\}|'[^']*+'"
 _ATOM = rf"[+-]?(?:(?:{NUMBER}|{_QUOTED}){SUFFIX}|[^\W\d]\w*+)"
+_UNSIGNED = re.compile(_ATOM.removeprefix("[+-]?"))
 _COMPUTED = re.compile(rf"([+-]?)(?:({_QUOTED})({SUFFIX})|([^\W\d]\w*+))")
 _READING = re.compile(rf"({_ATOM}|\?{SUFFIX})(?:\s*+(?:\+-|±|\+/-)\s*+({_ATOM}))?")
 _SUFFIX = re.compile(rf"[+-]?(?:{NUMBER}|{_QUOTED}|\?)({SUFFIX})")
@@ -79,12 +80,16 @@ def read_value(text: str, lookup: Lookup, dimension: Dimension, mva: float, kv: 
     if match := _READING.fullmatch(text):
         awaited = text[0] == "?"
         amount = with_suffix(1.0, match[1][1:]) if awaited else read_amount(match[1], lookup)
+        if dimension is Dimension.LENGTH and not (awaited or match[2]):
+            return _length(text, amount)
+        if dimension is Dimension.CAPACITANCE and amount.value and amount.unit in ("", "%", "pu"):
+            raise BadValue("a capacitance needs its unit", "use nF, uF or pF, alone or per length as in 273nF/km")
         value, unit = per_unit(amount, dimension, mva, kv), _unit(match[1], amount)
         if awaited:
             value, unit = math.nan, unit or plain_unit(dimension) or "pu"
         if not match[2]:
             return Value(value, unit=unit)
-        if match[2].lower() == "inf" and not _is_parameter("inf", lookup):
+        if match[2].lower() == "inf" and not is_parameter("inf", lookup):
             return Value(value, math.inf, unit=unit)
         deviation = read_amount(match[2], lookup)
         _check_units(text, amount, deviation)
@@ -115,20 +120,65 @@ def _unit(text: str, amount: Amount) -> str:
     return (spelling(match[1]) if match else "") or amount.unit
 
 
-def _is_parameter(name: str, lookup: Lookup) -> bool:
-    try:
-        lookup(name, 0)
-    except BadValue:
-        return False
-    return True
+def _length(text: str, amount: Amount) -> Value:
+    """Here m is metres, and SPICE's milli has already made km of them."""
+    match = _SUFFIX.fullmatch(text)
+    if match and match[1].lower() == "m":
+        return Value(amount.value, unit="m")
+    if amount.unit != "km":
+        hint = "" if amount.unit else f"write {with_unit(text, 'km')} if that is meant; "
+        raise BadValue("a length needs its unit", hint + "the units are km, m, mi, kft and ft")
+    return Value(amount.value, unit=_unit(text, amount))
+
+
+def with_unit(text: str, unit: str, replacing: bool = False) -> str:
+    """The text with this unit on each number that has none, or on each but a percentage. For hints."""
+
+    def mended(match: re.Match[str]) -> str:
+        atom = _SUFFIX.fullmatch(match[0])
+        if not atom or (atom[1] and not spelling(atom[1])):
+            return match[0] if match[0].lower() == "inf" else f"{{{match[0]}}}{unit}"
+        keeps = atom[1] and (not replacing or (atom[1] == "%" and match.start() > 0))
+        return match[0] if keeps else match[0].removesuffix(atom[1]) + unit
+
+    if interval := _INTERVAL.fullmatch(text):
+        return "[" + ",".join(with_unit(end, unit, replacing) for end in interval.group(1, 2)) + "]"
+    return _UNSIGNED.sub(mended, text)
+
+
+def resolved(text: str, lookup: Lookup) -> str:
+    """The text with its expressions worked out, so that it means the same in any scope."""
+
+    def number(match: re.Match[str]) -> str:
+        if literal(match[0]) is not None:
+            return match[0]
+        value, unit = read_amount(match[0], lookup)
+        return f"{value * 100 if unit == '%' else value!r}{unit}"
+
+    head, bracket, unit = text.rpartition("]") if text[0] == "[" else (text, "", "")
+    return _UNSIGNED.sub(number, head) + bracket + unit
 
 
 def _check_units(text: str, first: Amount, second: Amount) -> None:
     """In 50MW+-1 the 1 could be megawatts or per unit, a factor of 100 apart."""
+    if (
+        second.unit != "%"
+        and first.value
+        and second.value
+        and first.unit.endswith("/km") != second.unit.endswith("/km")
+    ):
+        raise BadValue("only one of the two numbers is per length", "give both the same unit")
     for bare, other in ((first, second), (second, first)):
         harmless = other.unit in ("", "%", "pu") or (other.unit == "deg" and "rad" not in text.lower())
         if bare.value and not bare.unit and not harmless:
-            raise BadValue("only one of the two numbers has a unit", "give both a unit; per unit is pu")
+            raise BadValue(
+                "only one of the two numbers has a unit", f"write {with_unit(text, _written_unit(text))}, or mark it pu"
+            )
+
+
+def _written_unit(text: str) -> str:
+    suffixes = (spelling(suffix) for suffix in _SUFFIX.findall(text))
+    return next((unit for unit in suffixes if unit), "pu")
 
 
 def _unreadable(text: str) -> BadValue:
@@ -140,6 +190,10 @@ def _unreadable(text: str) -> BadValue:
         hint = "an interval is [low,high], with decimal points"
     elif re.search(r"\d,\d", text):
         hint = f"use a decimal point: {text.replace(',', '.')}"
+    elif re.search(r"[0-9}][A-Za-zµμΩ]+/[A-Za-z]+$", text):
+        hint = "a value per length is per km, m, mi, kft or ft, as in 0.12ohm/km"
+    elif re.search(r"[0-9}]/(km|m|mi|kft|ft)$", text):
+        hint = "a value per length needs its unit, as in 0.12ohm/km"
     elif re.search(r"\w[*/+^-]+\w", text):
         hint = f"arithmetic goes in braces: {{{text}}}"
     else:

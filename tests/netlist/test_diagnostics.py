@@ -27,7 +27,7 @@ from ecsim.netlist import limits
         ("L9 1 2 x=1e999", 10, "too large", ""),
         ("L9 1 2 x=1_0", 10, "cannot read", ""),
         ("L9 1 2 x=2*3", 10, "cannot read", "{2*3}"),
-        ("L9 1 2 x=3ohm", 10, "needs one voltage base", ".bus NAME kv="),
+        ("L9 1 2 x=3ohm", 10, "needs one voltage base", ".bus 2 kv="),
         ("l12 1 2 x=1", 1, "already used at x.ecn:2:1", ""),
         ("D9 2 p=50MWh", 8, "unknown suffix 'MWh'", "'MW'"),
         ("D9 2 p=50 MW", 11, "unexpected 'MW'", "no blank"),

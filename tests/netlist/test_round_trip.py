@@ -18,11 +18,11 @@ STATION = """t
 .bus b kv=20 x=1 y=-2
 .bus c kv=20
 V1 a
-T1 a b x=0.1 tap=1.05 shift=30 s=40MVA imax_from=200A b_from=-100uS
-L1 b c r=0.8ohm x=0.5ohm imax=362A b_to=2MVAr g_from=0.01
+T1 a b x=10% tap=1.05 shift=30 s=40MVA imax_from=200A b_from=-100uS state.tag="Q;1" ; circuit 2
+L1 b c r=0.8ohm x=0.5ohm imax=362A b_to=2MVAr g_from=0.01pu
 S1 c d imax=0.5
 D1 d p=5MW q=1MVAr
-R1 c vm=11.6kVln+-0.1kVln p=-5000kW+-2% p.tag="c;P ""1"" =" p.scale=-1 q=?MVAr q.tag=Q im=0.1+-inf pf=0.9
+R1 c vm=11.6kVln+-0.1kVln p=-5000kW+-2% p.tag="c;P ""1"" =" p.scale=-1 q=?MVAr q.tag=Q im=0.1pu+-inf pf=0.9
 P1 a va=[0.01,0.03]rad vm=101%+-0.01
 """
 
@@ -38,6 +38,10 @@ def test_buses_have_limits_places_and_labels(station):
     buses = station.buses
     assert (buses.vmin[0], buses.vmax[0], buses.lon[0], buses.lat[0]) == (0.9, 1.1, 13.4, 52.5)
     assert (buses.x[1], buses.y[1], buses.comments) == (1, -2, {0: "North yard"})
+
+
+def test_a_branch_has_a_label_and_a_tag_for_its_state(station):
+    assert [station.tables["T"].note(key)[0] for key in ("label", "state.tag")] == ["circuit 2", "Q;1"]
 
 
 def test_ratings(station):
@@ -59,7 +63,7 @@ def test_readings_keep_their_units_tags_and_scales(station):
 
 
 def test_end_shunts_are_shunts_at_the_buses_whose_flows_belong_to_the_branch(station):
-    apart = STATION.replace(" b_from=-100uS", "").replace(" b_to=2MVAr g_from=0.01", "")
+    apart = STATION.replace(" b_from=-100uS", "").replace(" b_to=2MVAr g_from=0.01pu", "")
     expected = ecsim.power_flow(ecsim.parse(apart + "Y1 a b=-100uS\nY2 c b=2MVAr\nY3 b g=0.01"))
     result = ecsim.power_flow(station)
     assert result.voltage == pytest.approx(expected.voltage, abs=1e-10)

@@ -1,0 +1,127 @@
+"""Reads the values of one key for a group of cards."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ecsim.models.arrays import Floats, Texts
+from ecsim.models.card import Card, Dimension, Param
+from ecsim.models.errors import did_you_mean
+from ecsim.netlist.elaboration.grouping import Group
+from ecsim.netlist.elaboration.scope import Scope
+from ecsim.netlist.syntax.statements import Statement
+from ecsim.netlist.syntax.units import IMPLAUSIBLE, NUMBER, BadValue, NoBase
+from ecsim.netlist.syntax.values import Value, read_amount, read_text, read_value
+from ecsim.netlist.table import GROUND, blank_note
+
+_PLAIN = re.compile(rf"[+-]?{NUMBER}")
+_NOT_PLAIN = re.compile(r"[^0-9eE.+-]")
+
+
+@dataclass
+class CellReader:
+    """`kv` is indexed by bus and has a last entry, NaN, for ground."""
+
+    mva: float
+    kv: Floats
+    bus_index: Mapping[str, int]
+
+    def column(self, card: Card, group: Group, param: Param, kv: Floats) -> tuple[Floats, Texts]:
+        """The numbers of each card's Value, and its unit."""
+        at = group.keys.index(param.key)
+        texts = [statement.values[at] for statement in group.statements]
+        cells, units = np.full((5, len(texts)), np.nan), np.full(len(texts), "", object)
+        if param.dimension not in (Dimension.BUS, Dimension.WORD, Dimension.LENGTH, Dimension.CAPACITANCE):
+            cells[0] = _plain_numbers(texts)
+        for row in np.flatnonzero(~(np.abs(cells[0]) < 1e100)).tolist():
+            statement, scope = group.statements[row], group.scopes[row]
+            with scope.reading(statement, partial(statement.at_value, at)):
+                try:
+                    cell = self.cell(statement, scope, at, param, float(kv[row]))
+                except NoBase as fault:
+                    raise self._no_base(fault, card, param, statement, scope) from None
+                cells[:, row], units[row] = cell[:5], cell.unit
+        return cells, units
+
+    def cell(self, statement: Statement, scope: Scope, at: int, param: Param, kv: float) -> Value:
+        text = statement.values[at]
+        if math.isinf(param.default) and text.lower().lstrip("+") == repr(param.default):
+            return Value(param.default)
+        if param.dimension is Dimension.BUS:
+            return Value(self._bus(scope.node(text)))
+        if param.read:
+            try:
+                word = read_text(scope.passed_name(text)[0])
+                return Value(param.read(word), unit=word)
+            except ValueError as fault:
+                raise BadValue(f"cannot read {param.key}={text[:60]}", str(fault)) from None
+        cell = read_value(text, scope.lookup, param.dimension, self.mva, kv)
+        if not param.measure and (math.isnan(cell.value) or math.isinf(cell.sd)):
+            raise BadValue(f"only a reading can be ? or +-inf, and {param.key}= is none")
+        if abs(cell.value) >= 1e100:
+            raise BadValue("this value is too large")
+        if not (param.measure or param.estimable) and not all(map(math.isnan, cell[1:5])):
+            hint = f"to estimate it, leave out the deviation and add {param.unknown}" if param.unknown else ""
+            hint = hint or "only readings and the network's parameters are uncertain"
+            raise BadValue(f"{param.key}= takes a single value here", hint)
+        if not math.isnan(cell.low) and not param.admits(np.array([cell.low, cell.high])).all():
+            raise BadValue(f"the bounds of {param.key} must be {param.limits}")
+        if text[-1] == "M" and param.dimension in IMPLAUSIBLE and IMPLAUSIBLE[param.dimension][1][0] == "M":
+            hint = f"write {param.key}={text[:-1]}{IMPLAUSIBLE[param.dimension][1]} if that is meant"
+            if _PLAIN.fullmatch(text[:-1]):
+                scope.warn(statement, "M is SPICE's milli, not mega", statement.at_value(at), hint)
+        return cell
+
+    def _bus(self, name: str) -> int:
+        if (index := self.bus_index.get(name.lower(), GROUND)) == GROUND:
+            known = [known for known, index in self.bus_index.items() if index != GROUND]
+            raise BadValue(f"there is no bus '{name}'", did_you_mean(name, known))
+        return index
+
+    def _no_base(self, fault: NoBase, card: Card, param: Param, statement: Statement, scope: Scope) -> BadValue:
+        nodes = [scope.node(word) for word in statement.words[1 : 1 + len(card.nodes)]]
+        bases = [self.kv[self.bus_index[node.lower()]] for node in nodes]
+        if not np.isnan(bases).any():
+            message = f"{statement.name} joins {bases[0]:g} kV and {bases[-1]:g} kV, so its values have no one base"
+            return BadValue(
+                message, f"correct the kv= of {nodes[0]} or {nodes[-1]}, or make it a transformer, a T card"
+            )
+        node = nodes[-1 if param.end is None else param.end]
+        if self.bus_index[node.lower()] == GROUND:
+            node = nodes[0]
+            if not np.isnan(bases[0]):
+                return BadValue("ground has no voltage base", "give the value in per unit")
+        return BadValue(fault.message, f"give it with .bus {node} kv=...")
+
+
+def read_notes(group: Group, key: str) -> list[object]:
+    """A reading's tag or scale."""
+    at, (reading, kind) = group.keys.index(key), key.split(".")
+    found: list[object] = [blank_note(key)] * len(group.statements)
+    for row, (statement, scope) in enumerate(zip(group.statements, group.scopes)):
+        with scope.reading(statement, partial(statement.at_value, at)):
+            if reading not in (*group.keys, "state", "pos"):
+                raise BadValue(f"there is no {reading}= for this {kind}", f"add {reading}=? if a series gives it")
+            if kind == "tag":
+                found[row] = read_text(statement.values[at])
+                continue
+            factor, unit = read_amount(statement.values[at], scope.lookup)
+            if unit not in ("", "%") or not factor:
+                raise BadValue("a scale is a plain number other than 0")
+            found[row] = factor
+    return found
+
+
+def _plain_numbers(texts: list[str]) -> Floats:
+    """NaN for whatever takes more reading."""
+    if not _NOT_PLAIN.search("".join(texts)):
+        with suppress(ValueError):
+            return np.fromiter(map(float, texts), float, len(texts))
+    return np.array([float(text) if _PLAIN.fullmatch(text) else np.nan for text in texts])
