@@ -131,7 +131,12 @@ def star_point(transformer: str) -> str:
 
 
 def _allowed_keys(card: Card) -> list[str]:
-    return [*card.numbers, *["branch"] * isinstance(card, MeterCard), *["model"] * bool(card.model_type), *card.series_keys]
+    return [
+        *card.numbers,
+        *["branch"] * isinstance(card, MeterCard),
+        *["model"] * bool(card.model_type),
+        *card.series_keys,
+    ]
 
 
 def _is_well_formed(card: Card, statement: Statement, scope: Scope) -> bool:

@@ -57,7 +57,12 @@ def assert_same(circuit, text):
         ("L3", {"model": "nayy_50"}, "r=0.2ohm/km x=0.12ohm/km", "model=nayy_50"),
         ("L2", {"b": "90uS/km"}, "4.2km", "4.2km b=90uS/km"),
         ("T1", {"pos": 3}, "pos=-2", "pos=3"),
-        ("T1", {"pos": np.int64(3), "uk": "12%"}, "11.2% ur=0.35% group=Dyn5 step=1.5% pos=-2", "12% ur=0.35% group=Dyn5 step=1.5% pos=3"),
+        (
+            "T1",
+            {"pos": np.int64(3), "uk": "12%"},
+            "11.2% ur=0.35% group=Dyn5 step=1.5% pos=-2",
+            "12% ur=0.35% group=Dyn5 step=1.5% pos=3",
+        ),
         ("T1", {"pk": "90kW"}, "ur=0.35%", "pk=90kW"),
         ("T1", {"group": None}, " group=Dyn5", ""),
         ("T1", {"tap": "1+-5%"}, "pos=-2", "pos=-2 tap=1+-5%"),
@@ -100,7 +105,9 @@ def test_add(station, cards):
 
 
 def test_what_is_added_can_be_used_and_removed_later(station):
-    circuit = station.add(".model m line x=1ohm/km\n.subckt bay a\nS1 a b\nD1 b\n.ends").add("L9 mv town model=m len=1km")
+    circuit = station.add(".model m line x=1ohm/km\n.subckt bay a\nS1 a b\nD1 b\n.ends").add(
+        "L9 mv town model=m len=1km"
+    )
     circuit = pickle.loads(pickle.dumps(circuit)).add("X1 town bay")
     assert not circuit.set("X1", off=True).branches.live[-1]
     assert_same(circuit.remove("x1", "L9"), STATION)

@@ -109,7 +109,9 @@ def test_what_is_no_slip(text):
     assert diagnostics(text) == ()
 
 
-@pytest.mark.parametrize("title", ["case9", "Texas2000", "Three buses", "Demo grid", "Süd (2024), as built", "S1 a b", ""])
+@pytest.mark.parametrize(
+    "title", ["case9", "Texas2000", "Three buses", "Demo grid", "Süd (2024), as built", "S1 a b", ""]
+)
 def test_a_whole_netlist_can_be_included(cli, title):
     whole = ecsim.parse(THREE_BUS.replace("Three buses", f".title {title}") + ".base mva=50\n.pf qlim")
     cli.write("case.ecn", ecsim.write(whole))
