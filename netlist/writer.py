@@ -14,7 +14,7 @@ from ecsim.models.arrays import Floats, Mask
 from ecsim.models.card import Bases, Card, Dimension, Param
 from ecsim.models.errors import EcsimError
 from ecsim.netlist.circuit import BUS_KEYS, Circuit
-from ecsim.netlist.derived import Scaling, scalings
+from ecsim.netlist.derived import Scaling, per_length, scalings
 from ecsim.netlist.syntax.source import printable
 from ecsim.netlist.syntax.units import IMPLAUSIBLE, per_unit, with_suffix
 from ecsim.netlist.table import Spread, Table, blank_note, voltage_base
@@ -133,7 +133,7 @@ def _shown(table: Table, param: Param, scaling: Scaling) -> Mask:
     shown = table.has(param.key)
     if not math.isnan(param.default):
         shown &= expected | ~np.isclose(table.values[param.key], scaling(param.default), rtol=_ROUNDING, atol=0)
-        shown |= ["/" in unit for unit in table.notes.get(f"{param.key}.unit", [""])]  # `len` needs one
+        shown |= per_length(table, param.key)  # `len` needs one
     return shown | table.spreads[param.key].given if param.key in table.spreads else shown
 
 

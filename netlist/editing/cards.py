@@ -4,7 +4,6 @@ edit is checked by the code that checks a netlist, and costs little more than th
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -26,11 +25,10 @@ from ecsim.netlist.elaboration.log import Log
 from ecsim.netlist.elaboration.scope import Definition, Scope
 from ecsim.netlist.elaboration.windings import legs_by_transformer
 from ecsim.netlist.syntax.source import Source, tidy
+from ecsim.netlist.syntax.statements import Statement, scan
 from ecsim.netlist.syntax.units import BadValue
 from ecsim.netlist.table import Spread, Table
 from ecsim.netlist.writer import card_keys, card_starts, number, quoted
-
-_ANOTHER_KEY = re.compile(r"(?<![<>=!])=(?!=)")
 
 
 def add(circuit: Circuit, text: str) -> Circuit:
@@ -67,9 +65,28 @@ def _read(circuit: Circuit, source: Source, replacing: Callable[[Table, Table], 
     top, body = outline(includer.statements, log, circuit.definitions and circuit.definitions.definition)
     for statement in (statement for statement in body if statement.name.lower() == ".step"):
         log.error(".step cannot be added to a circuit", statement.at_word(), "put it in the netlist")
+    if top.outer:
+        _check_new_names(top, top.outer, log)
     start = replace(circuit, sources=(*circuit.sources, *includer.sources))
     edited = extend(start, body, _scope(circuit, top, log), includer.titled, replacing)
     return replace(edited, sources=circuit.sources) if replacing else edited
+
+
+def _check_new_names(added: Definition, known: Definition, log: Log) -> None:
+    """The cards that were read with a definition would not follow a new one. A library may be included again."""
+    new = _defined(added)
+    for earlier in known.chain():
+        for (kind, name), old in _defined(earlier).items():
+            if (again := new.get((kind, name))) and (again.source.text, again.line) != (old.source.text, old.line):
+                log.error(f"{kind} '{name}' is already defined at {old.at_word()}", again.at_word())
+
+
+def _defined(top: Definition) -> dict[tuple[str, str], Statement]:
+    return {
+        **{("parameter", name): statement for name, (statement, _) in top.params.items()},
+        **{("model", name): statement for name, statement in top.models.items()},
+        **{("subcircuit", name): inner.header for name, inner in top.subcircuits.items() if inner.header},
+    }
 
 
 def _pair(card: Card, key: str, value: object) -> str:
@@ -85,8 +102,10 @@ def _pair(card: Card, key: str, value: object) -> str:
     text = str(value)
     if key.endswith(".tag"):
         return f" {key}={quoted(text)}"
-    if not key.replace(".", "_").isidentifier() or any(mark in text for mark in "\n\r;$") or _ANOTHER_KEY.search(text):
-        raise InputError.of(f"{key}={text[:60]!r} is not one value")
+    statements, slips, ignored = scan(Source("", tidy(f"card {key}={text} last=0")))
+    shapes = [(statement.words, statement.keys) for statement in statements]
+    if (shapes != [(["card"], (key, "last"))] and not slips) or ignored or "\n" in tidy(text):
+        raise InputError.of(f"{key}={text[:60]!r} is not one value", hint="a unit follows its number with no blank")
     return f" {key}={tidy(text)}"
 
 

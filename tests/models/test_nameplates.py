@@ -149,10 +149,10 @@ def test_a_meter_finds_its_winding():
 
 
 def test_many_states_and_positions_at_once():
-    text = f"{HEAD}L1 mv town x=1ohm%s\n{PLATE[:-2]}%d\nS1 mv town%s"
-    circuit = ecsim.parse(text % ("", -2, " off"))
+    text = HEAD + "L1 mv town x=1ohm{}\n" + PLATE[:-2] + "{}\nS1 mv town{}"
+    circuit = ecsim.parse(text.format("", -2, " off"))
     moved = switched(circuit, np.array([0, 1, 2]), np.array([0, np.nan, 1]), np.array([np.nan, 4, np.nan]))
-    assert ecsim.write(moved) == ecsim.write(ecsim.parse(text % (" off", 4, "")))
+    assert ecsim.write(moved) == ecsim.write(ecsim.parse(text.format(" off", 4, "")))
     assert moved.tables["T"].values["tap"] == pytest.approx(115 / 110 * 20 / 21 * 1.06)
     with pytest.raises(ecsim.InputError, match="L1 has no tap position"):
         switched(circuit, np.array([0]), np.array([np.nan]), np.array([1.0]))

@@ -222,7 +222,7 @@ def test_the_standard_library(cli, name):
     if not cli("examples", name).out.startswith("*"):
         done = cli("run", name)
         assert (done.status, done.err) == (0, "")
-        assert ("looks wrong" in done.out) == (name == "demo_baddata")
+        assert ("looks wrong" in done.out) == (name in ("demo_baddata", "demo_town"))
 
 
 def test_the_examples_show_what_they_say():
