@@ -69,8 +69,8 @@ def _profile(outcome: Outcome) -> Chart:
     traces = [Trace("dots" if ticks else "line", x, vm[shown], "" if np.isnan(half).all() else "estimate")]
     if not np.isnan(half).all():
         traces.insert(0, Trace("band", x, (vm - half)[shown], "95% interval", top=(vm + half)[shown]))
-    for limits, name in ((outcome.circuit.buses.vmin, ""), (outcome.circuit.buses.vmax, "limits")):
-        if len(x) and len(common := np.unique(limits)) == 1 and np.isfinite(common[0]):
+    for limits, name in ((outcome.circuit.buses.vmin, "vmin"), (outcome.circuit.buses.vmax, "vmax")):
+        if len(x) and len(common := np.unique(limits[np.isfinite(limits)])) == 1:
             traces.append(Trace("level", x[[0, -1]], common[[0, 0]], name, GREY))
     return Chart("Voltage profile", label, "vm (p.u.)", traces, ticks)
 

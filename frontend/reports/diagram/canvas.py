@@ -10,7 +10,8 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.font_manager import FontProperties
 from matplotlib.legend_handler import HandlerBase
 from matplotlib.lines import Line2D
-from matplotlib.patches import Polygon
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from matplotlib.textpath import text_to_path
 
 from ecsim.models.arrays import Complexes, Floats, Mask
@@ -157,9 +158,8 @@ class _SymbolKey(HandlerBase):
         middle = np.concatenate([stroke.points for stroke in strokes]).real
         origin = complex(width / 2 - 25 * (middle.max() + middle.min()), height / 2)
         return [
-            Polygon(
-                _xy(origin + 50 * stroke.points),
-                closed=False,
+            PathPatch(
+                Path(_xy(origin + 50 * stroke.points)),
                 facecolor=stroke.fill.replace(OWN, INK),
                 edgecolor=stroke.edge.replace(OWN, INK),
                 linewidth=0.8,
@@ -171,11 +171,11 @@ class _SymbolKey(HandlerBase):
 
 def _legend(axes: Any, scene: Scene, colouring: Colouring, with_symbols: bool) -> None:
     def line(colour: str, **style: Any) -> Line2D:
-        return Line2D([], [], color=colour, **{"linewidth": 4} | style)
+        return Line2D([], [], color=colour, **{"linewidth": 4, "solid_capstyle": "butt"} | style)
 
     style = {"frameon": False, "fontsize": 8, "columnspacing": 1.2, "handletextpad": 0.5, "loc": "upper center"}
     scale = {colouring.title: line("none")} | dict(zip(colouring.labels, map(line, colouring.colours)))
-    scale |= {"not known": line(UNKNOWN)} if np.any(colouring.classes == len(colouring.labels)) else {}
+    scale |= {"off or not known": line(UNKNOWN)} if np.any(colouring.classes == len(colouring.labels)) else {}
     axes.add_artist(axes.legend(scale.values(), scale, ncols=len(scale), bbox_to_anchor=(0.5, 0), **style)).set_clip_on(
         False
     )
@@ -186,4 +186,4 @@ def _legend(axes: Any, scene: Scene, colouring: Colouring, with_symbols: bool) -
     if keys:
         anchor = 0.5, -0.22 * axes.figure.dpi / axes.bbox.height
         handlers = {str: _SymbolKey()}
-        axes.legend(keys.values(), keys, ncols=min(len(keys), 10), bbox_to_anchor=anchor, handler_map=handlers, **style)
+        axes.legend(keys.values(), keys, ncols=min(len(keys), 12), bbox_to_anchor=anchor, handler_map=handlers, **style)

@@ -35,7 +35,6 @@ class Drawing:
     bars: Complexes
     routes: Complexes
     symbols: list[Placed]
-    mapped: bool
 
     @property
     def centres(self) -> Complexes:
@@ -44,7 +43,7 @@ class Drawing:
 
 
 def drawing(circuit: Circuit, p_from: Floats | None = None) -> Drawing:
-    cells, mapped = layout(circuit)
+    cells = layout(circuit)
     size, nodes = len(cells), circuit.branches.nodes
     grounded = (nodes < 0).any(axis=1)
     ends = np.where(nodes < 0, nodes[:, ::-1], nodes)
@@ -75,7 +74,7 @@ def drawing(circuit: Circuit, p_from: Floats | None = None) -> Drawing:
         Placed("shunt", routes[stubs, 1], np.full(len(stubs), 1j), size + stubs, circuit.branches.live[stubs])
     )
     symbols += _on_branches(circuit, routes, p_from) + _meters(circuit, bars, routes, sides)
-    return Drawing(bars, routes, [placed for placed in symbols if len(placed.at)], mapped)
+    return Drawing(bars, routes, [placed for placed in symbols if len(placed.at)])
 
 
 def _attached(circuit: Circuit, letter: str) -> tuple[Ints, Mask]:
@@ -94,13 +93,12 @@ def _bays(cells: Complexes, ends: Ints, bus: Ints, side: Ints, slant: Floats) ->
     busy = np.bincount(ends.ravel(), minlength=len(cells))[ends]
     calmer = (busy[:, 1] <= busy[:, 0]).astype(int)
     across = np.diff(cells[ends]).ravel()
-    level = cells.real[ends] + _SHORTEST * np.sign(across.real)[:, None] * [1, -1]
-    bays = cells.real[bus]
-    for leader in (calmer, calmer, 1 - calmer, calmer, 1 - calmer):
-        wanted = cells.real[bus]
-        upright = bays[2 * np.arange(len(ends)) + leader, None]
-        wanted[: ends.size] = np.where(across.imag[:, None] == 0, level, upright).ravel()
-        bays[order] = _spaced(*(column[order] for column in (wanted, row, gap, low, high)))
+    upright, bays = np.flatnonzero(across.imag), cells.real[bus]
+    towards = np.sign(across.real) * np.maximum(np.abs(across.real) / 2 - 0.6, _SHORTEST) * (across.imag == 0)
+    bays[: ends.size] += np.outer(towards, [1, -1]).ravel()
+    for leader in (calmer, calmer, *[1 - calmer, calmer] * 4):  # the ends follow each other, and the rest give way
+        bays[2 * upright + 1 - leader[upright]] = bays[2 * upright + leader[upright]]
+        bays[order] = _spaced(*(column[order] for column in (bays, row, gap, low, high)))
     return bays
 
 

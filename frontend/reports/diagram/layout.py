@@ -23,8 +23,7 @@ _MOVES = np.array([complex(x, y) for x in range(-3, 4) for y in range(-3, 4)])
 _CROSSING, _THROUGH_A_BUS, _LEVEL, _SLANT, _SHOULDER = 2.5, 8.0, 1.0, 0.4, 1.5
 
 
-def layout(circuit: Circuit) -> tuple[Complexes, bool]:
-    """The cells, and whether they follow coordinates."""
+def layout(circuit: Circuit) -> Complexes:
     size, ends = len(circuit.buses), circuit.branches.nodes
     ends = ends[(ends >= 0).all(axis=1) & (ends[:, 0] != ends[:, 1])].astype(np.int32)
     links = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), (size, size))
@@ -44,7 +43,7 @@ def layout(circuit: Circuit) -> tuple[Complexes, bool]:
     cells = np.zeros(size, complex)
     for part, points in zip(parts, _shelved(drawn)):
         cells[part] = points
-    return cells, bool(mapped.any())
+    return cells
 
 
 def _coordinates(circuit: Circuit) -> Complexes:

@@ -1,114 +1,102 @@
 import csv
 import json
-import os
-import shutil
+import pickle
+import subprocess
 import sys
 from xml.etree import ElementTree
 
+import openpyxl
 import pytest
-from selenium import webdriver
-from selenium.webdriver.common.by import By
+from hostile import HOSTILE, NAMES
 from support import THREE_BUS
 
 import ecsim
+from ecsim.reports import data, workbook
 
-HOSTILE = """<script>document.title="ran"</script>$x^$
-L1 <img/src/onerror> @SUM x=0.1
-L2 @SUM </script><b> x=0.1
-D1 </script><b>
-R<i>1 <img/src/onerror> vm=1 p=-0.5 q=-0.1 ; </script><script>document.title="ran"</script>
-""".replace("<img/src/onerror>", "x<img/src/onerror>").replace(" </script><b>", " -2+3</script><b>")
-NAMES = ["x<img/src/onerror>", "@SUM", "-2+3</script><b>"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    binary, driver = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
-    if not (binary and driver):
-        pytest.skip("Chromium and its driver are not installed")
-    options = webdriver.ChromeOptions()
-    options.binary_location = binary
-    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-background-networking"]
-    flags += ["disable-component-update", "disable-sync", "window-size=1200,1600"]
-    for flag in flags + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
-        yield chrome
+STREET = """A street
+.base mva=0.1
+.bus a kv=0.4
+.bus b kv=0.4
+V1 a vm=400V
+L1 a b r=0.1ohm x=0
+D1 b p=39.6kW q=0
+"""
 
 
-@pytest.fixture
-def show(browser, cli):
-    """Opens a run's page. Afterwards, it must have logged nothing and fetched nothing."""
-    url = (cli.folder / "report.html").as_uri()
-
-    def open_page(*arguments):
-        assert cli("run", *arguments, "-o", "report.html").status < 2
-        browser.get_log("performance")
-        browser.get(url)
-        return browser
-
-    yield open_page
-    assert browser.get_log("browser") == []
-    events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
-    requests = [event["params"] for event in events if event["method"] == "Network.requestWillBeSent"]
-    assert {request["request"]["url"] for request in requests if request["documentURL"] == url} <= {url, "data:,"}
+def words(text, first):
+    return next(line.split() for line in text.splitlines() if line.split()[:1] == [first])
 
 
-def column(page, table, number):
-    script = "return [...document.querySelectorAll(arguments[0])].map(cell => cell.textContent)"
-    return page.execute_script(script, f"[data-name={table}] td:nth-child({number})")
+def test_the_terminal_suits_its_units_to_the_grid(cli):
+    # u (400 - u) / 0.1 = 39,600 at u = 389.84 V, so that 58.647 A flow and 3 * 58.647**2 * 0.1 W are lost
+    out = cli("run", cli.write("x.ecn", STREET)).out
+    assert words(out, "bus")[1:5] == ["vm", "[V]", "vm", "[pu]"]
+    assert words(out, "b")[1] == "389.842"
+    assert words(out, "branch")[-4:] == ["i_from", "[A]", "loss", "[kW]"]
+    assert words(out, "L1")[-2:] == ["58.647", "1.0318"]
+    assert "[V]" not in cli("run", "x.ecn", "--option", "units=pu").out
+    assert "[MW]" not in cli("run", "tutorial").out
+    assert "[MW]" in cli("run", "tutorial", "--option", "units=si").out
 
 
-def test_sorting_and_search(show):
-    page, result = show("ieee118", "--method", "wls"), ecsim.estimate(ecsim.load("ieee118"), "wls")
-    heading = page.find_element(By.CSS_SELECTOR, "[data-name=buses] th:nth-child(2)")
-    heading.click()
-    assert list(map(float, column(page, "buses", 2))) == pytest.approx(sorted(result.vm), abs=1e-5)
-    heading.click()
-    assert column(page, "buses", 1)[0] == result.bus_names[result.vm.argmax()]
-    page.find_element(By.CSS_SELECTOR, "[data-name=readings] .next").click()
-    assert page.find_element(By.CSS_SELECTOR, "[data-name=readings] .count").text.startswith("201–400")
-    page.find_element(By.CSS_SELECTOR, "[data-name=readings] input").send_keys("rtu117.VM")
-    assert column(page, "readings", 1) == ["RTU117"]
-    assert len(page.find_elements(By.CSS_SELECTOR, ".bus.pmu")) == 10
+def test_a_reading_is_shown_as_it_was_given(cli):
+    assert words(cli("run", "demo_town", "-o", "x.json").out, "RL5.im")[1::2] == ["126", "A"]
+    (reading,) = (row for row in cli.json("x.json")["analyses"][0]["readings"] if row["bad"])
+    assert (reading["measured_in_unit"], reading["unit"], reading["tag"]) == (126, "A", None)
+    assert reading["estimated_in_unit"] == pytest.approx(reading["estimated"] * 40e3 / (3**0.5 * 20))
 
 
-def test_a_suspect_comes_first_and_links_to_its_line(show):
-    page = show("demo_baddata")
-    assert "1 reading looks wrong: R23.p" in page.find_element(By.CSS_SELECTOR, ".verdict p").text
-    assert page.find_element(By.CSS_SELECTOR, ".bus.suspect").get_attribute("data-bus") == "2"
-    page.find_element(By.CSS_SELECTOR, "[data-name=readings] a").click()
-    assert page.find_element(By.CSS_SELECTOR, "#netlist mark").text.split()[:2] == ["10", "R23"]
+@pytest.mark.parametrize("name", ["demo_town", "demo_step", "demo_mc", "Größe 😀\nV1 é\nL1 é 😀 x=1\n"])
+def test_the_streamed_json_is_the_document(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(data, "_ROWS_AT_ONCE", 2)
+    results = ecsim.run(ecsim.parse(name) if "\n" in name else ecsim.load(name), runs=3)
+    results.save(tmp_path / "x.json")
+    assert json.loads((tmp_path / "x.json").read_text("ascii")) == results.to_dict()
 
 
-def test_a_large_grid_shows_the_neighbourhood_of_its_trouble(show, cli):
-    text = ecsim.write(ecsim.convert("case1354pegase", "scada")).replace(
-        ".se\n", "Rbad 3 vm=1.3\nLx 3 far x=1\nDx far\nDy 3\n.bus lost\n.se\n"
-    )
-    page = show(cli.write("x.ecn", text))
-    assert 10 < len(page.find_elements(By.CSS_SELECTOR, ".bus")) <= 120
-    assert "3" in [bus.get_attribute("data-bus") for bus in page.find_elements(By.CSS_SELECTOR, ".bus.suspect")]
-    assert "lost" in [bus.get_attribute("data-bus") for bus in page.find_elements(By.CSS_SELECTOR, ".bus.unobservable")]
+def test_new_columns_follow_the_released_ones(cli):
+    cli("run", "demo_step", "-o", "x.csv")
+    released = "bus,vm,va,vr,vi,vm_sd,va_sd,entry,analysis,status,step.load,"
+    assert (cli.folder / "x.csv").read_text().startswith(released + "kv,vm_kv,p_mw,q_mvar")
 
 
-@pytest.mark.parametrize(
-    ("name", "caption"),
-    [("demo_mc", "Distribution of sum_sq"), ("demo_step", "vm(2) by step"), ("tutorial", "Voltage over time")],
-)
-def test_studies_add_their_plots(show, cli, name, caption):
-    series = ["--series", cli.write("in.csv", "t,RTU2.vm\n<b>a,0.99\nb,x\nc,1.2\n")] * (name == "tutorial")
-    page = show(name, "--option", "runs=10", *series, "-o", "plot.png")
-    assert caption in [element.text for element in page.find_elements(By.TAG_NAME, "figcaption")]
-    assert (cli.folder / "plot.png").read_bytes().startswith(b"\x89PNG")
+def test_any_table_as_csv(cli):
+    assert cli("run", "demo_town", "--table", "violations", "-o", "x.csv").status == 0
+    assert [row["element"] for row in csv.DictReader((cli.folder / "x.csv").open())] == ["L2"]
+    results = ecsim.run(ecsim.parse(STREET + "R1 a vm=400V\nR2 b p=39.6kW q=0\n.pf\n.se\n"))
+    results.save(cli.folder / "x.csv", "readings")
+    rows = [(row["measured_in_unit"], row["entry"]) for row in csv.DictReader((cli.folder / "x.csv").open())]
+    assert rows == [("400.0", "2"), ("39.6", "2"), ("0.0", "2")]
+    with pytest.raises(ecsim.InputError, match="the tables are buses, branches"):
+        results.save(cli.folder / "y.csv", "lines")
+    assert not (cli.folder / "y.csv").exists()
 
 
-def test_users_text_stays_text_on_the_page(show, cli):
-    page = show(cli.write("x.ecn", HOSTILE))
-    page.find_element(By.CSS_SELECTOR, "[data-name=readings] a").click()
-    assert page.title == page.find_element(By.TAG_NAME, "h1").text == HOSTILE.splitlines()[0]
-    assert column(page, "buses", 1) == NAMES
-    assert (len(page.find_elements(By.TAG_NAME, "script")), page.find_elements(By.TAG_NAME, "img")) == (2, [])
+def test_a_workbook_has_every_table_and_no_formula(cli, monkeypatch):
+    monkeypatch.setattr(workbook, "_SHEET_ROWS", 2)
+    tags = ["=1+1", "<r><t>x</t></r>", "http://a.invalid", "007"]
+    meters = "".join(f'R{k} b vm=390V vm.tag="{tag}"\n' for k, tag in enumerate(tags))
+    cli("run", cli.write("x.ecn", "=A1" + STREET + meters + "Rp b p=39.6kW q=0\n.se"), "-o", "x.xlsx", "-o", "x.json")
+    book, entry = openpyxl.load_workbook(cli.folder / "x.xlsx"), cli.json("x.json")["analyses"][0]
+    assert book.sheetnames[:6] == ["summary", "buses", "branches", "readings", "readings 2", "readings 3"]
+    assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"s", "n", "b"}
+    rows = [row for sheet in book.worksheets[3:6] for row in list(sheet.values)[1:]]
+    assert [row[8] for row in rows] == [*tags, None, None]
+    assert list(book["branches"].values)[1] == pytest.approx(tuple(entry["branches"][0].values()))
+
+
+def test_a_copy_keeps_its_tables():
+    result = ecsim.run(ecsim.load("demo_town"))[0]
+    assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
+
+
+def test_asking_for_no_picture_imports_nothing_for_one(tmp_path):
+    script = "import sys, ecsim; r = ecsim.run(ecsim.load('demo_town')); r.save('x.json'); str(r); print(*sys.modules)"
+    modules = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    ).stdout.split()
+    assert "ecsim.reports.data" in modules
+    assert not {"ecsim.reports.diagram", "matplotlib", "jinja2", "xlsxwriter", "pandas"} & set(modules)
 
 
 def test_users_text_stays_text_in_the_other_outputs(cli):
@@ -133,7 +121,7 @@ def test_a_failed_run_still_gets_every_report(cli):
     cli.write("x.ecn", THREE_BUS + "D9 3 p=9 q=9")
     assert cli("run", "x.ecn", *(f"-ox.{kind}" for kind in ("csv", "png", "json", "raw", "html"))).status == 1
     assert "No solution" in (cli.folder / "x.html").read_text()
-    assert (cli.folder / "x.csv").read_text().splitlines()[1] == "1,,,,,,"
+    assert (cli.folder / "x.csv").read_text().splitlines()[1] == "1" + "," * 12
 
 
 def test_dataframes():

@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 
@@ -65,9 +66,17 @@ def test_another_program_reads_the_rawfile(cli, name):
 def test_ngspice_loads_the_rawfile(cli):
     cli("run", "ieee14", "-o", "out.raw")
     done = subprocess.run(
-        ["ngspice", "-p"], input="load out.raw\nprint v(14_r)\nquit\n", cwd=cli.folder, text=True, capture_output=True
+        ["ngspice", "-p"],
+        input="load out.raw\nprint v(14_r) vm(2) va(2)\nquit\n",
+        cwd=cli.folder,
+        text=True,
+        capture_output=True,
     )
-    assert f"{ecsim.run(ecsim.load('ieee14')).vr[13]:.6e}" in done.stdout
+    result = ecsim.run(ecsim.load("ieee14"))
+    printed = dict(re.findall(r"(\S+) = (\S+)", done.stdout))
+    assert [float(printed[name]) for name in ("v(14_r)", "vm(2)", "va(2)")] == pytest.approx(
+        [result.vr[13], result.vm[1], result.va[1]], rel=1e-5
+    )
 
 
 def test_a_grid_that_is_not_solved_is_not_exported(cli):

@@ -1,0 +1,176 @@
+import json
+import os
+import shutil
+import time
+
+import pytest
+from hostile import HOSTILE, NAMES
+from selenium import webdriver
+from selenium.webdriver import ActionChains
+from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
+from selenium.webdriver.common.by import By
+from selenium.webdriver.support.select import Select
+
+import ecsim
+
+
+@pytest.fixture(scope="module")
+def browser():
+    binary, driver = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
+    if not (binary and driver):
+        pytest.skip("Chromium and its driver are not installed")
+    options = webdriver.ChromeOptions()
+    options.binary_location = binary
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-background-networking"]
+    flags += ["disable-component-update", "disable-sync", "window-size=1200,1600"]
+    for flag in flags + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+        yield chrome
+
+
+@pytest.fixture
+def show(browser, cli):
+    """Opens a run's page. Afterwards, it must have logged nothing and fetched nothing."""
+    url = (cli.folder / "report.html").as_uri()
+
+    def open_page(*arguments):
+        assert cli("run", *arguments, "-o", "report.html").status < 2
+        browser.get_log("performance")
+        browser.get(url)
+        return browser
+
+    yield open_page
+    assert browser.get_log("browser") == []
+    events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
+    requests = [event["params"] for event in events if event["method"] == "Network.requestWillBeSent"]
+    assert {request["request"]["url"] for request in requests if request["documentURL"] == url} <= {url, "data:,"}
+
+
+def column(page, table, number):
+    script = "return [...document.querySelectorAll(arguments[0])].map(cell => cell.textContent)"
+    return page.execute_script(script, f"[data-name={table}] td:nth-child({number})")
+
+
+def test_sorting_and_search(show):
+    page, result = show("ieee118", "--method", "wls"), ecsim.estimate(ecsim.load("ieee118"), "wls")
+    heading = page.find_element(By.CSS_SELECTOR, "[data-name=buses] th:nth-child(2)")
+    heading.click()
+    assert list(map(float, column(page, "buses", 2))) == pytest.approx(sorted(result.vm), abs=1e-5)
+    heading.click()
+    assert column(page, "buses", 1)[0] == result.bus_names[result.vm.argmax()]
+    page.find_element(By.CSS_SELECTOR, "[data-name=readings] .next").click()
+    assert page.find_element(By.CSS_SELECTOR, "[data-name=readings] .count").text.startswith("201–400")
+    page.find_element(By.CSS_SELECTOR, "[data-name=readings] input").send_keys("rtu117.VM")
+    assert column(page, "readings", 1) == ["RTU117"]
+    assert len(page.find_elements(By.CSS_SELECTOR, ".bus .pmu")) == 10
+
+
+def test_a_suspect_comes_first_and_links_to_its_line(show):
+    page = show("demo_baddata")
+    assert "1 reading looks wrong: R23.p" in page.find_element(By.CSS_SELECTOR, ".verdict p").text
+    assert page.find_element(By.CSS_SELECTOR, ".bus.suspect").get_attribute("data-bus") == "2"
+    page.find_element(By.CSS_SELECTOR, "[data-name=readings] td:last-child a").click()
+    assert page.find_element(By.CSS_SELECTOR, "#netlist mark").text.split()[:2] == ["10", "R23"]
+
+
+def one(page, selector):
+    return page.find_element(By.CSS_SELECTOR, selector)
+
+
+def selected(page):
+    """The name of what is selected, which must lie in the diagram's view, and that in the window."""
+    element, script = one(page, ".diagram .selected"), "return arguments[0].getBoundingClientRect()"
+    box, view = (page.execute_script(script, shape) for shape in (element, one(page, ".diagram")))
+    assert view["left"] < box["left"] <= box["right"] < view["right"]
+    assert -1 <= view["top"] < box["top"] <= box["bottom"] < view["bottom"]
+    return element.get_attribute("data-bus") or element.get_attribute("data-branch")
+
+
+def test_zoom_pan_and_a_click_on_the_diagram(show):
+    page = show("ieee14")
+
+    def bar():
+        time.sleep(0.2)  # the drawing follows the hand a little later
+        return one(page, "[data-bus='4'] path").rect
+
+    whole = bar()
+    one(page, ".zoom-in").click()
+    assert bar()["width"] == pytest.approx(1.6 * whole["width"], rel=0.05)
+    one(page, ".fit").click()
+    ActionChains(page).drag_and_drop_by_offset(one(page, ".diagram"), 40, 25).perform()
+    assert (bar()["x"], bar()["y"]) == pytest.approx((whole["x"] + 40, whole["y"] + 25), abs=1)
+    ActionChains(page).scroll_from_origin(ScrollOrigin.from_element(one(page, ".diagram")), 0, -100).perform()
+    assert bar()["width"] > 1.1 * whole["width"]
+    ActionChains(page).move_to_element(one(page, "[data-bus='4'] path")).click().perform()
+    assert selected(page) == "4"
+    assert f"{ecsim.run(ecsim.load('ieee14')).vm[3]:.5f}" in one(page, ".selection").text
+
+
+def test_what_needs_attention_comes_first_and_leads_to_its_place(show):
+    page = show("demo_town")
+    suspect, overload = page.find_elements(By.CSS_SELECTOR, ".concerns button")
+    assert suspect.text.startswith("RL5.im reads 126 A")
+    assert overload.text.startswith("L2 is loaded to 101.5% ± ")
+    suspect.click()
+    assert selected(page) == "L5"
+    one(page, "[data-name=violations] a").click()
+    assert selected(page) == "L2"
+    one(page, "[data-name=branches] td:nth-child(3) a").click()
+    assert selected(page) == "barA"
+    colours = set()
+    for colouring in ("voltage", "loading", "uncertainty", "level"):
+        Select(one(page, ".network select")).select_by_value(colouring)
+        assert one(page, f"[data-colouring={colouring}]").is_displayed()
+        colours.add(one(page, "[data-branch=L2]").get_attribute("color"))
+    assert len(colours) > 2
+    drawn = {use.get_attribute("class") for use in page.find_elements(By.CSS_SELECTOR, ".diagram use")}
+    assert drawn == {"slack-source", "generator", "load", "shunt", "transformer", "open-switch", "flow-of-p", "rtu"}
+
+
+def test_a_model_error_is_listed_before_all_else(browser, tmp_path):
+    result = ecsim.run(ecsim.load("demo_town"))[0]
+    result.summary["model_errors"] = [
+        {"kind": "status", "element": "Scoupler", "finding": "looks closed", "alternatives": ["L4"]},
+        {"kind": "injection", "element": "barB", "finding": "draws power", "alternatives": []},
+    ]
+    result.save(tmp_path / "x.html")
+    browser.get((tmp_path / "x.html").as_uri())
+    for button, name in zip(browser.find_elements(By.CSS_SELECTOR, ".concerns button"), ("Scoupler", "barB")):
+        button.click()
+        assert selected(browser) == name
+    assert one(browser, ".concerns button").text == "Scoupler: looks closed (or else L4)"
+
+
+def test_a_large_grid_is_shown_whole_and_by_neighbourhood(show, cli):
+    text = ecsim.write(ecsim.convert("case1354pegase", "scada")).replace(".se\n", "Dlost lost\n.se\n")
+    page = show(cli.write("x.ecn", text))
+    assert one(page, ".network [role=status]").text == "1,355 buses"
+    assert sum(path.get_attribute("d").count("M") for path in page.find_elements(By.CSS_SELECTOR, ".bars")) == 1355
+    for wanted, name in (("4231", "4231"), ("rtu9241", "9241"), ("L17", "L17")):
+        one(page, ".network input").clear()
+        one(page, ".network input").send_keys(wanted + "\n")
+        assert selected(page) == name
+        assert len(page.find_elements(By.CSS_SELECTOR, ".bus")) < 400
+    one(page, ".concerns details:last-child button").click()
+    assert "unobservable" in one(page, ".selected").get_attribute("class")
+
+
+@pytest.mark.parametrize(
+    ("name", "caption"),
+    [("demo_mc", "Distribution of sum_sq"), ("demo_step", "vm(2) by step"), ("tutorial", "Voltage over time")],
+)
+def test_studies_add_their_plots(show, cli, name, caption):
+    series = ["--series", cli.write("in.csv", "t,RTU2.vm\n<b>a,0.99\nb,x\nc,1.2\n")] * (name == "tutorial")
+    page = show(name, "--option", "runs=10", *series, "-o", "plot.png")
+    assert caption in [element.text for element in page.find_elements(By.TAG_NAME, "figcaption")]
+    assert (cli.folder / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_users_text_stays_text_on_the_page(show, cli):
+    page = show(cli.write("x.ecn", HOSTILE))
+    page.find_element(By.CSS_SELECTOR, "[data-name=readings] td:last-child a").click()
+    assert page.title == page.find_element(By.TAG_NAME, "h1").text == HOSTILE.splitlines()[0]
+    assert column(page, "buses", 1) == NAMES
+    assert (len(page.find_elements(By.TAG_NAME, "script")), page.find_elements(By.TAG_NAME, "img")) == (2, [])
