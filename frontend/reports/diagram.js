@@ -182,7 +182,8 @@ class Diagram {
     const [left, right, y] = place < this.buses ? [points[0][0], points[1][0], points[0][1]] : [middle(0) - gap, middle(0) + gap, middle(1)];
     const up = halfHeight + gap;
     const beside = [0, -up, up].flatMap((shift) => [[right + halfWidth + gap, y + shift], [left - halfWidth - gap, y + shift]]);
-    const over = [-up, up].flatMap((shift) => [right, left, (left + right) / 2].map((x) => [x, y + shift]));
+    const past = up + 30 * this.view.k; // clear of generators and loads
+    const over = [-up, up, -past, past].flatMap((shift) => [right, left, (left + right) / 2].map((x) => [x, y + shift]));
     return [...beside, ...over].map((centre) => [...centre, halfWidth, halfHeight]);
   }
 

@@ -132,6 +132,6 @@ class SteadyState(Outcome):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has everything worked out, and does without the solver."""
-        for name in ("tables", "summary", "suspects", "indices"):
+        for name in ("voltage", "vm_sd", "va_sd", "tables", "summary", "suspects", "indices"):
             getattr(self, name)
         return {key: value for key, value in vars(self).items() if key not in ("solution", "_operation")}

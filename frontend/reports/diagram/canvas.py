@@ -96,7 +96,8 @@ def _labels(axes: Any, scene: Scene, inside: Mask, scale: float) -> None:
     drawing, buses = scene.drawing, len(scene.drawing.bars)
     marked = dict.fromkeys(k for places in scene.marks.values() for k in places)
     others = range(len(inside) if scale >= _WITH_FLOWS else buses if scale >= _WITH_SYMBOLS else 0)
-    wanted = [k for k in dict.fromkeys([*marked, *others]) if inside[k]][: _MOST_LABELS if others else 25]
+    busy = np.bincount(scene.places.circuit.branches.nodes.ravel() + 1, minlength=len(inside) + 1)[1:]
+    wanted = [k for k in dict.fromkeys([*marked, *sorted(others, key=lambda k: -busy[k])]) if inside[k]][: _MOST_LABELS if others else 25]
     size = float(np.clip(scale / 5.5, 6.5, 8)) if others else 7.0
     taken: list[tuple[complex, complex]] = []  # the centre and half the size of each box
     if others:
@@ -145,7 +146,7 @@ def _spots(scene: Scene, place: int, half: complex) -> Iterator[complex]:
     above = (half.imag + 0.08) * 1j
     for shift in (0, -above, above):
         yield from (right + half.real + 0.08 + shift, left - half.real - 0.08 + shift)
-    for shift in (-above, above):
+    for shift in (-above, above, -above - 0.3j, above + 0.3j):  # the last two clear generators and loads
         yield from (right + shift, left + shift, (left + right) / 2 + shift)
 
 

@@ -50,7 +50,9 @@ def test_a_large_mesh_is_unfolded():
     circuit = ecsim.parse("mesh\n" + "".join(f"L{a}_{b} n{a} n{b} x=1\n" for a, b in pairs))
     cells = layout(circuit)
     assert len(set(cells)) == side**2
-    assert np.abs(np.diff(cells[circuit.branches.nodes])).max() < 6
+    mesh = cells[np.argsort([int(name[1:]) for name in circuit.buses.names])].reshape(side, side)
+    facing = np.sign(((mesh[1:, 1:] - mesh[:-1, :-1]) * (mesh[1:, :-1] - mesh[:-1, 1:]).conj()).imag)
+    assert abs(facing.mean()) > 0.97  # a fold turns squares over
 
 
 def test_arrows_point_the_way_the_power_flows():
