@@ -99,11 +99,12 @@ def _chart(axes: Any, chart: Chart) -> None:
         else:
             axes.plot(trace.x, trace.y, {"line": "-", "dots": "o", "level": "--"}[trace.kind], markersize=3, **style)
     axes.set(title=one_line(chart.title), xlabel=chart.x_label, ylabel=one_line(chart.y_label))
+    axes.ticklabel_format(axis="y", useOffset=False)
     if chart.ticks:
         texts = [one_line(text)[:22] for text in chart.ticks.values()]
         crowded = len(texts) * max(map(len, texts)) > 66
         texts = [text if len(text) <= 9 or not crowded else "…" + text[-8:] for text in texts]
         axes.set_xticks(list(chart.ticks), texts, **{"rotation": 35, "ha": "right", "size": 7} if crowded else {})
     if any(trace.label for trace in chart.traces):
-        axes.legend()
+        axes.legend(fontsize=8, ncols=2)
     axes.grid(alpha=0.3)

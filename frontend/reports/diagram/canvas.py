@@ -21,10 +21,11 @@ from ecsim.reports.diagram.colouring import PLAIN, UNKNOWN, Colouring
 from ecsim.reports.diagram.scene import Scene
 from ecsim.reports.diagram.symbols import INK, OWN, PAPER, SYMBOLS
 
-# In points to a cell: the most that is used, and the least at which symbols, voltages and flows can be read.
-_LARGEST, _WITH_SYMBOLS, _WITH_VOLTAGES, _WITH_FLOWS = 90, 16, 34, 45
+# In points to a cell: the most that is used, and the least at which each thing can be read.
+_LARGEST, _WITH_NAMES, _WITH_SYMBOLS, _WITH_VOLTAGES, _WITH_FLOWS = 90, 9, 16, 34, 45
 _NEIGHBOURHOOD = np.array([12, 8])  # the least cells across and down
-_MOST_LABELS = 500
+_MOST_LABELS, _OVERVIEW_LABELS = 500, 25
+_BACKING = {"facecolor": PAPER, "edgecolor": "none", "alpha": 0.7, "pad": 0}
 
 
 def _xy(points: Complexes) -> Floats:
@@ -92,25 +93,20 @@ def _symbols(axes: Any, scene: Scene, colours: Any, seen: Mask, weight: float) -
 
 
 def _labels(axes: Any, scene: Scene, inside: Mask, scale: float) -> None:
-    """What needs attention first, then the other buses, then the branches. One that finds no room is left out."""
-    drawing, buses = scene.drawing, len(scene.drawing.bars)
-    marked = dict.fromkeys(k for places in scene.marks.values() for k in places)
-    others = range(len(inside) if scale >= _WITH_FLOWS else buses if scale >= _WITH_SYMBOLS else 0)
-    busy = np.bincount(scene.places.circuit.branches.nodes.ravel() + 1, minlength=len(inside) + 1)[1:]
-    wanted = [k for k in dict.fromkeys([*marked, *sorted(others, key=lambda k: -busy[k])]) if inside[k]][: _MOST_LABELS if others else 25]
-    size = float(np.clip(scale / 5.5, 6.5, 8)) if others else 7.0
-    taken: list[tuple[complex, complex]] = []  # the centre and half the size of each box
-    if others:
-        taken += [(bar.mean(), (bar[1] - bar[0]) / 2 + 0.04j) for bar in drawing.bars[inside[:buses]]]
-        taken += [
-            (at + turn * SYMBOLS[placed.symbol][-1].points.mean(), 0.075 + 0.075j)
-            for placed in drawing.symbols
-            for at, turn in zip(placed.at[inside[placed.owner]], placed.turn[inside[placed.owner]])
-        ]
-    boxes = np.array(taken, complex).reshape(-1, 2)
-    wires = drawing.routes[inside[scene.places.circuit.branches.nodes].any(axis=1) & bool(others)]
-    wires = np.linspace(wires[:, :-1], wires[:, 1:], 12).ravel()
+    """What needs attention first, then the buses from the busiest, then the branches. One with no room is left out."""
+    buses, ends = len(scene.drawing.bars), scene.places.circuit.branches.nodes
+    marked = dict.fromkeys(k for places in scene.marks.values() for k in places if inside[k])
+    if scale < _WITH_NAMES:
+        wanted, boxes, wires = list(marked)[:_OVERVIEW_LABELS], np.zeros((0, 2), complex), np.zeros(0, complex)
+    else:
+        by_degree = np.argsort(-np.bincount(ends[ends >= 0], minlength=buses), kind="stable").tolist()
+        others = [*by_degree, *range(buses, len(inside) if scale >= _WITH_FLOWS else 0)]
+        wanted = [k for k in dict.fromkeys([*marked, *others]) if inside[k]][:_MOST_LABELS]
+        routes = scene.drawing.routes[inside[ends].any(axis=1)]
+        boxes, wires = _obstacles(scene, inside), np.linspace(routes[:, :-1], routes[:, 1:], 12).ravel()
+    size = float(np.clip(scale / 5.5, 6.5 if len(wanted) < 200 else 5, 8))
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    centre, frame = complex(left + right, top + bottom) / 2, complex(right - left, bottom - top) / 2
     for k in wanted:
         name, value = one_line(scene.places.names[k])[:26], scene.values[k]
         forms = [(one_line(scene.titles[k]), value), (name, value), (name,)]
@@ -119,16 +115,22 @@ def _labels(axes: Any, scene: Scene, inside: Mask, scale: float) -> None:
             half = complex(max(_width(line, size) for line in kept) + 2, 1.2 * size * len(kept) + 1) / scale / 2
             spots = np.array(list(_spots(scene, k, half)))
             clear = ~_overlap(spots[:, None] - boxes[:, 0], half + boxes[:, 1]).any(axis=1)
-            clear &= _overlap(
-                spots - complex(left + right, top + bottom) / 2, complex(right - left, bottom - top) / 2 - half
-            )
-            if clear.any():
-                spot = spots[clear][_overlap(spots[clear, None] - wires, half).sum(axis=1).argmin()]
+            if len(spots := spots[clear & _overlap(spots - centre, frame - half)]):
+                spot = spots[_overlap(spots[:, None] - wires, half).sum(axis=1).argmin()]
                 boxes = np.vstack([boxes, [spot, half]])
-                backing = {"facecolor": PAPER, "edgecolor": "none", "alpha": 0.7, "pad": 0}
                 style = {"size": size, "color": INK if k < buses else PLAIN, "ha": "center", "va": "center"}
-                axes.text(spot.real, spot.imag, "\n".join(kept), bbox=backing, linespacing=1.05, **style)
+                axes.text(spot.real, spot.imag, "\n".join(kept), bbox=_BACKING, linespacing=1.05, **style)
                 break
+
+
+def _obstacles(scene: Scene, inside: Mask) -> Complexes:
+    """The centre and half the size of each busbar and symbol."""
+    bars = scene.drawing.bars[inside[: len(scene.drawing.bars)]]
+    found = [np.column_stack([bars.mean(axis=1), np.diff(bars).ravel() / 2 + 0.04j])]
+    for placed in scene.drawing.symbols:
+        middles = (placed.at + placed.turn * SYMBOLS[placed.symbol][-1].points.mean())[inside[placed.owner]]
+        found.append(np.column_stack([middles, np.full(len(middles), 0.075 + 0.075j)]))
+    return np.vstack(found)
 
 
 def _overlap(distance: Complexes, reach: Any) -> Mask:

@@ -90,11 +90,11 @@ def _bays(cells: Complexes, ends: Ints, bus: Ints, side: Ints, slant: Floats) ->
     order = np.lexsort((slant, side, bus))
     row = np.unique(2 * bus + (side > 0), return_inverse=True)[1]
     gap = np.minimum(_BAY, (high - low) / np.maximum(np.bincount(row)[row] - 1, 1))
-    busy = np.bincount(ends.ravel(), minlength=len(cells))[ends]
-    calmer = (busy[:, 1] <= busy[:, 0]).astype(int)
-    across = np.diff(cells[ends]).ravel()
+    across, rows = np.diff(cells[ends]).ravel(), row[: ends.size].reshape(-1, 2)
+    busy = np.bincount(rows[across.imag != 0].ravel(), minlength=len(row))[rows]
+    calmer = np.where(busy[:, 0] == busy[:, 1], across.imag > 0, busy[:, 1] < busy[:, 0]).astype(int)
     upright, bays = np.flatnonzero(across.imag), cells.real[bus]
-    towards = np.sign(across.real) * np.maximum(np.abs(across.real) / 2 - 0.6, _SHORTEST) * (across.imag == 0)
+    towards = np.sign(across.real) * np.maximum(np.abs(across.real) / 6, _SHORTEST) * (across.imag == 0)
     bays[: ends.size] += np.outer(towards, [1, -1]).ravel()
     for leader in (calmer, calmer, *[1 - calmer, calmer] * 4):  # the ends follow each other, and the rest give way
         bays[2 * upright + 1 - leader[upright]] = bays[2 * upright + leader[upright]]

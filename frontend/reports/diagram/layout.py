@@ -16,6 +16,7 @@ from ecsim.netlist.circuit import Circuit
 from ecsim.reports.diagram import embedding
 
 _SMALL = 400  # buses, up to which the slower and better methods are used
+_WIDEST_TREE, _DEEPEST_TREE = 44, 24  # cells; a larger tree could not be read on one screen
 _TRIES, _SWEEPS = 6, 6
 _CLOSE, _ROOMY = 1.3, 1.6  # cells between neighbours, with and without polishing
 _MOVES = np.array([complex(x, y) for x in range(-3, 4) for y in range(-3, 4)])
@@ -80,7 +81,9 @@ def _schematic(graph: Sparse, source: int, polish: bool) -> Complexes:
     if size == 1:
         return np.zeros(1, complex)
     if size <= _SMALL and graph.nnz // 2 - (size - 1) <= 1 + size // 25:  # radial, but for a few loops
-        return embedding.tree(graph, source)
+        cells = embedding.tree(graph, source)
+        if np.ptp(cells.real) <= _WIDEST_TREE and np.ptp(cells.imag) <= _DEEPEST_TREE:
+            return cells
     links, random = np.array(sparse.triu(graph).nonzero()).T, np.random.default_rng(0)
     tries = [embedding.sprung(graph, random) for _ in range(_TRIES if polish else 1)]
     points = min(tries, key=lambda points: _crossings(points[links])) if polish else tries[0]

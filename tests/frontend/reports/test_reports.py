@@ -78,7 +78,10 @@ def test_a_workbook_has_every_table_and_no_formula(cli, monkeypatch):
     meters = "".join(f'R{k} b vm=390V vm.tag="{tag}"\n' for k, tag in enumerate(tags))
     cli("run", cli.write("x.ecn", "=A1" + STREET + meters + "Rp b p=39.6kW q=0\n.se"), "-o", "x.xlsx", "-o", "x.json")
     book, entry = openpyxl.load_workbook(cli.folder / "x.xlsx"), cli.json("x.json")["analyses"][0]
-    assert [name for name in book.sheetnames if " " not in name] == ["summary", *ecsim.run(ecsim.load("tutorial")).tables]
+    assert [name for name in book.sheetnames if " " not in name] == [
+        "summary",
+        *ecsim.run(ecsim.load("tutorial")).tables,
+    ]
     assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"s", "n", "b"}
     rows = [row for name in ("readings", "readings 2", "readings 3") for row in list(book[name].values)[1:]]
     assert [row[8] for row in rows] == [*tags, None, None]
