@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from ecsim.formats.kinds import NETLIST, kind_by_name, recognise
 from ecsim.models.errors import InputError, Position, did_you_mean
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.elaboration.reader import paused_collector
@@ -36,24 +39,34 @@ def locate_case(case: str | os.PathLike[str]) -> Path:
     raise InputError.of("no such file or MATPOWER case", Position(str(path)), did_you_mean(path.stem, cases))
 
 
-def import_case(case: Any) -> Circuit:
-    """From a file, the name of a MATPOWER case, or a pandapower `net`."""
-    from ecsim.formats.matpower.cards import from_case
-    from ecsim.formats.matpower.case import read_m_file, read_mat_file
-    from ecsim.formats.pandapower import net
-    from ecsim.formats.psse import raw
+def is_case(case: str | os.PathLike[str]) -> bool:
+    """Whether this is another program's file, or the name of a MATPOWER case: what `import_case` either reads or
+    refuses by name. A netlist is not, whatever its suffix."""
+    try:
+        path = locate_case(case)
+        kind = recognise(path) if os.path.exists(path) else kind_by_name(path)
+    except InputError:
+        return False
+    return kind not in (None, NETLIST)
 
+
+def import_case(case: Any) -> Circuit:
+    """From a file, a folder, the name of a MATPOWER case, or a pandapower `net`."""
     if not isinstance(case, str | os.PathLike):
-        return net.from_net(case)
+        return _reader("pandapower.net.from_net")(case)
     path = locate_case(case)
-    suffix = path.suffix.lower()
+    kind, at = recognise(path), Position(str(path))
+    if kind is None:
+        readable = "MATPOWER, PSS/E RAW and RAWX, pandapower, power-grid-model, CGMES, UCTE and XIIDM"
+        raise InputError.of("this is no kind of case that ecsim knows", at, f"it reads {readable}")
+    if not kind.reader:
+        raise InputError.of(f"this is {kind.name}, and cannot be converted", at, kind.advice)
     with paused_collector():
-        if suffix == ".json":
-            circuit = net.from_json(path)
-        elif suffix == ".raw":
-            circuit = raw.from_raw(path)
-        elif suffix == ".ecn":
-            raise InputError.of("this is a netlist already", Position(str(path)), "use `ecsim run`")
-        else:
-            circuit = from_case(read_mat_file(path) if suffix == ".mat" else read_m_file(path))
+        circuit = _reader(kind.reader)(path)
     return replace(circuit, comments=(f"Converted from {path.name}", *circuit.comments))
+
+
+def _reader(name: str) -> Callable[[Any], Circuit]:
+    """Imported only now, so that a netlist pays for no importer."""
+    module, _, function = name.rpartition(".")
+    return getattr(import_module(f"{__name__}.{module}"), function)

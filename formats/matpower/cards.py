@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from ecsim.formats.matpower.case import Case
+from ecsim.formats.matpower.case import Case, read_m_file, read_mat_file
 from ecsim.models import rtu
-from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.arrays import Floats, Ints, Mask, Texts
 from ecsim.models.errors import Diagnostic, name_some
 from ecsim.models.interval import Interval
 from ecsim.netlist.circuit import Buses, Circuit
-from ecsim.netlist.draft import Draft, named_by_bus, rounded
+from ecsim.netlist.draft import Draft, connected, first_of_each, named_by_bus, rounded
 from ecsim.netlist.options import Analysis
 from ecsim.netlist.table import Spread
 
@@ -26,25 +25,41 @@ _MUST_BE_FINITE = {
 }
 
 
-def from_case(case: Case, branch_g: Floats | None = None, names: list[str] | None = None) -> Circuit:
-    """For sources that have them, `branch_g` is each branch's total shunt conductance and `names` names the buses."""
+def from_m_file(path: Path) -> Circuit:
+    return from_case(read_m_file(path))
+
+
+def from_mat_file(path: Path) -> Circuit:
+    return from_case(read_mat_file(path))
+
+
+def _usable(table: Floats, column: int) -> Floats:
+    """Bases, ratings and limits, for which 0 or Inf means that there is none."""
+    values = table[:, column] if column < table.shape[1] else np.zeros(len(table))
+    return np.where((values > 0) & (values < 1e50), values, np.nan)
+
+
+def _labels(case: Case, table: str) -> Texts:
+    return np.array(case.labels.get(table) or [""] * len(case.tables[table]), object)
+
+
+def from_case(case: Case) -> Circuit:
     _check(case)
     bus, mva = case.tables["bus"], float(case.tables["baseMVA"][0, 0])
-    names = names or [str(int(number)) for number in bus[:, 0]]
-
-    def usable(column: Floats) -> Floats:
-        return np.where((column > 0) & (column < 1e50), column, np.nan)
-
+    names = [str(int(number)) for number in bus[:, 0]]
+    vmax, vmin = _usable(bus, 11), _usable(bus, 12)
     buses = Buses.named(
         names,
-        kv=usable(bus[:, 9]),
-        vm=usable(bus[:, 7]),
+        kv=_usable(bus, 9),
+        vm=_usable(bus, 7),
         va=np.where(np.abs(bus[:, 8]) < 1e50, bus[:, 8], np.nan),
+        vmin=np.where(vmin >= vmax, np.nan, vmin),  # equal limits pin a slack for the optimal power flow
+        vmax=np.where(vmin >= vmax, np.nan, vmax),
         off=bus[:, 1] == ISOLATED,
-        comments={k: name.strip() for k, name in enumerate(case.bus_names) if name.strip()},
+        comments={k: name for k, name in enumerate(_labels(case, "bus")) if name},
     )
     draft = Draft(Circuit(case.name, buses, {}, mva, analyses=(Analysis("pf"),)))
-    ends = _add_branches(case, draft, branch_g)
+    ends = _add_branches(case, draft)
     for letter, keys, columns in (("Y", "gb", bus[:, 4:6]), ("D", "pq", bus[:, 2:4])):
         rows = np.flatnonzero(columns.any(axis=1))
         values = {key: rounded(column / mva) for key, column in zip(keys, columns[rows].T)}
@@ -67,7 +82,6 @@ def _check(case: Case) -> None:
     case.refuse("bus", ~np.isin(kinds, (PQ, PV, SLACK, ISOLATED)), "has a type other than 1, 2, 3 or 4")
     branch = case.tables["branch"]
     case.refuse("branch", ~np.isin(branch[:, 10], (0, 1)), "has a status other than 0 or 1")
-    case.refuse("branch", branch[:, 0] == branch[:, 1], "has both ends on one bus")
     case.refuse("branch", branch[:, 8] < 0, "has a negative ratio")
 
 
@@ -79,17 +93,26 @@ def _bus_rows(case: Case, table: str, column: int = 0) -> Ints:
     return rows
 
 
-def _add_branches(case: Case, draft: Draft, g: Floats | None) -> Ints:
+def _add_branches(case: Case, draft: Draft) -> Ints:
     """Returns the ends of the branches that are in service."""
     branch = case.tables["branch"]
     ends = np.column_stack([_bus_rows(case, "branch", 0), _bus_rows(case, "branch", 1)])
-    transformer = (branch[:, 8] != 0) | (branch[:, 9] != 0)
-    for letter, rows in (("L", np.flatnonzero(~transformer)), ("T", np.flatnonzero(transformer))):
-        r, x, b, ratio, shift, status = branch[rows][:, [2, 3, 4, 8, 9, 10]].T
-        values = {"r": r, "x": x, "b": b, "tap": np.where(ratio == 0, 1.0, ratio), "shift": shift}
-        values |= {} if g is None else {"g": g[rows]}
-        names = [f"{letter}{row + 1}" for row in rows.tolist()]
-        draft.add(letter, names, ends[rows], values, flags={"off": status == 0}, rank=rows)
+    r, x, b, ratio, shift, status = branch[:, [2, 3, 4, 8, 9, 10]].T
+    tap, loop = np.where(ratio == 0, 1.0, ratio), ends[:, 0] == ends[:, 1]
+    values = {"r": r, "x": x, "b": b, "tap": tap, "shift": shift, "label": _labels(case, "branch")}
+    values["s"] = rounded(_usable(branch, 5) / case.tables["baseMVA"][0, 0])
+    with np.errstate(all="ignore"):  # a branch from a bus to itself is the sum of its admittances, to ground
+        turned = np.abs(1 - np.exp(1j * np.radians(shift)) / tap) ** 2
+        shunt = np.where(turned == 0, 0, turned / (r + 1j * x)) + 0.5j * b * (1 + tap**-2)
+    case.refuse("branch", loop & ~(np.abs(shunt) < 1e15), "short-circuits its bus")
+    letters = np.select([loop, (ratio != 0) | (shift != 0)], ["Y", "T"], "L")
+    for letter in "LTY":
+        rows = np.flatnonzero(letters == letter)
+        stem, nodes, columns = letter, ends, values
+        if letter == "Y":
+            stem, nodes, columns = "Yloop", ends[:, 0], {"g": shunt.real, "b": shunt.imag}
+        names, columns = [f"{stem}{row + 1}" for row in rows.tolist()], {key: c[rows] for key, c in columns.items()}
+        draft.add(letter, names, nodes[rows], columns, flags={"off": status[rows] == 0}, rank=rows)
     draft.skip(len(branch))
     return ends[(branch[:, 10] != 0) & (case.tables["bus"][ends, 1] != ISOLATED).all(axis=1)]
 
@@ -122,9 +145,9 @@ def _add_generators(case: Case, draft: Draft, buses: Buses, ends: Ints) -> tuple
     warn(regulated & ~supplied, "no generator is in service, so it changes from a PV or slack bus to a PQ bus")
 
     slack = supplied & (bus[:, 1] == SLACK)
-    _, island = connected_components(sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), (n, n)), directed=False)
+    island = connected(n, ends)
     candidates = np.flatnonzero(supplied & ~np.isin(island, island[slack]))
-    promoted = np.isin(np.arange(n), candidates[np.unique(island[candidates], return_index=True)[1]])
+    promoted = np.isin(np.arange(n), candidates[first_of_each(island[candidates])])
     warn(promoted, "its island has no slack, so it changes from a PV bus to the slack")
     slack |= promoted
     case.refuse("bus", slack & np.isnan(buses.va), "is a slack with no usable Va")
@@ -138,6 +161,7 @@ def _add_generators(case: Case, draft: Draft, buses: Buses, ends: Ints) -> tuple
     powers |= {"qmin": np.where(crossed, np.nan, qmin), "qmax": np.where(crossed, np.nan, qmax)}
     values = {key: rounded(column / mva) for key, column in powers.items()}
     values["vm"] = np.where(holds, np.where(on, setpoint[at], gen[:, 5]), np.nan)
+    values["label"] = _labels(case, "gen")
     draft.add("G", [f"G{row + 1}" for row in range(len(gen))], at, values, flags={"off": gen[:, 7] <= 0})
     return tuple(warnings)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ecsim.formats.fields import Fields, Omissions, in_use
 from ecsim.formats.matpower.matlab import Workspace, unevaluated
 from ecsim.formats.matpower.matlab_expressions import Unknown
 from ecsim.models.arrays import Floats, Mask
@@ -17,29 +18,23 @@ from ecsim.netlist.syntax.source import check_readable, read_source
 
 REQUIRED = ("baseMVA", "bus", "gen", "branch")
 _COLUMNS = {"baseMVA": 1, "bus": 10, "gen": 8, "branch": 11, "Vpmu": 5, "Ipmu": 5, "RTU": 7}
-_NO_EFFECT: tuple[str, ...] = (
-    "version",
-    "gencost",
-    "areas",
-    "if",
-    "reserves",
-    "softlims",
-    "gentype",
-    "genfuel",
-    "dclinecost",
-    "order",
+_FIELDS = Fields(
+    applied=" ".join([*_COLUMNS, "bus_name gen_name branch_name"]),
+    harmless="version gencost areas if reserves softlims gentype genfuel dclinecost order userfcn bus_coord* bus_geo "
+    "A l u N H Cw fparm z0 zl zu et success iterations f x mu var lin nle nli nlc qdc cost raw g dg",
 )
-_NO_EFFECT += ("A", "l", "u", "N", "H", "Cw", "fparm", "z0", "zl", "zu", "et", "success", "iterations", "f", "x", "mu")
+# The columns that MATPOWER defines. Those that are not applied are for its optimal power flow, or are results.
+_DEFINED = {"bus": 17, "gen": 25, "branch": 21}
 
 
 @dataclass(frozen=True)
 class Case:
-    """`locate(table, row)` is where a row was written."""
+    """`locate(table, row)` is where a row was written. `labels` has the names of a table's rows, if it has any."""
 
     name: str
     tables: Mapping[str, Floats]
     locate: Callable[[str, int], Position]
-    bus_names: list[str] = field(default_factory=list)
+    labels: Mapping[str, list[str]] = field(default_factory=dict)
     warnings: tuple[Diagnostic, ...] = ()
 
     def refuse(self, table: str, rows: Mask, message: str) -> None:
@@ -65,15 +60,21 @@ def build_case(name: str, fields: Mapping[str, Any], locate: Callable[[str, int]
         raise InputError.of("baseMVA must be one positive number", locate("baseMVA", 0))
     if not len(tables["bus"]):
         raise InputError.of("the case has no buses", locate("bus", 0))
-    warnings = [
-        Diagnostic(f"the table '{key}' is not modelled and is left out", locate(key, 0), severity="warning")
-        for key, value in fields.items()
-        if key not in (*_COLUMNS, *_NO_EFFECT) and _is_table(value)
-    ]
-    names = fields.get("bus_name")
-    names = list(names) if isinstance(names, list | np.ndarray) and getattr(names, "ndim", 1) == 1 else []
-    named = len(names) == len(tables["bus"]) and all(isinstance(entry, str) for entry in names)
-    return Case(name, tables, locate, names if named else [], tuple(warnings))
+    omissions = Omissions()
+    for key, value in fields.items():
+        if _FIELDS.loss(key) and _is_table(value):
+            omissions.note("the table", [f"'{key}'"], "not modelled, and left out", locate(key, 0))
+    for key, count in _DEFINED.items():
+        extra = [k + 1 for k in range(count, tables[key].shape[1]) if in_use(tables[key][:, k]).any()]
+        omissions.note(f"{key} column", extra, "not one of MATPOWER's, and left out", locate(key, 0))
+    labels = {key: names for key in _DEFINED if (names := _names(fields.get(f"{key}_name"), len(tables[key])))}
+    return Case(name, tables, locate, labels, omissions.warnings)
+
+
+def _names(value: Any, count: int) -> list[str]:
+    names = list(value) if isinstance(value, list | np.ndarray) and getattr(value, "ndim", 1) == 1 else []
+    usable = len(names) == count and all(isinstance(name, str) for name in names)
+    return [name.strip() for name in names] if usable else []
 
 
 def _is_table(value: Any) -> bool:
@@ -109,7 +110,7 @@ def read_m_file(path: Path) -> Case:
         return source.position_at(offsets[row if row_by_row else 0])
 
     case = build_case(path.stem, fields, locate)
-    return replace(case, warnings=source.warnings + case.warnings) if case.bus_names else case
+    return replace(case, warnings=source.warnings + case.warnings) if case.labels else case
 
 
 def read_mat_file(path: Path) -> Case:

@@ -1,187 +1,190 @@
-"""PSS/E RAW files, revisions 32 to 35, through powerio."""
+"""PSS/E's RAW files: sections of records, told apart by their order, whose fields are told apart by theirs."""
 
 from __future__ import annotations
 
-import json
+import math
 import re
 from collections import defaultdict
+from collections.abc import Iterator
+from itertools import zip_longest
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from ecsim.formats.matpower.cards import from_case
-from ecsim.formats.matpower.case import Case
-from ecsim.models.errors import Diagnostic, InputError, Position, name_some
+from ecsim.formats.psse.cards import from_records
+from ecsim.formats.psse.layout import REVISIONS, SECTIONS, record_layouts, section_order
+from ecsim.formats.psse.records import Records, numbers
+from ecsim.models.errors import Diagnostic, InputError
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.draft import Draft, named_by_bus, rounded
-from ecsim.netlist.extras import require
 from ecsim.netlist.syntax.source import Source, read_source
 
-_SECTIONS = (
-    *("SYSTEM-WIDE", "BUS", "LOAD", "FIXED SHUNT", "GENERATOR", "BRANCH", "SYSTEM SWITCHING DEVICE", "TRANSFORMER"),
-    *("AREA", "TWO-TERMINAL DC", "VOLTAGE SOURCE CONVERTER", "IMPEDANCE CORRECTION", "MULTI-TERMINAL DC"),
-    *("MULTI-SECTION LINE", "ZONE", "INTER-AREA TRANSFER", "OWNER", "FACTS CONTROL DEVICE", "SWITCHED SHUNT"),
-    *("GNE DEVICE", "INDUCTION MACHINE", "SUBSTATION"),
-)
-_TERMINATOR = re.compile(r"\s*0\s*(?:/(.*))?")
-_BUS_TYPES = {"PQ": 1, "PV": 2, "REF": 3, "ISOLATED": 4}
-_READ = ("buses", "loads", "shunts", "branches", "generators", "transformers_3w", "switches", "areas", "generated_uids")
-
-
-def _labelled(source: Source) -> tuple[str, dict[str, int]]:
-    """The text as powerio needs it, and the number of lines in each section.
-
-    The format tells sections by position, but powerio goes by the comments on their closing lines and silently
-    reads nothing without them. It also accepts a file that is cut short, and refuses the minus sign that marks a
-    branch's metered end.
-    """
-    lines = source.text.lstrip("\n").split("\n")
-    skipped = len(source.lines) - len(lines)
-    records = [k for k, line in enumerate(lines) if not line.lstrip().startswith("@!")]
-    header = re.split(r"\s*,\s*|\s+", lines[records[0]].partition("/")[0].strip()) if records else []
-    revision = header[2] if len(header) > 2 else "33"
-    body = [k for k in records[3:] if lines[k].strip()]
-    sections = [name for name in _SECTIONS if revision >= "34" or name not in ("SYSTEM SWITCHING DEVICE", "SUBSTATION")]
-    at = int(not body or bool(re.match(r"\s*[1-9]", lines[body[0]])))
-    counts: dict[str, int] = defaultdict(int)
-    for k in body:
-        if lines[k].strip().upper() == "Q" or at >= len(sections) - 1:
-            return "\n".join(lines), counts
-        if closing := _TERMINATOR.fullmatch(lines[k]):
-            begun = (closing[1] or "").upper().partition("BEGIN ")[2]
-            following = next(
-                (n for n in range(at + 1, len(sections)) if begun.startswith(sections[n] + " DATA")), at + 1
-            )
-            lines[k], at = f"0 / END OF {sections[at]} DATA, BEGIN {sections[following]} DATA", following
-        else:
-            counts[sections[at]] += 1
-            if sections[at] in ("BRANCH", "SYSTEM SWITCHING DEVICE"):
-                lines[k] = re.sub(r"^(\s*\d+[\s,]+)-", r"\1", lines[k])
-    if at <= sections.index("TRANSFORMER"):
-        at_end = source.position(skipped + (body[-1] + 1 if body else 1))
-        raise InputError.of(f"the file ends inside its {sections[at].lower()} data", at_end, "is it cut short?")
-    return "\n".join(lines), counts
+_CELL = re.compile(r"""\s*('[^']*'|"[^"]*"|['"/].*|[^\s,'"/]+|(?=,))\s*,?""")
+_CLOSING = re.compile(r"\s*0[\s,0]*(/.*|END\b.*)?", re.IGNORECASE)
+_WRITTEN_BY = re.compile(r"PSS\W*(?:R|TM)?\W*E\W*(\d\d)\b|rawd(\d\d)", re.IGNORECASE)
+_OFTEN_ABSENT = {"gne", "indmach", "sub"}  # other programs stop before these, with no Q
 
 
 def from_raw(path: Path) -> Circuit:
-    powerio = require("powerio", "formats", "reading PSS/E RAW")
-    at = Position(str(path))
-    text, counts = _labelled(source := read_source(path))
-    try:
-        module = powerio.parse(text.encode(), format="psse")
-        data = json.loads(powerio.serialize(module).text)["value"]["data"]
-    except (powerio.PowerIOError, ValueError) as error:
-        raise InputError.of(str(error).split(": ", 1)[-1], at) from None
-    found = {"BUS": "buses", "LOAD": "loads", "GENERATOR": "generators"}
-    for section, key in found.items():
-        if len(data.get(key, ())) != counts[section] or not data.get("buses"):
-            raise InputError.of(f"only {len(data.get(key, ()))} of {counts[section]} {key} could be read", at)
-    grid = _Grid(data)
-    notes = [entry.message.partition(":")[0] for entry in module.diagnostics if entry.severity != "note"]
-    notes += [f"{name_some(names)}: {what}" for what, names in grid.omissions.items()]
-    notes += [
-        f"{len(rows)} {key} record(s) are not modelled"
-        for key, rows in data.items()
-        if isinstance(rows, list) and rows and key not in _READ
-    ]
-    tables = {"baseMVA": np.array([[data["base_mva"]]], float), "bus": np.array(grid.bus, float)}
-    tables |= {"gen": np.array(grid.gen, float).reshape(-1, 8), "branch": np.array(grid.branch, float).reshape(-1, 12)}
-    warnings = source.warnings + tuple(Diagnostic(note, at, severity="warning") for note in notes)
-    case = Case(path.stem, tables, lambda table, row: at, grid.names, warnings)
-    circuit = from_case(case, tables["branch"][:, 11])
-    draft, row_of = Draft(circuit), {row[0]: k for k, row in enumerate(grid.bus)}
-    for letter, keys, entries in (("Y", "gb", grid.shunts), ("D", "pq", grid.loads)):
-        buses, values = (
-            np.array([row_of[entry[0]] for entry in entries], int),
-            np.array([e[1] for e in entries], complex),
+    source = read_source(path)
+    reader = _Reader(source)
+    reader.read_sections()
+    return from_records(path, reader.tables(), (*source.warnings, *reader.warnings))
+
+
+def _labelled(line: str, word: str) -> str:
+    """The section that a closing line's comment names after `word`, if any."""
+    comment = " ".join(line.upper().split())
+    return next((key for key, (_, label) in SECTIONS.items() if re.search(f"{word} ({label}) DATA", comment)), "")
+
+
+class _Reader:
+    def __init__(self, source: Source) -> None:
+        self.source, self.warnings = source, list[Diagnostic]()
+        self._lines: Iterator[tuple[int, str]] = (
+            (number, line) for number, line in enumerate(source.lines, 1) if not line.lstrip().startswith("@!")
         )
-        columns = dict(zip(keys, (rounded(values.real), rounded(values.imag))))
-        off = np.array([not entry[2] for entry in entries], bool)
-        draft.add(letter, named_by_bus(letter, circuit.buses.names, buses), buses, columns, flags={"off": off})
-    return draft.circuit()
+        self._number, self._line, self._section = 1, "", ""
+        self._rows: dict[str, list[tuple[int, list[list[str]]]]] = defaultdict(list)
+        self._settings: dict[str, tuple[int, dict[str, str]]] = {}
+        header = self._next() or []
+        self._rows["caseid"].append((self._number, [header]))
+        self.revision = self._revision(header)
+        self._layouts = record_layouts(self.revision)
+        next(self._lines, None), next(self._lines, None)  # two lines of title, which may be blank
 
+    def _error(self, message: str, hint: str = "") -> InputError:
+        return InputError.of(message, self.source.position(self._number), hint)
 
-class _Grid:
-    """powerio's records as MATPOWER's rows, with loads and shunts as (bus, per-unit value, in service)."""
+    def _revision(self, header: list[str]) -> int:
+        if not header or header[0] not in ("", "0", "1"):
+            raise self._error("this is not a PSS/E RAW file, whose first line reads like: 0, 100.0, 33")
+        written = _WRITTEN_BY.search(self._line)
+        stated = "".join(header[2:3]) or (written[1] or written[2] if written else "")
+        if not stated:
+            raise self._error("the file does not say which revision it is", "give it as the third field: 0, 100.0, 33")
+        if (revision := numbers([stated])[0] // 1) not in REVISIONS:
+            hint = f"save it as revision {REVISIONS[0]} to {REVISIONS[-1]}"
+            raise self._error(f"revision {stated[:20]} of the RAW format is not read", hint)
+        return int(revision)
 
-    def __init__(self, data: dict[str, Any]) -> None:
-        self.omissions: dict[str, list[str]] = defaultdict(list)
-        self.branch: list[list[float]] = []
-        self.loads: list[tuple[int, complex, bool]] = []
-        mva = data["base_mva"]
-        self.names = [bus.get("name") or "" for bus in data["buses"]]
-        self.bus = [
-            [bus["id"], _BUS_TYPES.get(bus["kind"].upper(), 0), 0, 0, 0, 0, 1, bus["vm"], bus["va"], bus["base_kv"]]
-            for bus in data["buses"]
-        ]
-        self._star = max(row[0] for row in self.bus)
-        self.shunts = [(s["bus"], complex(s["g"], s["b"]) / mva, s["in_service"]) for s in data.get("shunts", ())]
-        for shunt in data.get("shunts", ()):
-            if (shunt.get("control") or {}).get("mode", "locked") != "locked":
-                self.omissions["a switched shunt is held at its present value"].append(f"bus {shunt['bus']}")
-        self.gen = []
-        for gen in data.get("generators", ()):
-            self.gen.append(
-                [gen["bus"], *(gen[key] for key in ("pg", "qg", "qmax", "qmin", "vg", "mbase", "in_service"))]
-            )
-            if gen.get("regulated_bus") not in (None, gen["bus"]) and gen["in_service"]:
-                self.omissions["a generator holds its own bus's voltage, not a remote one's"].append(
-                    f"bus {gen['bus']}"
-                )
-        for load in data.get("loads", ()):
-            self._add_load(load, mva)
-        for branch in data.get("branches", ()):
-            self._add_branch(branch)
-        for switch in data.get("switches", ()):
-            self.branch.append([switch["from"], switch["to"], 0, 0, 0, 0, 0, 0, 0, 0, switch["closed"], 0])
-        for transformer in data.get("transformers_3w", ()):
-            self._add_three_winding(transformer.get("value", transformer))
+    def _next(self) -> list[str] | None:
+        """The cells of the next line that has any, or None at the end of the file."""
+        for self._number, self._line in ((k, line) for k, line in self._lines if line.strip()):  # noqa: B020
+            cells = _CELL.findall(self._line)
+            if cells[-1][:1] == "/":
+                cells.pop()
+            elif (quote := cells[-1][:1]) in ("'", '"') and cells[-1].count(quote) < 2:
+                raise self._error("a quote is not closed", "is the file cut short?")
+            if any(cells):
+                return cells
+        return None
 
-    def _add_load(self, load: dict[str, Any], mva: float) -> None:
-        power, parts = complex(load["p"], load["q"]), load.get("voltage_model") or {}
-        if impedance := complex(parts.get("p_constant_impedance", 0), parts.get("q_constant_impedance", 0)):
-            self.shunts.append((load["bus"], impedance.conjugate() / mva, load["in_service"]))
-        if parts.get("p_constant_current") or parts.get("q_constant_current"):
-            self.omissions["a constant-current load is taken as constant power"].append(f"bus {load['bus']}")
-        if any("dgen" in key.lower() for key in load.get("extras", ())):
-            self.omissions["a load's distributed generation is left out"].append(f"bus {load['bus']}")
-        self.loads.append((load["bus"], (power - impedance) / mva, load["in_service"]))
+    def _at_close(self) -> bool:
+        return bool(_CLOSING.fullmatch(self._line))
 
-    def _add_branch(self, branch: dict[str, Any]) -> None:
-        """What the two ends' shunts have in common stays in the pi model, and the rest goes on their buses."""
-        start, end, on = branch["from"], branch["to"], branch["in_service"]
-        ends = branch.get("charging") or {"g_fr": 0, "g_to": 0, "b_fr": branch["b"] / 2, "b_to": branch["b"] / 2}
-        near, far = complex(ends["g_fr"], ends["b_fr"]), complex(ends["g_to"], ends["b_to"])
-        common = min(near, far, key=abs)
-        rest = (start, (near - common) / (branch["tap"] or 1) ** 2), (end, far - common)
-        self.shunts += [(bus, value, on) for bus, value in rest if value]
-        series = branch["r"], branch["x"], 2 * common.imag
-        self.branch.append([start, end, *series, 0, 0, 0, branch["tap"], branch["shift"], on, 2 * common.real])
-        self._note_controls(branch, f"transformer {start}-{end}")
+    def _more(self) -> list[str]:
+        """A further line of a record."""
+        cells = self._next()
+        if cells is None or cells in (["Q"], ["q"]) or _labelled(self._line if cells == ["0"] else "", "END OF"):
+            raise self._cut_short()
+        return cells
 
-    def _note_controls(self, record: dict[str, Any], name: str) -> None:
-        if (record.get("control") or {}).get("enabled"):
-            self.omissions["the tap is held at its present value"].append(name)
-        if any("impedance_correction" in key for key in (*record, *record.get("extras", ()))):
-            self.omissions["the impedance correction table is not applied"].append(name)
+    def _cut_short(self) -> InputError:
+        message = f"the file ends inside its {SECTIONS[self._section][0]} data"
+        return self._error(message, "is it cut short? A whole file ends with a line that holds Q")
 
-    def _add_three_winding(self, transformer: dict[str, Any]) -> None:
-        windings = transformer["windings"]
-        live = [transformer["in_service"] and on for on in transformer["extras"].get("winding_in_service", [True] * 3)]
-        name = "transformer " + "-".join(str(winding["bus"]) for winding in windings)
-        self._star += 1
-        self.bus.append(
-            [self._star, 1 if any(live) else 4, 0, 0, 0, 0, 1, transformer["star_vm"], transformer["star_va"], 0]
-        )
-        self.names.append(f"star point of {name}")
-        z12, z23, z31 = (complex(z["r"], z["x"]) for z in transformer["z"])
-        for winding, opposite, on in zip(windings, (z23, z31, z12), live):
-            z = (z12 + z23 + z31) / 2 - opposite
-            self.branch.append(
-                [winding["bus"], self._star, z.real, z.imag, 0, 0, 0, 0, winding["tap"], winding["shift"], on, 0]
-            )
-        if magnetising := complex(transformer["mag_g"], transformer["mag_b"]):
-            self.shunts.append((windings[0]["bus"], magnetising, live[0]))
-        for record in (transformer, *windings):
-            self._note_controls(record, name)
+    def read_sections(self) -> None:
+        """Some programs drop empty sections, so a comment that announces one overrules the count of closing lines."""
+        order, done = section_order(self.revision), set()
+        waiting, announced, empty = list(order), "", True
+        while (cells := self._next()) is not None:
+            if cells[0].upper() == "Q" and len(cells) == 1:
+                return
+            if self._at_close():
+                if not empty and _labelled(self._line, "END OF") not in ("", self._section):
+                    hint = "is a closing 0 missing, or is the revision on the first line wrong?"
+                    raise self._error(f"the records above were read as {SECTIONS[self._section][0]} data", hint)
+                waiting, announced, empty = waiting[1:], _labelled(self._line, "BEGIN"), True
+                continue
+            if empty:
+                if waiting[:1] == ["system"] and cells[0].isdigit():
+                    announced = "bus"
+                self._section, empty = announced or "".join(waiting[:1]), False
+                if self._section in done or self._section not in order:
+                    raise self._error(f"revision {self.revision} has no place for these records")
+                waiting = order[order.index(self._section) :]
+                done.add(self._section)
+            self._read_record(cells)
+        if waiting and not (empty and set(waiting) <= _OFTEN_ABSENT):
+            self._section = waiting[0]
+            raise self._cut_short()
+        if waiting:
+            message = f"the file ends before its {SECTIONS[waiting[0]][0]} data, with no Q; it may be cut short"
+            self.warnings.append(Diagnostic(message, self.source.position(self._number), severity="warning"))
+
+    def _read_record(self, cells: list[str]) -> None:
+        section, start, lines = self._section, self._number, [cells]
+        if section == "system":
+            pairs = re.findall(r"(\w+)\s*=\s*([^\s,]+)", self._line.lower())
+            self._settings[cells[0].lower()] = start, dict(pairs)
+            return
+        if section == "impcor":
+            self._rows[section] += [(start, [[cells[0], *point]]) for point in self._correction_points(cells[1:])]
+            return
+        if section == "gne":
+            lines = [[cells[0], self._skip_model(cells)]]
+        elif section == "transformer":
+            lines += [self._more() for _ in range(4 if self._count(cells, 2) else 3)]
+        elif section == "indmach":
+            while len(cells) < len(self._layouts[section][0]) and self._line.partition("/")[0].rstrip().endswith(","):
+                cells += self._more()
+        else:
+            lines += [self._more() for _ in self._layouts[section][1:]]
+        self._rows[section].append((start, lines))
+        if section == "ntermdc":
+            for kind, count in [(part, self._count(cells, k)) for k, part in enumerate(("conv", "bus", "link"), 1)]:
+                for _ in range(count):
+                    self._add_part(section + kind, cells[0], self._more())
+        elif section == "sub":
+            for kind in ("subnode", "subswd", "subterm"):
+                while (part := self._more()) and not self._at_close():
+                    self._add_part(kind, cells[0], part)
+
+    def _add_part(self, kind: str, whole: str, cells: list[str]) -> None:
+        self._rows[kind].append((self._number, [[whole, *cells]]))
+
+    def _count(self, cells: list[str], index: int) -> int:
+        cell = "".join(cells[index : index + 1]) or "0"
+        if not re.fullmatch(r"[+-]?[0-9]{1,9}", cell):
+            raise self._error(f"field {index + 1} of this {SECTIONS[self._section][0]} must be a whole number")
+        return abs(int(cell))
+
+    def _skip_model(self, cells: list[str]) -> str:
+        """Passes over the values of a user's own model, ten to a line, and returns its status."""
+        counts = [self._count(cells, 3 + self._count(cells, 2) + k) for k in range(3)]
+        status = self._more()[0]
+        for _ in range(sum(math.ceil(count / 10) for count in counts)):
+            self._more()
+        return status
+
+    def _correction_points(self, cells: list[str]) -> list[list[str]]:
+        """Real factors on one line, or from revision 34 on complex ones, six to a line. Zeros end the table."""
+        width = 3 if self.revision > 34 or (self.revision == 34 and len(cells) % 3 == 0) else 2
+        while width == 3 and len(cells) % 18 == 0 and numbers(cells[-3:]).any():
+            cells = cells + self._more()
+        points = [cells[k : k + width] for k in range(0, len(cells), width)]
+        return [point for point in points if numbers([cell or "0" for cell in point]).any()]
+
+    def tables(self) -> dict[str, Records]:
+        def table(kind: str, columns: dict[str, tuple[str, ...]], starts: list[int]) -> Records:
+            return Records(kind, columns, len(starts), lambda row: self.source.position(starts[row]))
+
+        tables = {}
+        for kind, rows in self._rows.items():
+            columns = {}
+            for k, keys in enumerate(self._layouts[kind]):
+                cells = zip_longest(*(lines[k] if k < len(lines) else () for _, lines in rows), fillvalue="")
+                for place, column in enumerate(cells):
+                    columns[keys[place] if place < len(keys) else f"{place - len(keys) + 1} after {keys[-1]}"] = column
+            tables[kind] = table(kind, columns, [start for start, _ in rows])
+        for kind, (start, pairs) in self._settings.items():
+            tables.setdefault(kind, table(kind, {key: (value,) for key, value in pairs.items()}, [start]))
+        return tables

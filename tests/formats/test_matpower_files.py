@@ -89,7 +89,7 @@ def test_the_same_grid_written_another_way(convert, name):
 def test_windows_text_and_bus_names(convert):
     circuit = convert((CASE + "mpc.bus_name = {'Malmö'; 'B'; 'C'};").replace("\n", "\r\n"), "cp1252")
     check(circuit)
-    assert ".bus 1 kv=230 vm=1 va=0 ; Malmö" in ecsim.write(circuit)
+    assert ".bus 1 kv=230 vm=1 va=0 vmin=0.9 vmax=1.1 ; Malmö" in ecsim.write(circuit)
 
 
 @pytest.mark.parametrize("as_struct", [True, False])
@@ -154,6 +154,17 @@ def test_a_damaged_table_is_refused_at_its_row(convert, old, new, line, message)
     assert caught.value.diagnostics[0].position.line == line
 
 
+def test_ratings_and_names_are_kept(convert):
+    text = ecsim.write(convert(CASE + "mpc.branch(1,6) = 250; mpc.gen_name = {'Hydro'; 'Coal'};"))
+    assert ecsim.parse(text).branches.s == pytest.approx([2.5, np.nan, np.nan], nan_ok=True)
+    assert "; Coal" in text
+
+
+def test_a_shifter_from_a_bus_to_itself_is_the_sum_of_its_admittances(convert):
+    circuit = convert(CASE + "mpc.branch(4,:) = [3 3 0 4 0.2 0 0 0 2 60 1];")
+    check(circuit, NETLIST + f"Y3 3 b={-(1 + 1 / 4 - 2 * 0.5 / 2) / 4 + 0.1 * (1 + 1 / 4)}")
+
+
 def test_bus_numbers_are_kept(convert):
     circuit = convert(
         CASE + "n = [70 5 900];\nmpc.bus(:,1) = n';\nmpc.gen(:,1) = n(mpc.gen(:,1));\n"
@@ -175,8 +186,9 @@ def test_bus_numbers_are_kept(convert):
         ("mpc.branch(2,10) = 4;", "L2 1 3", "T2 1 3 shift=4", ""),
         ("mpc.branch(2,3:4) = [-0.002 -0.5];", "r=0.02 x=0.05", "r=-0.002 x=-0.5", ""),
         ("mpc.branch(2,11) = 0;", "L2 1 3 r=0.02 x=0.05", "", ""),
-        ("mpc.dcline = [1 3 1 10 9];", "", "", "'dcline' is not modelled"),
-        ("mpc.switch = [1 3 1];", "", "", "'switch' is not modelled"),
+        ("mpc.dcline = [1 3 1 10 9];", "", "", "'dcline': not modelled"),
+        ("mpc.switch = [1 3 1];", "", "", "'switch': not modelled"),
+        ("mpc.branch(1,23) = 0.1;", "", "", "branch column 23"),
     ],
 )
 def test_roles_and_orientation_follow_runpf(convert, statement, old, new, said):
