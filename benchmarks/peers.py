@@ -12,8 +12,8 @@ def branch_columns(circuit):
     columns = {key: np.zeros(len(circuit.branches)) for key in ("r", "x", "b", "g", "shift")}
     columns["tap"] = np.ones(len(circuit.branches))
     for letter, rows in circuit.branches.rows.items():
-        for key, values in circuit.tables[letter].values.items():
-            columns[key][rows] = values
+        for key in columns.keys() & circuit.tables[letter].values.keys():
+            columns[key][rows] = circuit.tables[letter].values[key]
     return columns
 
 
@@ -63,7 +63,7 @@ class PowerGridModel:
         return array
 
     def sensors(self, values):
-        from ecsim.engine.estimation.pairing import in_radians
+        from ecsim.engine.estimation.weights import in_radians
 
         readings, floor = self.circuit.readings, self.circuit.options.sd_floor
         value, sd = in_radians(readings, values, floor)

@@ -20,7 +20,7 @@ SETS = {
 
 
 def calibration(runs):
-    print(f"case118, {runs} runs of Gaussian noise, alpha=0.05\n")
+    print(f"\ncase118, {runs} runs of Gaussian noise, alpha=0.05\n")
     heading("Meters", "vm within 95%", "va within 95%", "Chi-squared alarms", "Runs with a suspect")
     for name, settings in SETS.items():
         circuit = ecsim.convert("case118", noise="none", **settings)
@@ -89,8 +89,60 @@ def parameters(seeds):
             row(name, label, true, f"{estimate.mean():.5f}", sd.mean(), np.abs((estimate - true) / sd).max())
 
 
+SPARSE_GRIDS = ("case14", "case30", "case39", "case57", "case118")  # each has zero-injection buses
+
+
+def sparse_sets(case, draws, seed=0):
+    """Exact readings, thinned at random: by meter or by reading, of SCADA with or without PMUs, or of the paper's mix.
+
+    Yields for each set the counts of its buses, of those answered, and of those answered wrongly.
+    """
+    mixes = [{"measure": "scada"}, {"measure": "scada", "pmus": 2}, {"measure": "scada"}, SETS["paper, angle"]]
+    estimators = [ecsim.Estimator(ecsim.convert(case, noise="none", **mix), "wls") for mix in mixes]
+    for draw in range(draws):
+        random, estimator = np.random.default_rng([seed, draw]), estimators[draw % len(mixes)]
+        readings, truth = estimator.circuit.readings, estimator.circuit.buses.truth
+        unit = readings.order if random.random() < 0.5 else np.arange(len(readings))
+        share = random.uniform(0.6, 0.95) if readings.of("im").any() else random.uniform(0.15, 0.55)
+        result = estimator.solve(np.where((random.random(unit.max() + 1) < share)[unit], readings.values, np.nan))
+        answered = ~np.isnan(result.vm) & ~np.isin(result.bus_names, result.summary["ambiguous"])
+        yield len(truth), answered.sum(), np.sum(np.abs(result.voltage - truth)[answered] > 1e-4)
+
+
+def sparse_meters(draws):
+    print(f"{draws} sparse sets of exact readings on each grid\n")
+    heading("Grid", "Buses answered", "Answered wrongly")
+    for case in SPARSE_GRIDS:
+        buses, answered, wrong = np.sum(list(sparse_sets(case, draws)), axis=0)
+        row(case, f"{answered / buses:.1%}", wrong)
+
+
+def stuck_trials(case, trials):
+    """Sets one flow reading to zero in each noisy snapshot. Yields whether it is named, and how many others are.
+
+    A flow below 10 kW is left alone, since zero is then what it may rightly read.
+    """
+    circuit, random = ecsim.convert(case, "scada", noise="none"), np.random.default_rng(0)
+    readings, estimator = circuit.readings, ecsim.Estimator(circuit, "wls", baddata="remove")
+    flows = np.flatnonzero((readings.branch >= 0) & (np.abs(readings.values) * circuit.base_mva > 0.01))
+    for values in snapshots(circuit, trials, "gaussian"):
+        values[stuck := random.choice(flows)] = 0.0
+        suspects = set(estimator.solve(values).suspects)
+        yield readings.names[stuck] in suspects, len(suspects - {readings.names[stuck]})
+
+
+def dead_meters(trials):
+    print(f"\nFull SCADA with default deviations, one flow reading stuck at zero, {trials} trials\n")
+    heading("Grid", "Named", "Good readings blamed")
+    for case in ("case30", "case118"):
+        named, blamed = np.sum(list(stuck_trials(case, trials)), axis=0)
+        row(case, f"{named / trials:.1%}", blamed)
+
+
 if __name__ == "__main__":
     banner()
+    sparse_meters(1 if QUICK else 200)
+    dead_meters(1 if QUICK else 300)
     calibration(2 if QUICK else 200)
     gross_errors(*(("case57", 1) if QUICK else ("case2869pegase", 5)))
     parameters(1 if QUICK else 20)

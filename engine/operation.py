@@ -76,7 +76,7 @@ class Operation:
     def loading_sd(self) -> Floats:
         """That of the quantity, at the end, which sets the loading."""
         found = np.where(self.network.live | np.isnan(self.loading), np.nan, 0.0)
-        if self.solution.analysis == "pf" or not hasattr(self.solution, "deviation_of"):
+        if self.solution.analysis == "pf":
             return np.full(len(found), np.nan)
         rated = np.flatnonzero(self.network.live & ~np.isnan(self.loading))
         shares = np.nan_to_num(self._magnitudes / self._ratings, nan=-1.0)[:, :, rated]

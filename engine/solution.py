@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
+from ecsim.engine.mna.kernels import measure
 from ecsim.engine.mna.meters import read_meters, terminals
 from ecsim.engine.mna.network import Network
-from ecsim.models.arrays import Complexes, Floats, Ints, Mask
+from ecsim.engine.notes import Note, about
+from ecsim.models.arrays import Complexes, Expr, Floats, Ints, Mask
 from ecsim.netlist.circuit import Circuit
 
 
@@ -29,8 +32,7 @@ class ChiSquared:
 class Findings:
     """The bad-data analysis, by reading. `rivals` maps a suspect to those that it cannot be told from.
 
-    `redundancy` is the share of a reading's error that shows in its residual. `ambiguous` lists the buses at which
-    another voltage may fit as well.
+    `redundancy` is the share of a reading's error that shows in its residual.
     """
 
     normalized: Floats
@@ -40,8 +42,6 @@ class Findings:
     threshold: float = np.nan
     chi_squared: ChiSquared | None = None
     rivals: dict[int, list[int]] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    ambiguous: tuple[str, ...] = ()
 
     @classmethod
     def none(cls, count: int) -> Findings:
@@ -57,7 +57,22 @@ class Deviations:
     vm: Floats
     va: Floats
     parameters: Floats
-    notes: tuple[str, ...] = ()
+    determined: Mask
+    notes: tuple[Note, ...] = ()
+
+
+class Diagnosis(Protocol):
+    """The costly statistics of an estimate. `ambiguous` gives the buses seen only through losses, and then those at
+    which a second solution was found."""
+
+    def suspects(self) -> Mask: ...
+    def findings(self) -> Findings: ...
+    def ambiguous(self) -> tuple[Mask, Mask]: ...
+    def doubts(self) -> tuple[Note, ...]: ...
+    def remedies(self) -> tuple[Note, ...]: ...
+    def weighted_voltage(self) -> Complexes: ...
+    def deviations(self, solution: Solution) -> Deviations | None: ...
+    def deviation_of(self, solution: Solution, function: Callable[..., Expr], terminals: Ints) -> Floats: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +80,7 @@ class Solution:
     """`state` is None when nothing was solved. `known` marks the buses, and `known_p` and `known_q` the terminals,
     that it determines. `pmu_sources` is the voltage of each bus's PMU source under `ecf`.
 
-    The costly statistics are functions, called on first use.
+    A solution that is not `exact` is another method's than the weighted estimate, and should lie within `limit` of it.
     """
 
     analysis: str
@@ -78,16 +93,16 @@ class Solution:
     known_q: Mask
     iterations: int = 0
     objective: float = np.nan
-    reason: str = ""
-    notes: tuple[str, ...] = ()
+    reason: Note | None = None
+    notes: tuple[Any, ...] = ()
     values: Floats | None = None
     used: Mask | None = None
     timings: dict[str, float] = field(default_factory=dict)
     label_islands: Callable[[], Ints] | None = None
     pmu_sources: Complexes | None = None
-    accuse: Callable[[], Mask] | None = None
-    examine: Callable[[], Findings] | None = None
-    propagate: Callable[[], Deviations] | None = None
+    diagnosis: Diagnosis | None = None
+    exact: bool = True
+    limit: float = np.inf
 
     @property
     def circuit(self) -> Circuit:
@@ -101,6 +116,11 @@ class Solution:
     def _phasors(self) -> tuple[Complexes, Complexes]:
         state = np.full(self.network.size, np.nan) if self.state is None else self.state
         return self.network.voltages(state)[: self.network.buses], self.network.currents(state)
+
+    def measure(self, function: Callable[..., Expr], terminals: Ints) -> Floats:
+        """`function(v, i)` at these terminals."""
+        voltage, current = self._phasors
+        return measure(function, np.append(voltage, 0)[self.network.terminal_bus[terminals]], current[terminals])
 
     @cached_property
     def voltage(self) -> Complexes:
@@ -135,7 +155,9 @@ class Solution:
         found[angles] = measured + (found[angles] - measured + 180) % 360 - 180
         flow_known = self.known_p[terminal] & self.known_q[terminal]
         known = self.used | (self.known[readings.bus] & (flow_known | readings.of("vm", "va", "vr", "vi")))
-        no_direction = readings.of("pf", "phi", "ia") & (np.abs(current[terminal]) < 1e-9)
+        no_direction = readings.of("pf", "phi", "ia") & (
+            np.abs(current[terminal]) < 1e-10 * self.network.typical_strength
+        )
         return np.where(known & ~no_direction, found, np.nan)
 
     @property
@@ -146,16 +168,58 @@ class Solution:
     @cached_property
     def suspects(self) -> Mask:
         """The same as `findings.bad`, but quick for a clean snapshot that follows a similar one."""
-        return self.accuse() if self.accuse else np.zeros(len(self.circuit.readings), bool)
+        return self.diagnosis.suspects() if self.diagnosis else np.zeros(len(self.circuit.readings), bool)
 
     @cached_property
     def findings(self) -> Findings:
-        return self.examine() if self.examine else Findings.none(len(self.circuit.readings))
+        return self.diagnosis.findings() if self.diagnosis else Findings.none(len(self.circuit.readings))
+
+    @property
+    def _assessed(self) -> Diagnosis | None:
+        return None if self.state is None else self.diagnosis
 
     @cached_property
     def deviations(self) -> Deviations:
-        unknown = np.full(self.network.buses, np.nan)
-        return self.propagate() if self.propagate else Deviations(unknown, unknown, self.parameters * np.nan)
+        unknown, parameters = np.full(self.network.buses, np.nan), self.parameters * np.nan
+        found = self._assessed and self._assessed.deviations(self)
+        return found or Deviations(unknown, unknown, parameters, parameters > 0)
+
+    def deviation_of(self, function: Callable[..., Expr], terminals: Ints) -> Floats:
+        """The standard deviation of `function(v, i)` at these ends of branches."""
+        found = self._assessed.deviation_of(self, function, terminals) if self._assessed else np.nan
+        return np.where(self.known_p[terminals] & self.known_q[terminals], found, np.nan)
+
+    @cached_property
+    def distance(self) -> tuple[float, int]:
+        """How far the voltages are from the weighted estimate at most, and at which bus."""
+        if self.exact or not self._assessed:
+            return 0.0 if self._assessed else np.nan, 0
+        apart = np.abs(self.voltage - self._assessed.weighted_voltage())
+        return (np.nan, 0) if np.isnan(apart).all() else (float(np.nanmax(apart)), int(np.nanargmax(apart)))
+
+    @cached_property
+    def _ambiguity(self) -> tuple[Mask, Mask]:
+        losses, second = self._assessed.ambiguous() if self._assessed else (False, False)
+        return self.known & losses, self.known & second
+
+    @property
+    def ambiguous(self) -> Mask:
+        """The buses at which another voltage may fit the readings as well."""
+        return self._ambiguity[0] | self._ambiguity[1]
+
+    @cached_property
+    def warnings(self) -> tuple[Note, ...]:
+        """The notes that are cheap enough for every snapshot of a series."""
+        names, (losses, second), (distance, bus) = self.circuit.buses.names, self._ambiguity, self.distance
+        notes = about("through_losses", names, losses) + about("second_solution", names, second & ~losses)
+        if self._assessed and self.known.any() and not distance <= self.limit:
+            notes += (Note("far", [names[bus]], (distance, self.limit)) if distance > 0 else Note("unchecked"),)
+        return (self.diagnosis.doubts() if self.diagnosis else ()) + notes + self.notes
+
+    @cached_property
+    def all_notes(self) -> tuple[Note, ...]:
+        remedies = self.diagnosis.remedies() if self.diagnosis and self.status == "partial" else ()
+        return remedies + self.deviations.notes + self.warnings
 
     @cached_property
     def indices(self) -> dict[str, float] | None:

@@ -11,7 +11,6 @@ from ecsim.engine.mna.stamps import branch_laws
 from ecsim.engine.mna.switches import loop_closers
 from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Ints
-from ecsim.models.card import BranchCard
 from ecsim.models.errors import SolveError
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.table import GROUND
@@ -78,14 +77,12 @@ def split_circuit(solution: Solution, gpmu: float) -> SplitCircuit:
 
 
 def _as_estimated(solution: Solution) -> Circuit:
-    circuit, tables = solution.circuit, dict(solution.circuit.tables)
-    for card, table in circuit.cards(BranchCard):
-        values, rows = {key: column.copy() for key, column in table.values.items()}, circuit.branches.rows[card.letter]
-        for parameter, value in zip(solution.network.parameters, solution.parameters):
-            if parameter.key in values:
-                values[parameter.key][rows == parameter.branch] = value
-        tables[card.letter] = replace(table, values=values)
-    return replace(circuit, tables=tables)
+    tables = dict(solution.circuit.tables)
+    for parameter, value in zip(solution.network.parameters, solution.parameters):
+        table = tables[parameter.letter]
+        column = np.where(np.arange(len(table)) == parameter.row, value, table.values[parameter.key])
+        tables[parameter.letter] = replace(table, values={**table.values, parameter.key: column})
+    return replace(solution.circuit, tables=tables)
 
 
 def _held_buses(solution: Solution, network: Network, candidates: Ints) -> set[int]:

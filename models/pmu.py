@@ -58,9 +58,9 @@ def voltage_turn(v: Phasor, i: Phasor, frame: Phasor) -> Expr:
     return (v * frame.conj()).angle()
 
 
-def current_turn(v: Phasor, i: Phasor, frame: Phasor) -> Expr:
-    """The current's angle from a unit phasor. It fades out below 1e-3 p.u., since no current has no angle."""
-    return (i * frame.conj()).angle() * i.square() / (i.square() + 1e-6)
+def current_turn(v: Phasor, i: Phasor, frame: Phasor, faint: Expr) -> Expr:
+    """The current's angle from a unit phasor. It fades out below `faint`, since no current has no angle."""
+    return (i * frame.conj()).angle() * i.square() / (i.square() + faint * faint)
 
 
 def stamp(v_near: Phasor, v_far: Phasor, source: Phasor, gpmu: float) -> tuple[Phasor, Phasor]:

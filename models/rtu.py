@@ -44,9 +44,9 @@ def lag_along(v: Phasor, i: Phasor, frame: Phasor) -> Expr:
     return power(v, i).dot(frame) / v.magnitude()
 
 
-def lag_turn(v: Phasor, i: Phasor, frame: Phasor) -> Expr:
+def lag_turn(v: Phasor, i: Phasor, frame: Phasor, faint: Expr) -> Expr:
     """phi, counted from a unit phasor."""
-    return pmu.current_turn(v, power(v, i), frame)
+    return pmu.current_turn(v, power(v, i), frame, faint)
 
 
 def stamp(v: Phasor, g: Expr, b: Expr) -> Phasor:

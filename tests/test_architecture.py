@@ -59,3 +59,8 @@ def test_results_do_not_import_their_reports():
 def test_only_the_frontend_prints():
     for file, tree in TREES.items():
         assert file[0] == "frontend" or "print" not in {getattr(node, "id", "") for node in ast.walk(tree)}, file
+
+
+def test_the_solvers_know_nothing_of_grids():
+    used = {target for file, target in EDGES if file[:2] == ("engine", "solvers")}
+    assert {target for target in used if target[:2] != ("engine", "solvers")} <= {("models", "arrays")}

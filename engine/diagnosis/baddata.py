@@ -1,27 +1,34 @@
-"""Finds gross errors: largest normalised residuals in rounds, then a second hearing for every suspect."""
+"""Finds gross errors: the largest normalised residual test in rounds, then a test of each suspect against what the
+other readings predict (hypothesis testing identification; Abur and Gómez Expósito, chapter 5)."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import bdtrc, ndtri
 
-from ecsim.engine.estimation.reading_rows import WeightedRows
+from ecsim.engine.estimation.fitting import Estimate, Fitter
+from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.estimation.robust import huber
-from ecsim.engine.estimation.weighted import Estimate, Weighted
+from ecsim.engine.estimation.weights import Measured
+from ecsim.engine.mna.network import components
 from ecsim.engine.solvers.sensitivity import Sensitivity
 from ecsim.models.arrays import Floats, Ints, Mask
 
 _ROUNDS = 30
-_CANDIDATES = 1000
-_WILD = 100.0  # past this normalised residual the fit is too distorted to linearise at
-# Margins in squared normalised residuals, which is twice the log of a likelihood ratio.
-_TIE, _RIVAL, _MODEL_HANDICAP = 1.0, 9.0, 9.0
+_CANDIDATES = 1000  # rows looked at in one round
+_WILD = 30.0  # past this normalised residual the fit may be too distorted to linearise at
+# Margins in squared normalised residuals, which is twice the log of a likelihood ratio: below which two explanations
+# tie, below which the second is mentioned, against the model being wrong, and for a meter that reads exactly zero.
+_TIE, _RIVAL, _MODEL_HANDICAP, _STUCK_ODDS = 1.0, 9.0, 9.0, 9.0
+_STUCK_TRIALS = 4
+_LEAST_CLUSTER = 4, 3, 2  # readings, meters and buses: fewer bad ones side by side can be one device's, or chance
+_LEAST_RATE = 0.005  # of bad readings, to expect anywhere
 
 
 def threshold(count: int, alpha: float) -> float:
-    """The normalised residual that any of `count` clean readings passes with chance `alpha` (Šidák's rule)."""
+    """The normalised residual that any of `count` clean readings exceeds with chance `alpha` (Šidák's rule)."""
     return float(-ndtri(-np.expm1(np.log1p(-alpha) / max(count, 1)) / 2))
 
 
@@ -31,7 +38,8 @@ class Verdict:
 
     `rivals` maps a suspect to readings whose error would explain the same residuals nearly as well. `scores`
     holds a removed reading's distance from what the others predict. `doubted` are rows of the cleaned problem,
-    zero injections or stated parameters, that fit worse than any reading.
+    zero injections or stated parameters, that fit worse than any reading. `unexplained` are buses with more
+    suspects than bad meters account for.
     """
 
     cleaned: Estimate
@@ -40,79 +48,85 @@ class Verdict:
     scores: dict[int, float] = field(default_factory=dict)
     rivals: dict[int, list[int]] = field(default_factory=dict)
     doubted: list[int] = field(default_factory=list)
+    unexplained: Ints = field(default_factory=lambda: np.zeros(0, int))
 
 
 class Screen:
-    def __init__(self, weighted: Weighted, values: Floats, present: Mask) -> None:
-        self.weighted, self.values, self.present = weighted, values, present
-        self.limit = threshold(int(present.sum()), weighted.options.alpha)
-        self._whole = weighted.structure(present)
+    def __init__(self, fitter: Fitter, measured: Measured, present: Mask) -> None:
+        self.fitter, self.measured, self.present = fitter, measured, present
+        self.network, self.readings = fitter.network, fitter.network.circuit.readings
+        self.limit = threshold(int(present.sum()), fitter.options.alpha)
+        self._whole = fitter.structure(present)
+        self._stuck = fitter.weighting.flows & (measured.value == 0) & (measured.sd > 0)
         self._tied = np.zeros(len(present), bool)
 
-    def run(self, first: Estimate, sensitivity: Sensitivity | None, robust: bool = False) -> Verdict:
-        """`first` is the fit of all readings, and `sensitivity` its statistics if they are at hand."""
+    def run(self, first: Estimate, robust: bool = False) -> Verdict:
+        """`first` is the fit of all readings."""
         none = np.zeros(len(self.present), bool)
         verdict = Verdict(first, none.copy(), none.copy())
-        if first.fit.converged and not robust:
-            sensitivity = sensitivity or self.weighted.sensitivity(first)
-            scores = self._scores(first, sensitivity.normalized**2, np.arange(len(sensitivity.residuals)))
-            robust = bool(scores.max(initial=0.0) > _WILD**2 and np.argmax(scores) < len(first.structure.rows.reading))
-        if robust or not first.fit.converged:
-            state, outliers = huber(self.weighted, self._whole, self.values, self.limit)
+        if robust or not first.fit.converged or self._distorted(first):
+            state, outliers = huber(self.fitter, self._whole, self.measured, self.limit)
             self._refit(verdict, outliers, state)
-            sensitivity = None
-        pardoned, held = none.copy(), none.copy()
+        cleared, needed = none.copy(), none.copy()
         for _ in range(_ROUNDS):
             if not verdict.cleaned.fit.converged:
                 break
-            sensitivity = sensitivity or self.weighted.sensitivity(verdict.cleaned)
-            accused = self._accuse(verdict, sensitivity, held)
-            innocent = self._rehear(verdict, sensitivity, ~pardoned, accused, thorough=not accused.any())
-            if not (accused.any() or innocent.any()):
+            sensitivity = self.fitter.sensitivity(verdict.cleaned)
+            named = self._identify(verdict, sensitivity) & ~needed
+            sound = self._retest(verdict, sensitivity, ~cleared, named, thorough=not named.any())
+            if not (named.any() or sound.any()):
                 break
-            pardoned |= innocent
-            self._refit(verdict, (verdict.removed & ~innocent) | accused, verdict.cleaned.fit.state)
-            held |= accused & ~verdict.removed
-            sensitivity = None
-        verdict.bad |= verdict.removed | held
-        if (tied := verdict.bad & verdict.removed & self._tied).any():
-            self._refit(verdict, verdict.removed & ~tied, verdict.cleaned.fit.state)
+            cleared |= sound
+            self._refit(verdict, (verdict.removed & ~sound) | named, verdict.cleaned.fit.state)
+            needed |= named & ~verdict.removed
+        verdict.bad |= verdict.removed | needed
+        if verdict.bad.any():
+            self._try_stuck(verdict)
+            verdict.unexplained = self._clusters(verdict.bad & (verdict.removed | needed))
+        kept = self._tied | (np.isin(self.readings.bus, verdict.unexplained) & (not robust))
+        if (kept & verdict.removed).any():
+            self._refit(verdict, verdict.removed & ~kept, verdict.cleaned.fit.state)
             verdict.doubted = []
         return verdict
 
+    def _distorted(self, first: Estimate) -> bool:
+        squares = self.fitter.sensitivity(first).normalized ** 2
+        scores = self._scores(first, squares, np.arange(len(squares)))
+        return bool(scores.max(initial=0.0) > _WILD**2 and np.argmax(scores) < len(first.structure.rows.reading))
+
     def _refit(self, verdict: Verdict, removed: Mask, near: Floats) -> None:
         """Fits without `removed`, but keeps any of them that observability turns out to need."""
-        network, readings = self.weighted.network, self.weighted.network.circuit.readings
+        ends = self.network.ends
         for reach in range(3):
-            lost = self._whole.seen.buses & ~self.weighted.structure(self.present & ~removed).seen.buses
+            lost = self._whole.seen.buses & ~self.fitter.structure(self.present & ~removed).seen.buses
             if not lost.any():
                 break
-            lost[network.ends[np.append(lost, False)[network.ends].any(axis=1)].clip(min=0)] = True
-            removed = removed & ~lost[readings.bus] & (reach < 2)
+            lost[ends[np.append(lost, False)[ends].any(axis=1)].clip(min=0)] = True
+            removed = removed & ~lost[self.readings.bus] & (reach < 2)
         verdict.removed = removed
-        verdict.cleaned = self.weighted.fit(self.values, self.present & ~removed, near)
+        verdict.cleaned = self.fitter.fit(self.measured, self.present & ~removed, near)
 
-    @staticmethod
-    def _scores(estimate: Estimate, squares: Floats, rows: Ints) -> Floats:
+    def _scores(self, estimate: Estimate, squares: Floats, rows: Ints) -> Floats:
         """Squared normalised residuals, of the rows that can be wrong. In a close call, a meter is likelier to be
-        wrong than a zero injection or a stated parameter."""
-        count, rest = len(estimate.structure.rows.reading), estimate.structure.rows.circuitry
+        wrong than a zero injection or a stated parameter, and one that reads exactly zero is likelier still."""
+        reading, rest = estimate.structure.rows.reading, estimate.structure.rows.circuitry
         squares = np.nan_to_num(squares)
         of_model = (rows >= rest.parameters.start) & (rows < rest.zero_rows.stop)
-        of_reading = (rows < count) & (estimate.problem.sd[rows] > 0)
-        return np.select([of_reading, of_model], [squares, 0.98 * squares - _MODEL_HANDICAP], 0.0)
+        of_reading = (rows < len(reading)) & (estimate.problem.sd[rows] > 0)
+        stuck = np.append(self._stuck[reading], False)[rows.clip(max=len(reading))] & (squares > self.limit**2)
+        return np.select([of_reading, of_model], [squares + _STUCK_ODDS * stuck, 0.98 * squares - _MODEL_HANDICAP], 0.0)
 
-    def _accuse(self, verdict: Verdict, sensitivity: Sensitivity, held: Mask) -> Mask:
+    def _identify(self, verdict: Verdict, sensitivity: Sensitivity) -> Mask:
         """Takes the worst row, works out the others' residuals without it, and repeats."""
         reading, size = verdict.cleaned.structure.rows.reading, len(sensitivity.residuals)
         scores = self._scores(verdict.cleaned, sensitivity.normalized**2, np.arange(size))
         candidates = np.flatnonzero(scores > self.limit**2)
         candidates = candidates[np.argsort(-scores[candidates])[:_CANDIDATES]]
-        accused, verdict.doubted = np.zeros(len(self.present), bool), []
+        named, verdict.doubted = np.zeros(len(self.present), bool), []
         if not len(candidates):
-            return accused
+            return named
         coupling = np.array(
-            [sensitivity.gain.spread(np.eye(1, size, row)[0])[1][candidates] for row in candidates.tolist()]
+            [sensitivity.gain.response(np.eye(1, size, row)[0])[1][candidates] for row in candidates.tolist()]
         )
         residuals, own = sensitivity.residuals[candidates], coupling.diagonal().copy()
         open_rows = own > 0
@@ -124,58 +138,104 @@ class Screen:
                 break
             share = coupling[worst] / coupling[worst, worst]
             if candidates[worst] < len(reading):
-                accused[reading[candidates[worst]]] = True
+                named[reading[candidates[worst]]] = True
             else:  # it stays in the fit, so the readings that it strains cannot be judged
                 verdict.doubted.append(int(candidates[worst]))
                 open_rows &= (share * residuals[worst]) ** 2 < own
             residuals = residuals - share * residuals[worst]
             coupling -= np.outer(share, coupling[worst])
-        return accused & ~held
+        return named
 
-    def _rehear(
-        self, verdict: Verdict, sensitivity: Sensitivity, may_pardon: Mask, accused: Mask, thorough: bool
-    ) -> Mask:
-        """Tests each removed reading against what the others now predict, and returns those that pass.
+    def _retest(self, verdict: Verdict, sensitivity: Sensitivity, may_clear: Mask, named: Mask, thorough: bool) -> Mask:
+        """Tests each removed reading against what the others now predict, and returns those that agree.
 
-        When `thorough`, it also asks which kept reading could be the wrong one instead, and accuses a likelier one.
+        When `thorough`, it also asks which kept reading could be the wrong one instead, and names a likelier one.
         """
-        innocent = np.zeros(len(self.present), bool)
-        self._tied, verdict.bad, verdict.rivals = innocent.copy(), innocent.copy(), {}
+        sound = np.zeros(len(self.present), bool)
+        self._tied, verdict.bad, verdict.rivals = sound.copy(), sound.copy(), {}
         if not verdict.removed.any():
-            return innocent
+            return sound
         cleaned = verdict.cleaned
-        rows = WeightedRows(cleaned.structure.pairing, verdict.removed)
-        problem, count = rows.load(self.values, self.weighted.options.sd_floor), len(rows.reading)
+        rows = ReadingRows(cleaned.structure.pairing, verdict.removed)
+        problem, count = rows.load(self.measured), len(rows.reading)
         misses = problem.residuals(cleaned.fit.state)[:count] / problem.sd[:count]
         slopes = rows.equations.jacobian()[:count].multiply(1 / problem.sd[:count, None]).tocsr()
         spread = 1 + sensitivity.variances(slopes).clip(min=0.0)
         scores = np.abs(misses) / np.sqrt(spread)
         verdict.scores = dict(zip(rows.reading.tolist(), scores.tolist()))
-        innocent[rows.reading] = (scores < self.limit) & may_pardon[rows.reading]
-        if innocent.any() or not thorough:
-            return innocent
+        sound[rows.reading] = (scores < self.limit) & may_clear[rows.reading]
+        if sound.any() or not thorough:
+            return sound
         kept = cleaned.structure.rows.reading
         for row, suspect in enumerate(rows.reading.tolist()):
             rivals, margins = _rivals(sensitivity, slopes[[row]].toarray()[0], misses[row], spread[row], len(kept))
-            if len(rivals) and margins.min() < -_TIE and may_pardon[suspect]:
-                innocent[suspect] = accused[kept[rivals[np.argmin(margins)]]] = True
+            rivals, margins = kept[rivals], self._with_odds(suspect, kept[rivals], margins)
+            rivals, margins = rivals[margins < _RIVAL], margins[margins < _RIVAL]
+            if len(rivals) and margins.min() < -_TIE and may_clear[suspect]:
+                sound[suspect] = named[rivals[np.argmin(margins)]] = True
             elif len(rivals):
-                verdict.rivals[suspect] = kept[rivals[np.argsort(margins)]].tolist()
-                verdict.bad[kept[rivals[margins < _TIE]]] = True
+                verdict.rivals[suspect] = rivals[np.argsort(margins)].tolist()
+                verdict.bad[rivals[margins < _TIE]] = True
                 self._tied[suspect] = margins.min() < _TIE
-        return innocent
+        return sound
+
+    def _with_odds(self, suspect: int, rivals: Ints, margins: Floats) -> Floats:
+        """Of two readings that fit alike, one that is exactly zero is the likelier to be wrong."""
+        return (
+            margins[0]
+            + np.where(self._stuck[suspect] | self._stuck[rivals], 0.0, margins[1])
+            + _STUCK_ODDS / 2 * (float(self._stuck[suspect]) - self._stuck[rivals])
+        )
+
+    def _try_stuck(self, verdict: Verdict) -> None:
+        """At P = 0 a current's magnitude does not change with P, so no residual points at a P that is stuck there.
+        Each zero beside a suspect is therefore set free from another start, with those suspects put back."""
+        terminal, nearby = self.fitter.terminal, self.fitter.weighting.nearby(self.measured)
+        beside = self._stuck & ~verdict.bad & np.isin(terminal, terminal[verdict.bad & self.readings.of("im")])
+        for zero in np.flatnonzero(beside & (nearby > 0))[:_STUCK_TRIALS].tolist():
+            suspects = verdict.bad & (terminal == terminal[zero])
+            value, sd = self.measured.value.copy(), self.measured.sd.copy()
+            value[zero], sd[zero] = nearby[zero] / 2, nearby[zero]
+            freed = replace(self.measured, value=value, sd=sd)
+            fit = self.fitter.fit(freed, self.present & ~(verdict.removed & ~suspects)).fit
+            if fit.converged and fit.objective < verdict.cleaned.fit.objective + _RIVAL:
+                first, *others = (
+                    np.flatnonzero(suspects & verdict.removed).tolist() or np.flatnonzero(suspects).tolist()
+                )
+                verdict.rivals[first] = [zero, *verdict.rivals.get(first, others)]
+                verdict.bad[zero] = True
+                self._tied |= suspects
+
+    def _clusters(self, bad: Mask) -> Ints:
+        """The buses of each group of adjacent bad readings that is too large to be chance, given how many are bad
+        elsewhere. Leaving those out would hide a fault of the model, or of one reading that was trusted."""
+        network, bus, n = self.network, self.readings.bus, self.network.buses
+        ends = network.ends[(network.ends >= 0).all(axis=1)]
+        counts, held = np.bincount(bus[bad], minlength=n), np.bincount(bus[self.present], minlength=n)
+        group = components(n, ends[(counts[ends] > 0).all(axis=1)])
+        found = [np.zeros(0, int)]
+        for label in np.flatnonzero(np.bincount(group, counts) >= _LEAST_CLUSTER[0]):
+            inside = group == label
+            size, meters = int(counts[inside].sum()), len(np.unique(self.readings.order[bad & inside[bus]]))
+            around = int(held[np.unique(ends[inside[ends].any(axis=1)])].sum())
+            rate = max(_LEAST_RATE, (counts.sum() - size) / max(held.sum() - around, 1))
+            if meters >= _LEAST_CLUSTER[1] and inside.sum() >= _LEAST_CLUSTER[2]:
+                found += [np.flatnonzero(inside)] * bool(
+                    n * bdtrc(size - 1, around, min(rate, 1.0)) < self.fitter.options.alpha
+                )
+        return np.concatenate(found)
 
 
 def _rivals(sensitivity: Sensitivity, slope: Floats, miss: float, spread: float, count: int) -> tuple[Ints, Floats]:
-    """The kept readings whose normalised residuals would come near a removed one's if it were put back."""
+    """The kept readings whose normalised residuals would come near a removed one's if it were put back: by how much
+    each fits worse, and the odds against it from the size of the error that it would need."""
     gain = sensitivity.gain
     link = (gain.rows @ gain.solve(-slope, np.zeros(len(gain.exact)))[0])[:count]
     added = link * link / spread
     redundancy = sensitivity.redundancy[:count]
     squares = (sensitivity.residuals[:count] - link * miss / spread) ** 2 / (redundancy + added + 1e-300)
-    margins = np.where(redundancy > 0, miss * miss / spread - squares, 0.0)  # a critical one fits just as well
+    worse = np.where(redundancy > 0, miss * miss / spread - squares, 0.0)  # a critical one fits just as well
     # Smaller errors are more common. With a 1/e² tail, the odds go as the inverse of the error that is needed.
-    margins -= np.log((redundancy + added) * spread + 1e-300)
-    linked = (added > redundancy) & (sensitivity.problem.sd[:count] > 0)
-    rivals = np.flatnonzero(linked & (margins < _RIVAL))
-    return rivals, margins[rivals]
+    odds = -np.log((redundancy + added) * spread + 1e-300)
+    rivals = np.flatnonzero((added > redundancy) & (sensitivity.problem.sd[:count] > 0))
+    return rivals, np.array([worse[rivals], odds[rivals]])

@@ -1,140 +1,51 @@
-"""`method=linear`, and the start of every other estimate: the circuit with each RTU fixed at its G and B."""
+"""`method=linear`: one solve of the circuit with each RTU fixed at its G and B."""
 
 from __future__ import annotations
 
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from ecsim.engine.estimation.circuitry import CURRENT_ALONG, VOLTAGE_ALONG, Circuitry, across, ties
-from ecsim.engine.estimation.pairing import CURRENT_PAIRS, POWER_PAIRS, VOLTAGE_PAIRS, Pairing, in_radians
-from ecsim.engine.mna.equations import Equations
-from ecsim.engine.mna.kernels import Block, Kernel
-from ecsim.engine.solvers.problem import Problem
-from ecsim.models import rtu
-from ecsim.models.arrays import Complexes, Expr, Floats, Ints, Mask
-from ecsim.models.phasor import Phasor
-
-ASSUMED_VM_SD = 0.05
-_LOOSE_TIE = 0.1  # the deviation of a voltage difference that nothing measures
+from ecsim.engine.estimation.fitting import Estimate
+from ecsim.engine.estimation.linear_rows import LinearRows
+from ecsim.engine.estimation.method import Method, Snapshot
+from ecsim.engine.notes import about
+from ecsim.engine.solution import Solution
+from ecsim.engine.solvers.gauss_newton import GaussNewton
+from ecsim.models.arrays import Mask
+from ecsim.models.errors import InputError
 
 
-def _mismatch_re(v: Phasor, i: Phasor, g: Expr, b: Expr) -> Expr:
-    return (i - rtu.stamp(v, g, b)).re
+class Linear(Method):
+    name = "linear"
 
+    def check(self, present: Mask) -> None:
+        if self.network.parameters:
+            raise InputError.of("method=linear cannot estimate parameters", hint="use method=wls")
 
-def _mismatch_im(v: Phasor, i: Phasor, g: Expr, b: Expr) -> Expr:
-    return (i - rtu.stamp(v, g, b)).im
-
-
-class LinearRows:
-    """An island with no voltage phasor is anchored at one bus, and scaled to its `vm` readings afterwards.
-
-    With `loose`, every branch is also weakly told that it carries nothing, so that a start exists for any readings.
-    """
-
-    def __init__(self, pairing: Pairing, loose: bool) -> None:
-        self.pairing, network = pairing, pairing.network
-        self._voltages = [pairing.pairs(*keys) for keys in VOLTAGE_PAIRS]
-        self._currents = [pairing.pairs(*keys) for keys in CURRENT_PAIRS]
-        self._powers = [pairing.pairs(*keys) for keys in POWER_PAIRS]
-        self._vm = [pairing.voltage_reading(first) for first, _ in self._powers]
-        self._unscaled = ~network.in_island_with(pairing.phasor_buses)
-
-        references, self._reference_angles = pairing.references
-        candidates = np.concatenate([references, pairing.buses_with("va"), np.arange(network.buses)])
-        chosen = network.first_of_each_island(candidates)
-        self._anchor_choice = chosen[self._unscaled[candidates[chosen]]]
-        self._anchors = candidates[self._anchor_choice]
-        self._firm = self._anchor_choice < len(candidates) - network.buses
-        if not loose:
-            self._firm |= ~network.in_island_with(pairing.buses_with("ir", "ii", "ia"))[self._anchors]
-        self._anchor_sd = np.where(self._firm, 0.0, 1.0 if loose else np.inf)
-        self._ties = np.flatnonzero(network.live & (network.ends >= 0).all(axis=1) & loose)
-
-        def at(pairs: list[tuple[Ints, Ints]], *more: Ints) -> Ints:
-            return np.concatenate([*(pairing.terminal[first] for first, _ in pairs), *more])
-
-        voltages, currents = at(self._voltages, self._anchors), at(self._currents, network.end_terminals(0)[self._ties])
-        powers = network.meter_probes(at(self._powers))
-        blocks = [
-            Block(VOLTAGE_ALONG, network.meter_probes(np.tile(voltages, 2))),
-            Block(CURRENT_ALONG, network.meter_probes(np.tile(currents, 2))),
-            Block(Kernel(_mismatch_re, 2, 2), powers),
-            Block(Kernel(_mismatch_im, 2, 2), powers),
-        ]
-        none = np.zeros(0, int), np.zeros(0)
-        self._rest = Circuitry(network, sum(map(len, blocks)), none, pairing.metered)
-        self.equations = Equations(network, blocks + self._rest.blocks)
-
-    @cached_property
-    def used(self) -> Mask:
-        used = np.zeros(len(self.pairing.readings), bool)
-        for pair in self._voltages + self._currents + self._powers:
-            used[np.concatenate(pair)] = True
-        return used
-
-    @cached_property
-    def assumed(self) -> Ints:
-        """The readings whose bus has no voltage magnitude to turn them into G and B."""
-        found = np.concatenate([first[vm < 0] for (first, _), vm in zip(self._powers[:3], self._vm)])
-        return found[~np.isin(self.pairing.readings.bus[found], self.pairing.phasor_buses)]
-
-    def load(self, values: Floats, floor: float) -> Problem:
-        value, sd = in_radians(self.pairing.readings, values, floor)
-        network = self.pairing.network
-        angles = np.concatenate([self._reference_angles, value[self.pairing.index["va"]], np.zeros(network.buses)])
-        anchors = angles[self._anchor_choice], 1.0, 0.0, self._anchor_sd, self._anchor_sd
-        tie_sd = ties(network, self._ties, _LOOSE_TIE)
-        data, targets, sds = [], [], []
-        for (rectangular, polar), extra in (
-            (self._voltages, anchors),
-            (self._currents, (0.0, 0.0, 0.0, tie_sd, tie_sd)),
-        ):
-            (re, im), (size, angle) = rectangular, polar
-            parts = [
-                (0.0, value[re], value[im], sd[re], sd[im]),
-                (value[angle], value[size], 0.0, sd[size], across(value[size], sd[size], sd[angle], floor)),
-                extra,
-            ]
-            direction, *rest = np.hstack([np.broadcast_arrays(*part) for part in parts])
-            cos, sin = np.cos(direction), np.sin(direction)
-            data.append((np.concatenate([cos, -sin]), np.concatenate([sin, cos])))
-            targets += rest[:2]
-            sds += rest[2:]
-        admittance, deviation = self._admittances(value, sd)
-        data += [(admittance.real.copy(), admittance.imag.copy())] * 2
-        deviation = np.where(deviation > 0, np.maximum(deviation, floor), 0.0)
-        target = np.concatenate([*targets, np.zeros(2 * len(admittance)), self._rest.target])
-        all_sd = np.concatenate([*sds, deviation, deviation, self._rest.sd])
-        return Problem(self.equations, data + list(self._rest.data), target, all_sd, self._rest.voltage_laws)
-
-    def _admittances(self, value: Floats, sd: Floats) -> tuple[Complexes, Floats]:
-        """G + jB, and one deviation for both parts of the current, since the voltage's angle is not known yet."""
-        bus = self.pairing.readings.bus
-        fallback = np.full(self.pairing.network.buses, self.pairing.usual_vm(value))
-        fallback_sd = np.full(len(fallback), ASSUMED_VM_SD)
-        re, im = self._voltages[0]
-        fallback[bus[re]], fallback_sd[bus[re]] = np.maximum(np.hypot(value[re], value[im]), 1e-3), sd[re]
-        admittances, deviations = [], []
-        for (key, _), (first, second), own in zip(POWER_PAIRS, self._powers, self._vm):
-            vm = np.where(own >= 0, value[own], fallback[bus[first]])
-            vm_error = np.where(own >= 0, sd[own], fallback_sd[bus[first]]) / vm
-            power = {"im": 1, "p": 2, "g": 0}[key]
-            if key == "im":
-                reading, second_sd = value[first] * np.exp(1j * value[second]), value[first] * sd[second]
-            else:
-                reading, second_sd = value[first] + 1j * value[second], sd[second]
-            admittances.append(reading / vm**power)
-            deviations.append(np.sqrt((sd[first] ** 2 + second_sd**2 + (power * vm_error * np.abs(reading)) ** 2) / 2))
-        return np.concatenate(admittances), np.concatenate(deviations)
-
-    def rescale(self, state: Floats, values: Floats, floor: float, trusted: Mask | None = None) -> Floats:
-        """The factor by which each bus's voltage is to be scaled, to fit its island's `vm` readings."""
-        network, readings = self.pairing.network, self.pairing.readings
-        found = self.pairing.index["vm"]
-        found = found[self._unscaled[readings.bus[found]] & (True if trusted is None else trusted[readings.bus[found]])]
-        island, size = network.island[readings.bus[found]], np.abs(network.voltages(state))[readings.bus[found]]
-        weight = np.maximum(readings.deviations(values)[found], floor) ** -2.0
-        top, bottom = (np.bincount(island, weight * size * other, network.buses) for other in (values[found], size))
-        return np.divide(top, bottom, out=np.ones(network.buses), where=bottom > 0)[network.island]
+    def solve(self, snapshot: Snapshot) -> Solution:
+        fitter, network, readings = self.fitter, self.network, self.circuit.readings
+        present = snapshot.present & ~snapshot.removed
+        usable = present & ((fitter.structure(present).pairing.partner >= 0) | readings.of("vm"))
+        pairing = fitter.structure(usable).pairing
+        rows = LinearRows(pairing, loose=False)
+        # In this circuit a magnitude fixes nothing but the scale of an island that has no phasor.
+        references, magnitudes = pairing.references[0], pairing.index["vm"]
+        magnitudes = magnitudes[np.argsort(~np.isin(readings.bus[magnitudes], references), kind="stable")]
+        magnitudes = magnitudes[network.in_island_with(references)[readings.bus[magnitudes]]]
+        decisive = rows.used.copy()
+        decisive[magnitudes[network.first_of_each_island(readings.bus[magnitudes])]] = True
+        structure = fitter.structure(decisive)
+        seen, problem = structure.seen, rows.load(snapshot.measured)
+        solver = GaussNewton(problem, fitter.gain, seen.held, self.options.tol, linear=True)
+        fit = solver.solve(network.flat_state(), self.options.max_iter)
+        state = fit.state * rows.rescale(fit.state, snapshot.measured, seen.buses)[network.phasor_buses].repeat(2)
+        notes = about("not_linear", readings.names, present & ~usable) + about(
+            "assumed_vm", readings.names, rows.assumed
+        )
+        estimate = Estimate(structure, problem, replace(fit, state=state))
+        solution = self.solution(snapshot, estimate, np.zeros(len(usable), bool), notes)
+        # Its rows for an unobservable part have no anchor, so not even the flows there can be trusted.
+        both_ends = np.append(solution.known, True)[network.ends].all(axis=1)
+        powers = seen.powers & np.concatenate([solution.known, both_ends, both_ends])
+        return replace(solution, known_p=powers, known_q=powers)

@@ -11,17 +11,19 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
+from ecsim.engine.estimation.circuitry import Circuitry
 from ecsim.engine.estimation.pairing import Pairing
-from ecsim.engine.estimation.reading_rows import WeightedRows
+from ecsim.engine.estimation.reading_rows import ReadingRows
+from ecsim.engine.estimation.weights import Measured, in_radians
 from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel
 from ecsim.engine.mna.meters import read_meters
 from ecsim.engine.mna.network import Network, components
-from ecsim.engine.solvers.gain import Unsettled, scale_rows, squared
+from ecsim.engine.solvers.null_space import null_vectors, unit_rows
+from ecsim.engine.solvers.problem import Regularisation
 from ecsim.models import rtu
-from ecsim.models.arrays import Floats, Ints, Mask, Sparse
+from ecsim.models.arrays import Floats, Ints, Mask
 
 _NULL = 1e-11  # a singular value below this, of rows of unit length, counts as zero
 _MOVES = 1e-7  # an entry above this, of a null vector whose entries are near 1, counts as not zero
@@ -34,20 +36,20 @@ class Observability:
     """`free` marks the unknowns that are not determined, and `powers` the terminals whose P and Q are.
 
     `by_topology` says that complete pairs of readings reach every bus from a voltage phasor or reference.
-    `delicate` marks the metered buses that topology does not settle, where a fit can have several minima.
+    `weak` marks the metered buses that topology does not settle, where a fit can have several minima.
     """
 
     buses: Mask
     powers: Mask
     free: Mask
     by_topology: bool
-    delicate: Mask
+    weak: Mask
 
     @cached_property
-    def unsettled(self) -> Unsettled:
+    def held(self) -> Regularisation:
         weak = self.free.copy()
-        weak[: 2 * len(self.delicate)] |= self.delicate.repeat(2)
-        return Unsettled(self.free, weak)
+        weak[: 2 * len(self.weak)] |= self.weak.repeat(2)
+        return Regularisation(self.free, weak)
 
     def islands(self, network: Network) -> Ints:
         """Labels the groups of buses that are tied by known flows, or whose voltages are all known."""
@@ -113,12 +115,12 @@ def _by_topology(pairing: Pairing) -> tuple[Mask, bool]:
     return known, by_anchors
 
 
-def ambiguous(pairing: Pairing, seen: Observability) -> Mask:
+def through_losses(pairing: Pairing, seen: Observability) -> Mask:
     """The observable buses that would not be in a lossless grid at no load. They are seen only through losses, which
     are the same for a flow in either direction, so another state may fit the readings as well."""
     columns = np.ones(pairing.network.size, bool)
-    columns[: 2 * pairing.network.buses] = np.repeat(seen.delicate, 2)
-    if not (seen.delicate & seen.buses).any():
+    columns[: 2 * pairing.network.buses] = np.repeat(seen.weak, 2)
+    if not (seen.weak & seen.buses).any():
         return np.zeros(len(seen.buses), bool)
     columns[columns] = _by_null_space(pairing, columns, variety=0.0)[0]
     return seen.buses & columns[: 2 * len(seen.buses)].reshape(-1, 2).any(axis=1)
@@ -133,13 +135,14 @@ def _by_null_space(pairing: Pairing, columns: Mask, variety: float = 1.0) -> tup
     random = np.random.default_rng(0)
     state = _generic_state(network, pairing, random, variety)
     tamed = Pairing(network, pairing.terminal, pairing.present)
-    rows = WeightedRows(tamed, counted(pairing))
+    rows = ReadingRows(tamed, counted(pairing))
     values, leads = read_meters(circuit.readings, pairing.terminal, network.voltages(state), network.currents(state))
-    rows.load(values, 1.0, leads).residuals(state)
-    # Currents are counted in units of what a unit voltage drives through a typical branch.
-    units = np.ones(network.size)
-    units[2 * network.nodes : network.first_parameter] = typical
-    jacobian = _unit_rows(rows.equations.jacobian() @ sparse.diags_array(units))[:, np.flatnonzero(columns)]
+    ones = np.ones(len(values))
+    rows.load(
+        Measured(values, *in_radians(circuit.readings, values, 1.0, leads), ones, 1e-6 * typical * ones)
+    ).residuals(state)
+    units = sparse.diags_array(network.units)
+    jacobian = unit_rows(rows.equations.jacobian() @ units)[:, np.flatnonzero(columns)]
     vectors = np.zeros((network.size, 3))
     vectors[columns] = null_vectors(
         jacobian[np.diff(jacobian.indptr) > 0], random.standard_normal((columns.sum(), 3)), _NULL if variety else _FAINT
@@ -147,37 +150,29 @@ def _by_null_space(pairing: Pairing, columns: Mask, variety: float = 1.0) -> tup
     everywhere = network.meter_probes(np.arange(len(network.terminal_bus)))
     powers = Equations(network, [Block(Kernel(part), everywhere) for part in (rtu.p, rtu.q)])
     powers.evaluate(state)
-    change = np.abs(_unit_rows(powers.jacobian() @ sparse.diags_array(units)) @ vectors).max(axis=1)
+    change = np.abs(unit_rows(powers.jacobian() @ units) @ vectors).max(axis=1)
     return np.abs(vectors[columns]).max(axis=1) > _MOVES, (change.reshape(2, -1) < _MOVES).all(axis=0)
 
 
 def _generic_state(network: Network, pairing: Pairing, random: np.random.Generator, variety: float) -> Floats:
-    """A random state in which the switches' laws and the reference angles hold, since the rank depends on that."""
-    group = components(network.buses, network.ends[network.low_impedance])
-    voltage = np.exp(
-        variety * (random.uniform(-0.1, 0.1, network.buses) + 1j * random.uniform(-0.2, 0.2, network.buses))
-    )[group]
+    """A random state in which the zero injections, the switches' laws and the reference angles hold. The rank depends
+    on that: a current that is not zero changes when its whole group of buses turns."""
+    n, none = network.buses, (np.zeros(0, int), np.zeros(0))
+    state = network.flat_state(np.exp(variety * (random.uniform(-0.1, 0.1, n) + 1j * random.uniform(-0.2, 0.2, n))))
+    currents, phasors = slice(2 * n, network.first_parameter), slice(0, network.first_parameter)
+    state[currents] = variety * network.units[currents] * random.standard_normal(network.first_parameter - 2 * n)
+    rest = Circuitry(network, 0, none, pairing.metered)
+    laws = Equations(network, rest.blocks)
+    laws.evaluate(state, rest.data)
+    units = network.units[phasors]
+    linear = unit_rows(laws.jacobian()[rest.sd == 0][:, phasors] @ sparse.diags_array(units))
+    lawful = state.copy()
+    lawful[phasors] = null_vectors(linear, (state[phasors] / units)[:, None], _NULL)[:, 0] * units
+    dead = network.in_island_with(np.abs(network.voltages(lawful)) < _FAINT)  # nothing there can hold up a voltage
+    voltage = network.voltages(lawful)
+    voltage[dead] = network.voltages(state)[dead]
     buses, angles = pairing.references
-    turn = np.zeros(network.buses)
+    turn = np.zeros(n)
     turn[network.island[buses]] = angles - np.angle(voltage[buses])
-    state = network.flat_state(voltage * np.exp(1j * turn[network.island]))
-    phasors = state[: network.first_parameter].view(complex)
-    flow = 0.1 * network.typical_strength * random.standard_normal(2 * len(network.current_unknowns(0))).view(complex)
-    phasors[network.current_unknowns(0)], phasors[network.current_unknowns(1)] = flow, -flow
-    return state
-
-
-def _unit_rows(matrix: Sparse) -> Sparse:
-    return scale_rows(matrix, 1 / np.sqrt(squared(matrix).sum(axis=1) + 1e-300))
-
-
-def null_vectors(matrix: Sparse, vectors: Floats, epsilon: float) -> Floats:
-    """Projects `vectors` on the null space. Each pass shrinks a singular direction σ by ε²/(σ² + ε²)."""
-    m, n = matrix.shape
-    if not m:
-        return vectors
-    system = sparse.block_array([[-epsilon * sparse.eye_array(m), matrix], [matrix.T, epsilon * sparse.eye_array(n)]])
-    lu = splu(system.tocsc())
-    for _ in range(3):
-        vectors = lu.solve(np.vstack([np.zeros((m, vectors.shape[1])), epsilon * vectors]))[m:]
-    return vectors
+    lawful[phasors].view(complex)[:] *= np.exp(1j * turn[network.island[network.phasor_buses]])
+    return lawful

@@ -10,8 +10,7 @@ from ecsim.engine.mna.meters import VOLTAGE_KEYS
 from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.card import DeviceCard
-from ecsim.models.interval import Interval
-from ecsim.netlist.readings import QUANTITIES, Readings
+from ecsim.netlist.readings import QUANTITIES
 
 ABSOLUTE_KEYS = ("vr", "vi", "va", "ir", "ii", "ia")  # these depend on where the angles are counted from
 VOLTAGE_PAIRS = (("vr", "vi"), ("vm", "va"))
@@ -114,22 +113,3 @@ class Pairing:
         needs = np.flatnonzero(floating[bus])
         chosen = needs[network.first_of_each_island(bus[needs])]
         return bus[chosen], angle[chosen]
-
-
-def in_radians(readings: Readings, values: Floats, floor: float, leads: Mask | None = None) -> tuple[Floats, Floats]:
-    """The values and their deviations, with each angle in radians and each power factor turned into its angle.
-
-    An exact reading has no deviation; every other has at least `floor`. `leads` overrides the cards' flags.
-    """
-    values, sd = values.copy(), readings.deviations(values)
-    values[readings.angles] *= np.pi / 180
-    sd[readings.angles] *= np.pi / 180
-    factors = readings.power_factors
-    if len(factors):
-        pf, spread = values[factors], np.maximum(sd[factors], floor)
-        angle = np.arccos(pf)
-        # d(phi)/d(pf) is infinite at pf = 1, so the deviation is a third of the further end of the ±3 sd interval.
-        ends = Interval(pf - 3 * spread, pf + 3 * spread).acos()
-        sd[factors] = np.maximum(ends.high - angle, angle - ends.low) / 3
-        values[factors] = np.where((readings.lead if leads is None else leads)[factors], -angle, angle)
-    return values, np.where(readings.exact, 0.0, np.maximum(sd, floor))

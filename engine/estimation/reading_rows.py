@@ -1,31 +1,36 @@
-"""`method=wls`: one row for each reading, weighted by that reading's own deviation."""
+"""The weighted problem: one row for each reading, weighted by that reading's own deviation."""
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from ecsim.engine.estimation.circuitry import CURRENT_ALONG, Circuitry, across, along, ties
-from ecsim.engine.estimation.pairing import Pairing, in_radians
+from ecsim.engine.estimation.circuitry import CURRENT_ALONG, Circuitry, across, along, tie_deviations
+from ecsim.engine.estimation.pairing import Pairing
+from ecsim.engine.estimation.weights import FLOW_KEYS, Measured
 from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel
+from ecsim.engine.solvers.gain import scale_rows
 from ecsim.engine.solvers.problem import Problem
 from ecsim.models import pmu, rtu
-from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.arrays import Floats, Ints, Mask, Sparse
 from ecsim.netlist.readings import QUANTITIES
 
 _DIRECT = ("im", "vm", "vr", "vi", "ir", "ii", "p", "q", "g", "b")  # im comes first: see `magnitudes`
-_PRIOR_VM, _PRIOR_DROP = 0.02, 0.05
+_PRIOR_VM, _PRIOR_DROP = 0.02, 0.05  # deviations of a voltage from the usual one, and of that across a branch
+_FAINT = 100.0  # a current below so many times its resolution has no angle
 
 
-class WeightedRows:
+class ReadingRows:
     """A current's magnitude and angle become its components along and across the reading, which are linear in the
     current and smooth at zero. Either one alone is used as it is.
 
     `reading` gives the reading behind each of the first rows, and `circuitry` holds the next. The last are a prior
-    for the `steadied` buses: an ordinary voltage, and little current in their branches.
+    for the `weak` buses: an ordinary voltage, and little current in their branches.
     """
 
-    def __init__(self, pairing: Pairing, chosen: Mask, steadied: Mask | None = None) -> None:
+    def __init__(self, pairing: Pairing, chosen: Mask, weak: Mask | None = None) -> None:
         self.pairing, self.chosen, network, readings = pairing, chosen, pairing.network, pairing.readings
         partner = pairing.partner
         index = {key: np.flatnonzero(chosen & (readings.quantity == code)) for code, key in enumerate(QUANTITIES)}
@@ -38,8 +43,8 @@ class WeightedRows:
         self._framed: list[tuple[Kernel, Ints, Ints, Ints]] = [
             (Kernel(rtu.lag_along, 3), im[projected & ~absolute], lag[partner[lag] >= 0], none),
             (CURRENT_ALONG, im[projected & absolute], ia[partner[ia] >= 0], none),
-            (Kernel(rtu.lag_turn, 3), none, none, lag[partner[lag] < 0]),
-            (Kernel(pmu.current_turn, 3), none, none, ia[partner[ia] < 0]),
+            (Kernel(rtu.lag_turn, 3, 1), none, none, lag[partner[lag] < 0]),
+            (Kernel(pmu.current_turn, 3, 1), none, none, ia[partner[ia] < 0]),
             (Kernel(pmu.voltage_turn, 3), none, none, index["va"]),
         ]
         members = [(Kernel(measure), index[key]) for key in _DIRECT if (measure := QUANTITIES[key].measure)]
@@ -49,37 +54,46 @@ class WeightedRows:
         self._magnitudes = slice(0, len(index["im"]))
         self.circuitry = Circuitry(network, len(self.reading), pairing.references, pairing.metered)
         blocks = [Block(kernel, network.meter_probes(pairing.terminal[found])) for kernel, found in members]
-        self._steadied, self._ties = none, none
-        if steadied is not None:
-            self._steadied = np.flatnonzero(steadied)
-            self._ties = np.flatnonzero(
-                network.live & steadied[network.ends].any(axis=1) & (network.ends >= 0).all(axis=1)
-            )
-        prior = [Block(Kernel(pmu.vm), network.meter_probes(self._steadied))]
+        self._weak, self._ties = none, none
+        if weak is not None:
+            self._weak = np.flatnonzero(weak)
+            self._ties = np.flatnonzero(network.live & weak[network.ends].any(axis=1) & (network.ends >= 0).all(axis=1))
+        prior = [Block(Kernel(pmu.vm), network.meter_probes(self._weak))]
         prior += [Block(Kernel(part), network.meter_probes(network.buses + self._ties)) for part in (pmu.ir, pmu.ii)]
         self.equations = Equations(network, blocks + self.circuitry.blocks + prior)
+        flows = readings.of(*FLOW_KEYS) | (readings.of("phi", "pf", "ia") & (partner >= 0))
+        own = np.where(flows[self.reading], network.typical_strength, 1.0)
+        tied = np.full(2 * len(self._ties), network.typical_strength)
+        self._units = np.concatenate([own, self.circuitry.units, np.ones(len(self._weak)), tied])
 
-    def load(self, values: Floats, floor: float, leads: Mask | None = None, slack: float = 1.0) -> Problem:
-        """`slack` widens the prior."""
-        value, sd = in_radians(self.pairing.readings, values, floor, leads)
-        partner = self.pairing.partner
+    def load(self, measured: Measured, prior_width: float = 1.0) -> Problem:
+        value, sd, partner, network = measured.value, measured.sd, self.pairing.partner, self.pairing.network
         targets, sds = [value[self._direct]], [sd[self._direct]]
         data: list[tuple[Floats, ...]] = [()] * len(_DIRECT)
-        for _, magnitudes, angles, lone in self._framed:
+        for kernel, magnitudes, angles, lone in self._framed:
             direction = np.concatenate([value[partner[magnitudes]], value[angles] + np.pi / 2, value[lone]])
-            data.append((np.cos(direction), np.sin(direction)))
+            data.append((np.cos(direction), np.sin(direction), *[_FAINT * measured.resolution[lone]] * kernel.scalars))
             targets += [value[magnitudes], np.zeros(len(angles) + len(lone))]
             sds += [
                 along(value[magnitudes], sd[magnitudes], sd[partner[magnitudes]]),
-                across(value[partner[angles]], sd[partner[angles]], sd[angles], floor),
+                across(value[partner[angles]], sd[partner[angles]], sd[angles], measured.floor[partner[angles]]),
                 sd[lone],
             ]
-        rest = self.circuitry
-        targets.append(rest.target)
-        sds.append(rest.sd)
-        if len(self._steadied):
-            targets += [np.full(len(self._steadied), self.pairing.usual_vm(value)), np.zeros(2 * len(self._ties))]
-            tie_sd = ties(self.pairing.network, self._ties, slack * _PRIOR_DROP)
-            sds += [np.full(len(self._steadied), slack * _PRIOR_VM), tie_sd, tie_sd]
-        target, deviation = np.concatenate(targets), np.concatenate(sds)
-        return Problem(self.equations, data + list(rest.data), target, deviation, rest.voltage_laws, self._magnitudes)
+        targets.append(self.circuitry.target)
+        sds.append(self.circuitry.sd)
+        if len(self._weak):
+            targets += [np.full(len(self._weak), self.pairing.usual_vm(value)), np.zeros(2 * len(self._ties))]
+            tie_sd = tie_deviations(network, self._ties, prior_width * _PRIOR_DROP)
+            sds += [np.full(len(self._weak), prior_width * _PRIOR_VM), tie_sd, tie_sd]
+        target, data = np.concatenate(targets), data + list(self.circuitry.data)
+        curvature = partial(self._curvature, target) if self._magnitudes.stop else None
+        return Problem(network, self.equations, data, target, np.concatenate(sds), self._units, curvature)
+
+    def _curvature(self, target: Floats, weights: Floats, residuals: Floats) -> Sparse:
+        """|I| bends sharply when the current is small. These rows, at right angles to the current, are the term
+        of the Hessian that Gauss-Newton leaves out; without it the current's direction swings to and fro."""
+        rows = self._magnitudes
+        slopes = self.equations.slopes.tocsr()[rows]
+        slopes.data = (slopes.data.reshape(-1, 2)[:, ::-1] * [-1, 1]).ravel()
+        share = np.clip(residuals[rows] / (residuals[rows] + target[rows] + 1e-300), 0.0, 1.0)
+        return scale_rows(slopes @ self.pairing.network.probes, np.sqrt(weights[rows] * share))

@@ -1,4 +1,4 @@
-"""Huber's estimator, by iteratively reweighted least squares."""
+"""`method=robust`: Huber's estimator finds the gross errors, and the answer is the weighted fit without them."""
 
 from __future__ import annotations
 
@@ -6,39 +6,52 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecsim.engine.estimation.weighted import Structure, Weighted
+from ecsim.engine.estimation.fitting import Fitter
+from ecsim.engine.estimation.structure import Structure
+from ecsim.engine.estimation.weights import Measured
+from ecsim.engine.estimation.wls import WeightedLeastSquares
 from ecsim.models.arrays import Floats, Mask
 
 _KNEE = 1.5  # deviations past which a residual costs in proportion, not by its square
-_PASSES = 40
+_PASSES, _STEPS = 40, 3  # of reweighting, and of Gauss-Newton in each
+_ABSURD = 0.5  # the logarithm of a voltage over the usual one
 
 
-def huber(weighted: Weighted, structure: Structure, values: Floats, limit: float) -> tuple[Floats, Mask]:
-    """A state that gross errors have not dragged away, and the readings more than `limit` deviations from it."""
-    rows = structure.rows
-    problem, count = rows.load(values, weighted.options.sd_floor), len(rows.reading)
-    state = _start(weighted, structure, values)
-    root = np.sqrt(problem.weights[:count])
-    previous = np.zeros(count)
+class Robust(WeightedLeastSquares):
+    """The screen for bad data begins with `huber`, and what it finds is always removed."""
+
+    name = "robust"
+
+
+def huber(fitter: Fitter, structure: Structure, measured: Measured, limit: float) -> tuple[Floats, Mask]:
+    """A state that gross errors have not dragged away, and the readings more than `limit` deviations from it, by
+    iteratively reweighted least squares.
+
+    A meter that has failed to zero has the smallest deviation of all, so here a percentage is of the flows nearby.
+    """
+    rows, relative = structure.rows, fitter.network.circuit.readings.relative
+    measured = measured.at_least(relative * fitter.weighting.nearby(measured))
+    problem, count = rows.load(measured), len(rows.reading)
+    state, root, previous = _start(fitter, structure, measured), np.sqrt(problem.weights[:count]), np.zeros(count)
     for _ in range(_PASSES):
         errors = np.abs(problem.residuals(state)[:count]) * root
-        if np.all(np.abs(errors - previous) < 0.1 + 0.02 * errors):
+        if np.allclose(previous, errors, rtol=0.02, atol=0.1):
             break
         previous, sd = errors, problem.sd.copy()
         sd[:count] *= np.sqrt(np.maximum(errors / _KNEE, 1.0))
-        state = weighted.solver(replace(problem, sd=sd), structure).solve(state, 3).state
-    outliers = np.zeros(len(values), bool)
+        state = fitter.solver(replace(problem, sd=sd), structure).solve(state, _STEPS).state
+    outliers = np.zeros(len(relative), bool)
     outliers[rows.reading] = errors > limit
     return state, outliers
 
 
-def _start(weighted: Weighted, structure: Structure, values: Floats) -> Floats:
+def _start(fitter: Fitter, structure: Structure, measured: Measured) -> Floats:
     """The linear estimate, unless gross errors have made that absurd too."""
-    usual, magnitudes = structure.pairing.usual_vm(values), structure.pairing.index["vm"]
-    calm = values.copy()
-    calm[magnitudes] = np.where(np.abs(np.log(values[magnitudes] / usual)) > 0.5, usual, values[magnitudes])
-    state = weighted.start(structure, calm)
-    voltage = weighted.network.voltages(state)
-    if np.abs(np.log(np.abs(voltage) / usual)).max() > 0.5:
+    value, magnitudes = measured.value.copy(), structure.pairing.index["vm"]
+    usual = structure.pairing.usual_vm(value)
+    value[magnitudes[np.abs(np.log(value[magnitudes] / usual)) > _ABSURD]] = usual
+    state = fitter.linear_start(structure, replace(measured, value=value))
+    voltage = fitter.network.voltages(state)
+    if np.abs(np.log(np.abs(voltage) / usual)).max() > _ABSURD:
         voltage *= usual / np.abs(voltage)
     return state

@@ -36,7 +36,7 @@ class Equations:
     def evaluate(self, state: Floats, data: Data = ()) -> Floats:
         """The value of every row. It also sets the point at which `gradient` and `jacobian` are taken."""
         probes = self.network.probes @ state
-        if self.network.first_parameter > 2 * self.network.nodes:
+        if self.network.size > 2 * self.network.nodes:
             probes += self.network.offset
         values = np.empty(self.size)
         for k, runner in self._runners.items():
@@ -52,18 +52,14 @@ class Equations:
     def jacobian(self) -> Sparse:
         return self.slopes.tocsr() @ self.network.probes
 
+    def symbolic(self, state: Expr, data: Data = ()) -> Expr:
+        parts = [ca.MX(0, 1)]
+        for k in self._runners:
+            unknowns = (probe(self.network, rows, state) for rows in self.blocks[k].inputs)
+            parts.append(self.blocks[k].kernel([*unknowns, *map(ca.DM, data[k] if k < len(data) else ())]))
+        return ca.vertcat(*parts)
+
 
 def probe(network: Network, rows: Ints, state: Expr) -> Expr:
     """Some of a network's probes as a CasADi expression: a constant sparse matrix times the state."""
     return ca.densify(ca.mtimes(constant(network.probes[rows]), state)) + network.offset[rows]
-
-
-def symbolic(network: Network, blocks: Sequence[Block], state: Expr, data: Data = ()) -> Expr:
-    parts = [
-        block.kernel(
-            [*(probe(network, rows, state) for rows in block.inputs), *map(ca.DM, data[k] if k < len(data) else ())]
-        )
-        for k, block in enumerate(blocks)
-        if len(block)
-    ]
-    return ca.vertcat(ca.MX(0, 1), *parts)

@@ -24,8 +24,10 @@ def terminals(network: Network) -> Ints:
     return terminal
 
 
-def on_live_terminals(network: Network, terminal: Ints) -> Mask:
-    return np.concatenate([np.ones(network.buses, bool), network.live, network.live])[terminal]
+def usable(network: Network, terminal: Ints) -> Mask:
+    """The readings that are not on a dead branch, and not marked `+-inf`."""
+    live = np.concatenate([np.ones(network.buses, bool), network.live, network.live])
+    return live[terminal] & np.isfinite(network.circuit.readings.sd + network.circuit.readings.relative)
 
 
 def read_meters(readings: Readings, terminal: Ints, voltage: Complexes, current: Complexes) -> tuple[Floats, Mask]:

@@ -10,33 +10,41 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ecsim.engine.mna.kernels import Block, split
-from ecsim.engine.mna.stamps import branch_laws, law_kernel, shunt_admittances
+from ecsim.engine.mna.stamps import branch_laws, law_kernel, shunt_admittances, shunt_law_kernel
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Sparse
-from ecsim.models.card import BranchCard
+from ecsim.models.card import BranchCard, Card, ShuntCard
 from ecsim.netlist.circuit import Circuit
 
-# Below this impedance a branch keeps its currents as unknowns, since its admittance would swamp its neighbours'.
-LOW_IMPEDANCE = 1e-6
+# A branch keeps its currents as unknowns if its admittance would swamp its neighbours': if a unit voltage would drive
+# more than the first figure through it, in MVA, or more than the second times what it drives through a typical one.
+_STIFF_MVA, _STIFF_RATIO = 1e8, 1e6
+_CURRENT_STEP = 0.01  # a step in a current counts as this share of the voltage that drives it through a typical branch
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A branch parameter to estimate, with the value and deviation on its card."""
+    """A parameter to estimate, with the value and deviation on its card, which is a `row` of the table `letter`."""
 
-    branch: int
+    element: str
+    letter: str
+    row: int
     key: str
     value: float
     sd: float
 
+    @property
+    def name(self) -> str:
+        return f"{self.element}.{self.key}"
+
 
 def uncertain_parameters(circuit: Circuit) -> list[Parameter]:
     found = []
-    for card, table in circuit.cards(BranchCard):
+    for card, table in (*circuit.cards(BranchCard), *circuit.cards(ShuntCard)):
         for key, spread in table.spreads.items():
             values, sd = table.values[key], spread.deviation(table.values[key])
-            for row in np.flatnonzero((sd > 0) & circuit.live(table)):
-                found.append(Parameter(int(circuit.branches.rows[card.letter][row]), key, values[row], sd[row]))
-    return sorted(found, key=lambda parameter: parameter.branch)
+            rows = np.flatnonzero((sd > 0) & circuit.live(table)).tolist()
+            found += [Parameter(table.names[row], card.letter, row, key, values[row], sd[row]) for row in rows]
+    return sorted(found, key=lambda parameter: circuit.tables[parameter.letter].order[parameter.row])
 
 
 def components(n: int, ends: Ints) -> Ints:
@@ -47,13 +55,13 @@ def components(n: int, ends: Ints) -> Ints:
 
 
 class Network:
-    """The state is the node voltages, then both end currents of each `explicit` branch, as interleaved real and
-    imaginary parts, then the uncertain parameters.
+    """The state is the node voltages, then both end currents of each `explicit` branch, then the current of each shunt
+    with an uncertain value, all as interleaved real and imaginary parts, and then the uncertain parameters.
 
     A *terminal* is where a current can be metered: each bus's injection, then every from end, then every to end.
-    `probes @ state + offset` lists the node voltages, ground, the terminal currents and the explicit branches'
-    parameters. Each terminal in `moved` gets a node of its own. `admittance_range` clips the size of admittances,
-    and `lossless` turns them into pure reactances.
+    `probes @ state + offset` lists the node voltages, ground, the terminal currents, those shunts' currents, and
+    the parameters of the explicit elements. Each terminal in `moved` gets a node of its own. `admittance_range` clips
+    the size of admittances, and `lossless` turns them into pure reactances.
     """
 
     def __init__(
@@ -79,12 +87,20 @@ class Network:
         determinant = a * d - b * c
         self.ratio: Complexes = -laws[:, 1, 0] / np.where(laws[:, 1, 1] == 0, 1, laws[:, 1, 1])  # at no load
         self.ideal: Mask = self.live & (determinant == 0) & (self.ratio == 1)
-        self.low_impedance: Mask = self.live & (np.abs(determinant) < LOW_IMPEDANCE)
+        impedance, least = np.abs(determinant), circuit.base_mva / _STIFF_MVA
+        ordinary = impedance[self.live & (impedance >= least)]
+        self.typical_strength = float(np.median(1 / ordinary)) if len(ordinary) else 100 / circuit.base_mva
+        least = max(least, 1 / (_STIFF_RATIO * self.typical_strength))
+        self.low_impedance: Mask = self.live & (impedance < least)
+        self.strength: Floats = np.where(self.live, 1 / np.maximum(impedance, least), 0.0)
+        self._explicit_rows = {card.letter: np.zeros(len(table), bool) for card, table in circuit.cards(Card)}
+        for parameter in self.parameters:
+            self._explicit_rows[parameter.letter][parameter.row] = True
         self.explicit: Mask = self.low_impedance.copy()
-        self.explicit[[parameter.branch for parameter in self.parameters]] = True
-        self.strength: Floats = np.where(self.live, 1 / np.maximum(np.abs(determinant), LOW_IMPEDANCE), 0.0)
+        for letter, rows in branches.rows.items():
+            self.explicit[rows] = self._explicit_rows[letter] = self.explicit[rows] | self._explicit_rows[letter]
         scale = np.where(self.live & ~self.explicit, -1 / np.where(self.low_impedance | ~self.live, 1, determinant), 0)
-        self.shunt = shunt_admittances(circuit)
+        self.shunt = shunt_admittances(circuit, self._explicit_rows)
         if admittance_range:
             scale *= np.clip(self.strength, *admittance_range) / np.where(self.live, self.strength, 1)
         inverse = np.array([[d, -b], [-c, a]]) * scale
@@ -93,11 +109,17 @@ class Network:
             self.admittance = np.abs(self.admittance) * np.array([[-1j, 1j], [1j, -1j]])[:, :, None]
             self.shunt = 1j * self.shunt.imag
 
-        self.first_parameter = 2 * (self.nodes + 2 * int(self.explicit.sum()))
+        shunts = [table.nodes[self._explicit_rows[card.letter], 0] for card, table in circuit.cards(ShuntCard)]
+        self._shunt_buses = np.concatenate([np.zeros(0, int), *shunts])
+        self.first_parameter = 2 * (self.nodes + 2 * int(self.explicit.sum()) + len(self._shunt_buses))
         self.size = self.first_parameter + len(self.parameters)
-        self.phasors = self.nodes + 1 + len(self.terminal_bus)
+        self.phasors = self.nodes + 1 + len(self.terminal_bus) + len(self._shunt_buses)
         self.offset, self._card_probes, self.parameter_probes = self._lay_out_parameters()
         self.probes = self._assemble()
+        counts = [2 * self.nodes, self.first_parameter - 2 * self.nodes, len(self.parameters)]
+        self.units = np.repeat([1.0, self.typical_strength / 10, 1.0], counts)
+        self.units[self.first_parameter :] = [max(abs(each.value), each.sd) for each in self.parameters]
+        self.step_scale = np.repeat([1.0, _CURRENT_STEP / 10, 0.1], counts) / self.units
 
     def _assemble(self) -> Sparse:
         first = self.nodes + 1
@@ -107,9 +129,12 @@ class Network:
             terminals = self.end_terminals(end)
             entries += [(terminals[plain], self.ends[plain, k], self.admittance[end, k, plain]) for k in (0, 1)]
             entries.append((terminals[explicit], self.current_unknowns(end), np.ones(len(explicit))))
+        own = np.arange(len(self._shunt_buses))
+        entries.append((len(self.terminal_bus) + own, self.first_parameter // 2 - len(own) + own, np.ones(len(own))))
         terminal, column, value = (np.concatenate(part) for part in zip(*entries))
         terminal, column, value = terminal[column >= 0], column[column >= 0], value[column >= 0]
-        bus, nodes, buses = self.terminal_bus[terminal], np.arange(self.nodes), np.arange(self.buses)
+        bus = np.append(self.terminal_bus, self._shunt_buses)[terminal]
+        nodes, buses = np.arange(self.nodes), np.arange(self.buses)
         # Kirchhoff: what a bus passes to its loads is what does not leave through its branches and its shunt.
         rows = np.concatenate([nodes, first + terminal, first + bus[bus >= 0], first + buses])
         columns = np.concatenate([nodes, column, column[bus >= 0], buses])
@@ -123,19 +148,19 @@ class Network:
         return sparse.vstack([probes, unknown], format="csr") if unknown.shape[0] else probes
 
     def _lay_out_parameters(self) -> tuple[Floats, dict[str, Ints], Ints]:
-        """The probes' constant part; by card, the probes of its explicit branches' parameters; and those of the
+        """The probes' constant part; by card, the probes of its explicit elements' parameters; and those of the
         uncertain ones."""
-        constants, by_card, by_name = [np.zeros(2 * self.phasors)], {}, {}
-        for card, table in self.circuit.cards(BranchCard):
-            branches = self.circuit.branches.rows[card.letter]
-            chosen = self.explicit[branches]
-            shape = len(card.params), int(chosen.sum())
+        constants, by_card = [np.zeros(2 * self.phasors)], {}
+        for card, table in (*self.circuit.cards(BranchCard), *self.circuit.cards(ShuntCard)):
+            chosen = np.flatnonzero(self._explicit_rows[card.letter])
+            shape = len(card.params), len(chosen)
             by_card[card.letter] = sum(map(len, constants)) + np.arange(shape[0] * shape[1]).reshape(shape)
-            for key, rows in zip(card.by_key, by_card[card.letter]):
-                constants.append(table.values[key][chosen])
-                by_name.update({(branch, key): row for branch, row in zip(branches[chosen], rows)})
+            constants += [table.values[key][chosen] for key in card.by_key]
         offset = np.concatenate(constants)
-        uncertain = np.array([by_name[parameter.branch, parameter.key] for parameter in self.parameters], int)
+        uncertain = np.zeros(len(self.parameters), int)
+        for k, parameter in enumerate(self.parameters):
+            key = list(self.circuit.tables[parameter.letter].card.by_key).index(parameter.key)
+            uncertain[k] = by_card[parameter.letter][key, self._explicit_rows[parameter.letter][: parameter.row].sum()]
         offset[uncertain] = 0.0
         return offset, by_card, uncertain
 
@@ -157,7 +182,7 @@ class Network:
         return np.vstack([self.voltage_probes(self.terminal_bus[terminals]), self.current_probes(terminals)])
 
     def laws(self, law: int, branches: Mask | None = None) -> list[Block]:
-        """The current law (0) or the voltage law (1) of the explicit branches, which must be zero."""
+        """The current law (0) or the voltage law (1) of the explicit elements, which must be zero."""
         blocks = []
         for card, _ in self.circuit.cards(BranchCard):
             rows = self.circuit.branches.rows[card.letter]
@@ -167,6 +192,12 @@ class Network:
             inputs = np.vstack([*probes, self._card_probes[card.letter]])
             inputs = inputs if branches is None else inputs[:, branches[rows]]
             blocks += [Block(law_kernel(card, law, part, True), inputs) for part in ("re", "im")]
+        first = len(self.terminal_bus)
+        for card, table in self.circuit.cards(ShuntCard) if law == 0 and len(self._shunt_buses) else ():
+            buses = table.nodes[self._explicit_rows[card.letter], 0]
+            probes = [self.voltage_probes(buses), self.current_probes(first + np.arange(len(buses)))]
+            inputs, first = np.vstack([*probes, self._card_probes[card.letter]]), first + len(buses)
+            blocks += [Block(shunt_law_kernel(card, part), inputs) for part in ("re", "im")]
         return blocks
 
     def flat_state(self, voltage: Complexes | float = 1.0) -> Floats:
@@ -181,13 +212,24 @@ class Network:
 
     def currents(self, state: Floats) -> Complexes:
         """At every terminal."""
-        return (self.probes @ state)[2 * self.nodes + 2 : 2 * self.phasors].view(complex)
+        return (self.probes @ state)[2 * self.nodes + 2 :][: 2 * len(self.terminal_bus)].view(complex)
+
+    def reach(self, state: Floats, step: Floats) -> float:
+        """The largest relative change of a voltage."""
+        return float(np.abs(self.voltages(step) / self.voltages(state)).max())
 
     def turn(self, state: Floats, step: Floats) -> Floats:
         """Takes a step in the voltages' angles and logarithms, along which a large rotation stays exact."""
         moved, voltage = state + step, self.voltages(state)
         self.voltages(moved)[:] = voltage * np.exp(self.voltages(step) / voltage)
         return moved
+
+    @property
+    def phasor_buses(self) -> Ints:
+        """A bus for each of the state's phasors."""
+        return np.concatenate(
+            [np.arange(self.nodes), self.ends[self.explicit].max(axis=1).repeat(2), self._shunt_buses]
+        )
 
     @cached_property
     def island(self) -> Ints:
@@ -197,11 +239,6 @@ class Network:
     def degree(self) -> Ints:
         ends = self.circuit.branches.nodes[self.live].ravel()
         return np.bincount(ends[ends >= 0], minlength=self.buses)
-
-    @cached_property
-    def typical_strength(self) -> float:
-        ordinary = self.strength[self.live & ~self.low_impedance]
-        return float(np.median(ordinary)) if len(ordinary) else 1.0
 
     def in_island_with(self, buses: Ints | Mask) -> Mask:
         marked = np.zeros(self.buses, bool)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
 
 from ecsim.engine.mna.kernels import Kernel, differentiate
-from ecsim.models.arrays import Complexes, Expr
+from ecsim.models.arrays import Complexes, Expr, Mask
 from ecsim.models.card import BranchCard, ShuntCard
 from ecsim.models.phasor import Phasor
 from ecsim.netlist.circuit import Circuit
@@ -21,6 +22,16 @@ def law_kernel(card: BranchCard, law: int, part: str, with_parameters: bool) -> 
         return getattr(card.stamp(v_from, v_to, i_from, i_to, **dict(zip(card.by_key, values)))[law], part)
 
     return Kernel(function, 4, len(card.params), 8 + with_parameters * len(card.params))
+
+
+@cache
+def shunt_law_kernel(card: ShuntCard, part: str) -> Kernel:
+    """How far a current is from what the shunt draws."""
+
+    def function(v: Phasor, i: Phasor, *values: Expr) -> Expr:
+        return getattr(i - card.stamp(v, **dict(zip(card.by_key, values))), part)
+
+    return Kernel(function, 2, len(card.params), 4 + len(card.params))
 
 
 @cache
@@ -48,9 +59,9 @@ def branch_laws(circuit: Circuit) -> Complexes:
     return laws
 
 
-def shunt_admittances(circuit: Circuit) -> Complexes:
+def shunt_admittances(circuit: Circuit, left_out: Mapping[str, Mask]) -> Complexes:
     total = np.zeros(len(circuit.buses), complex)
     for card, table in circuit.cards(ShuntCard):
-        values, live = [table.values[key] for key in card.by_key], circuit.live(table)
+        values, live = [table.values[key] for key in card.by_key], circuit.live(table) & ~left_out[card.letter]
         np.add.at(total, table.nodes[live, 0], _coefficients(_shunt_kernel(card), values, len(table))[live, 0])
     return total

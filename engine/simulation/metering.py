@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ecsim.engine.mna.network import Network
-from ecsim.engine.powerflow.balance import gather_demands
+from ecsim.engine.powerflow.demands import gather_demands
 from ecsim.engine.powerflow.newton import power_flow
 from ecsim.engine.simulation.noise import draw, true_readings, with_values
 from ecsim.models.arrays import Ints, Mask

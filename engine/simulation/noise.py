@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ecsim.engine.estimation.weights import floors, resolution
 from ecsim.engine.mna.meters import read_meters, terminals
 from ecsim.engine.mna.network import Network
 from ecsim.engine.powerflow.newton import power_flow
@@ -14,13 +15,13 @@ from ecsim.models.errors import InputError, SolveError, name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
 
-_NO_CURRENT = 1e-10  # what rounding leaves of a current that is zero
+_NO_CURRENT = 1e-8  # MVA: what rounding leaves of a current that is zero
 
 
 def true_readings(circuit: Circuit, voltage: Complexes, current: Complexes) -> tuple[Circuit, Floats]:
     """What the meters read with no noise, and the circuit with its `lead` flags set to match."""
     readings = circuit.readings
-    current = np.where(np.abs(current) < _NO_CURRENT, 0.0, current)
+    current = np.where(np.abs(current) < _NO_CURRENT / circuit.base_mva, 0.0, current)
     values, leads = read_meters(readings, terminals(Network(circuit)), voltage, current)
     tables = dict(circuit.tables)
     for number, table in enumerate(readings.tables):
@@ -60,10 +61,11 @@ def draw(circuit: Circuit, true: Floats, noise: str, random: np.random.Generator
     """`uniform` is the paper's recipe: evenly within one deviation. `gaussian` is what `wls` assumes, floor and all."""
     readings = circuit.readings
     sd = readings.deviations(true) if sd is None else sd
+    sd = np.where(np.isfinite(sd), sd, 0.0)
     if noise == "uniform":
         values = true + sd * random.uniform(-1.0, 1.0, len(true))
     elif noise == "gaussian":
-        floor = np.where(readings.relative > 0, circuit.options.sd_floor, 0.0)
+        floor = np.where(readings.relative > 0, floors(readings, circuit.options, resolution(circuit, true)), 0.0)
         values = true + np.maximum(sd, floor) * random.standard_normal(len(true))
     else:
         values = true.copy()

@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from ecsim.engine.estimation.observability import analyse
 from ecsim.engine.estimation.pairing import Pairing
-from ecsim.engine.mna.meters import on_live_terminals, terminals
+from ecsim.engine.mna.meters import terminals, usable
 from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Ints, Mask, Sparse
 from ecsim.models.errors import SolveError
@@ -34,7 +34,7 @@ class Placement:
 def _pairing(circuit: Circuit) -> Pairing:
     network = Network(circuit)
     terminal = terminals(network)
-    return Pairing(network, terminal, on_live_terminals(network, terminal))
+    return Pairing(network, terminal, usable(network, terminal))
 
 
 def place_pmus(circuit: Circuit) -> Placement:

@@ -1,13 +1,12 @@
 """Solves the linearised least-squares problem, keeping the pattern and ordering from one factorisation to the next.
 
 The system is  G·d + Cᵀ·dλ = −gradient,  C·d = −violation,  with G = JᵀWJ + damping and C the constraints' rows.
-The constraints enter as heavy rows and their multipliers are carried along, so they hold exactly at convergence
-and may be redundant.
+The constraints enter as heavy rows and their multipliers are carried along (the method of multipliers), so they hold
+exactly at convergence and may be redundant.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,26 +14,18 @@ import qdldl
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ecsim.engine.mna.kernels import split
-from ecsim.engine.mna.network import Network
-from ecsim.engine.solvers.problem import Problem
-from ecsim.models.arrays import Floats, Ints, Mask, Sparse
+from ecsim.engine.solvers.problem import Problem, Regularisation
+from ecsim.models.arrays import Floats, Ints, Sparse
 
 ROUGH = 0.5  # a relative error that iteration still corrects
 FEW_ROWS = 3000  # up to here the augmented system is cheap
-_RIDGE = 100.0  # as if known to within 0.1 p.u.
-_CONSTRAINT_EXCESS = 30.0  # how much heavier a constraint is than the readings around it
+# Tikhonov's weights, for unknowns of unit size: of any, of a free one, and of a weak one where that is needed.
+_RIDGE, _FREE_RIDGE, _WEAK_RIDGE = 1e-9, 1e-2, 100.0
+_ABOVE_ROUNDING = 1e-14  # a ridge is at least this share of its diagonal entry
+_CONSTRAINT_EXCESS = 30.0, 1e4  # how much heavier a constraint is than the rows around it, and than the median row
 _AUGMENTED_SCALE = 100.0  # near the smallest singular value of a weighted Jacobian, as Björck advises
-_AUGMENTED_SLACK = 1e-8
+_AUGMENTED_SLACK = 1e-8  # lets redundant constraints be factorised
 _PLACEHOLDER = 1e-100  # adds nothing to an entry, but keeps scipy from dropping its position
-
-
-@dataclass(frozen=True, eq=False)
-class Unsettled:
-    """The unknowns that the rows do not determine, and those that they may determine only barely."""
-
-    free: Mask
-    weak: Mask
 
 
 def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
@@ -47,36 +38,15 @@ def squared(matrix: Sparse) -> Sparse:
     return sparse.csr_array((matrix.data * matrix.data, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def gain_pattern(network: Network, terminals: Ints) -> Sparse:
-    """Every position that the gain matrix can fill with meters at `terminals`, whatever they read."""
-    probes = network.probes
-    seen = np.zeros(len(network.terminal_bus), bool)
-    seen[terminals] = True
-    seen[: network.buses] |= network.circuit.zero_injection
-    seen[network.end_terminals(0)] = True
-    seen[network.end_terminals(1)] &= network.explicit  # otherwise the from end has the same unknowns
-    chosen = np.concatenate([np.flatnonzero(seen), np.flatnonzero(~seen[: network.buses])])
-    current = network.current_probes(chosen)[0]
-    current[int(seen.sum()) :] = 2 * network.nodes
-    groups = [np.vstack([current, network.voltage_probes(network.terminal_bus[chosen])[0]])]
-    groups += [block.inputs for block in network.laws(0)[::2] if len(block)]
-    # The two parts of a phasor fill the same positions, so the work is done on pairs of unknowns.
-    ones = np.ones(probes.nnz, np.float32)
-    by_pair = sparse.csr_array((ones, probes.indices // 2, probes.indptr), (probes.shape[0], (network.size + 1) // 2))
-    support = sparse.vstack([sum(by_pair[rows] for rows in group) for group in groups], format="csr")
-    support.sum_duplicates()
-    pairs = (support.T.tocsr() @ support).tocsc()
-    pattern = split(pairs.T).T
-    pattern.resize(network.size, network.size)
-    pattern.data = np.full(pattern.nnz, _PLACEHOLDER)
-    return pattern
-
-
 class Gain:
-    """`rows` is the weighted Jacobian of the present factorisation, and `weights` are its rows' weights."""
+    """`rows` is the weighted Jacobian of the present factorisation, and `weights` are its rows' weights.
+
+    `pattern` has every position that the matrix can fill.
+    """
 
     def __init__(self, pattern: Sparse) -> None:
         self.pattern = pattern
+        pattern.data = np.full(pattern.nnz, _PLACEHOLDER)
         columns = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
         self._upper = np.flatnonzero(pattern.indices <= columns)
         self._diagonal = np.flatnonzero(pattern.indices == columns)
@@ -96,7 +66,7 @@ class Gain:
     def factor(
         self,
         problem: Problem,
-        unsettled: Unsettled,
+        held: Regularisation,
         damping: float = 0.0,
         extra: Sparse | None = None,
         accuracy: float = ROUGH,
@@ -107,46 +77,60 @@ class Gain:
         a trial to `accuracy`. If not, a large problem first tries holding its weak unknowns more firmly, since the
         augmented system, which comes last, takes ten times as long.
         """
-        free = unsettled.free
+        free, units = held.free, problem.space.units
         jacobian = problem.equations.jacobian()
-        self.problem, self.exact, self.weights = problem, problem.exact, problem.weights
+        self.problem, self.exact, self.weights = problem, problem.exact, problem.weights.copy()
         self.factorisations += 1
         if len(self.exact):
             self._constraints = jacobian[self.exact]
-            self.weights[self.exact] = _constraint_weights(problem, jacobian, self._constraints, self.weights)
+            self.weights[self.exact] = _constraint_weights(problem, jacobian, self._constraints)
         self.rows = scale_rows(jacobian, np.sqrt(self.weights))
         rows = self.rows if extra is None else sparse.vstack([self.rows, extra], format="csr")
         data = ((rows.T.tocsr() @ rows).tocsc() + self.pattern).data
         assert len(data) == self.pattern.nnz
-        floor = 1e-2 * free + damping + 1e-9
         diagonal, self._lu = data[self._diagonal], None
-        ridges = (0.0, _RIDGE) if rows.shape[0] > FEW_ROWS and unsettled.weak.any() else (0.0,)
-        for ridge in ridges if accuracy else ():
-            self.damping = floor + 1e-14 * free * diagonal + unsettled.weak * (ridge + 1e-16 * ridge * diagonal)
+        least = (_RIDGE + _FREE_RIDGE * free + damping) / units**2
+        tries = (free, held.weak) if rows.shape[0] > FEW_ROWS and held.weak.any() else (free,)
+        for extent in tries if accuracy else ():
+            ridge = 0.0 if extent is free else _WEAK_RIDGE
+            self.damping = least + extent * (ridge / units**2 + _ABOVE_ROUNDING * diagonal)
             data[self._diagonal] = diagonal + self.damping
             self._matrix.data = data[self._upper] - _PLACEHOLDER
-            if self._factor_normal(rows, ~unsettled.weak if ridge else ~free, accuracy):
+            if self._factor_normal(rows, units, np.where(extent, ROUGH, accuracy)):
                 return
-        self.damping = floor
+        self.damping = least
         self._factor_augmented(rows)
 
-    def _factor_normal(self, rows: Sparse, determined: Mask, accuracy: float) -> bool:
+    def _factor_normal(self, rows: Sparse, units: Floats, accuracy: Floats) -> bool:
         try:
             if self.ldl is None:
                 self.ldl = qdldl.Solver(self._matrix, upper=True)
             else:
                 self.ldl.update(self._matrix, upper=True)
-        except RuntimeError:  # a zero pivot
+        except RuntimeError:  # a zero pivot, which only the first factorisation reports: see `factors`
             return False
         # Two passes of iterative refinement on a known answer. Accuracy is lost first in the smoothest mode, which
         # the first pass shows; the second shows any other mode in which the error hardly shrinks.
-        error = np.random.default_rng(0).uniform(0.5, 1.5, rows.shape[1])
+        error = np.random.default_rng(0).uniform(0.5, 1.5, rows.shape[1]) * units
         for _ in range(2):
             error -= self.ldl.solve(rows.T @ (rows @ error) + self.damping * error)
-            if not np.all(np.abs(error) < np.where(determined, accuracy, ROUGH)):
+            if not np.all(np.abs(error) < accuracy * units):
                 return False
-            error /= np.abs(error).max() + 1e-300
+            error /= np.abs(error / units).max() + 1e-300
         return True
+
+    def factors(self) -> tuple[Sparse, Floats, Ints] | None:
+        """L, D and the ordering of the normal equations, or None if the augmented system stands in for them.
+
+        At a zero pivot qdldl's `update` stops in silence and leaves the rest of the earlier factor. That can still
+        pass the trial solve, and iteration corrects it, but it is not this matrix's factor.
+        """
+        if not self.augmented:
+            lower, pivots, order = self.ldl.factors()
+            if pivots.all():
+                return lower, pivots, order
+            self._factor_augmented(self.rows)
+        return None
 
     def _factor_augmented(self, rows: Sparse) -> None:
         """Hachtel's matrix, whose condition number is near the square root of the gain's."""
@@ -174,7 +158,7 @@ class Gain:
         step = -self.ldl.solve(gradient + self._constraints.T @ (weights * violation))
         return step, weights * (violation + self._constraints @ step)
 
-    def spread(self, errors: Floats) -> tuple[Floats, Floats]:
+    def response(self, errors: Floats) -> tuple[Floats, Floats]:
         """How the state and the residuals move with errors in the rows, all counted in deviations."""
         state, left = np.zeros(self.rows.shape[1]), errors.copy()
         none = np.zeros(len(self.exact))
@@ -189,11 +173,10 @@ class Gain:
         return state, left
 
 
-def _constraint_weights(problem: Problem, jacobian: Sparse, constraints: Sparse, weights: Floats) -> Floats:
+def _constraint_weights(problem: Problem, jacobian: Sparse, constraints: Sparse) -> Floats:
     """Heavy enough for the multipliers to converge in a few steps, and no heavier, since that costs accuracy."""
+    weights, sizes, (local, overall) = problem.weights, problem.space.units**2, _CONSTRAINT_EXCESS
     diagonal, pull = squared(jacobian).T @ weights, squared(constraints)
-    norm = pull.sum(axis=1)
-    nearby = (pull @ diagonal) / np.maximum(norm, 1e-30) ** 2
-    typical = np.full(len(weights), np.median(weights[weights > 0]) if weights.any() else 1e4)
-    typical[problem.voltage_laws] *= max(1.0, problem.equations.network.typical_strength) ** 2
-    return _CONSTRAINT_EXCESS * np.maximum(nearby, 300 * typical[problem.exact])
+    nearby = (pull @ (diagonal * sizes**2)) / np.maximum(pull @ sizes, 1e-150) ** 2
+    median = np.median((weights * problem.units**2)[weights > 0]) if weights.any() else 1e4
+    return np.maximum(local * nearby, overall * median / problem.units[problem.exact] ** 2)

@@ -1,49 +1,45 @@
-"""Gauss-Newton with step control. Near the solution it keeps its factorisation and accelerates the steps."""
+"""Gauss-Newton with a backtracking line search, second-order corrections and Levenberg's damping (Nocedal and Wright,
+Numerical Optimization, chapters 3, 10 and 15). Near the solution it takes chord steps, which keep the factorisation
+(Kelley, Solving Nonlinear Equations with Newton's Method), and mixes them by Anderson's method (Walker and Ni, 2011).
+"""
 
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
 
-from ecsim.engine.solvers.gain import ROUGH, Gain, Unsettled, scale_rows
-from ecsim.engine.solvers.problem import Problem
-from ecsim.models.arrays import Floats, Ints, Sparse
+from ecsim.engine.solvers.gain import ROUGH, Gain
+from ecsim.engine.solvers.problem import Fit, Problem, Regularisation
+from ecsim.models.arrays import Floats
 
-_LARGEST_STEP = 0.7  # relative change of a voltage, or radians
-_NEAR = 0.03  # from a step this small on, a factorisation is good for later ones
-_BOLD_STEPS = 2
-_LIGHT_DAMPING = 1e5
-_TRUSTED = 1e-6  # a step this small is taken without a look at the objective
-_SAME_BASIN = 0.15  # a step this short does not lead to another minimum
-_CREEPING = 20  # iterations
-_MEMORY = 8
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """`conflicts` are the constraint rows that cannot all hold."""
-
-    state: Floats
-    multipliers: Floats
-    iterations: int
-    converged: bool
-    objective: float
-    conflicts: Ints
+_TRUST_RADIUS = 0.7  # the most that one step may change an unknown, relative to its size
+_FULL_STEPS = 2  # the first steps skip the line search, as in the watchdog technique
+_BACKTRACKS = _CORRECTIONS = 3
+_ARMIJO = 0.1  # the share of its predicted decrease that a step must achieve
+_DAMPING_FACTORS = 1 / 5, 4, 30  # after a full step, a shortened one, and a rejected one
+_HEAVY_DAMPING = 1e5  # above this a step is short however far the solution is
+_CHORD_RADIUS = 0.03  # after a step this short, the factorisation serves for later ones
+_CHORD_PATIENCE = 3  # chord steps in a row that may fail to halve
+_ANDERSON_DEPTH = 8
+_WARM_RADIUS = 0.15  # a first step this short from an earlier solution does not lead to another minimum
+_TINY_STEP = 1e-6  # rounding would hide the decrease from a step this short, so it needs no line search
+_ROUNDING = 1e-7  # a step below this that has stopped shrinking is noise
+_RESIDUAL_STEP = 1e-5  # what a move of one deviation in a residual counts as, where unknowns are free
+_STAGNATION = 20, 1e-7  # after so many iterations, a relative decrease below this ends the fit
 
 
 class _Anderson:
-    """Anderson's acceleration: the mix of the last iterates whose steps cancel best."""
+    """The mix of the last iterates whose steps cancel best."""
 
     def __init__(self, size: int, measured: int) -> None:
-        self._points, self._steps = np.empty((_MEMORY, size)), np.empty((_MEMORY, measured))
-        self._gram = np.zeros((_MEMORY, _MEMORY))
+        self._points, self._steps = np.empty((_ANDERSON_DEPTH, size)), np.empty((_ANDERSON_DEPTH, measured))
+        self._gram = np.zeros((_ANDERSON_DEPTH, _ANDERSON_DEPTH))
         self.count = 0
 
     def next(self, point: Floats, step: Floats) -> Floats:
-        slot, self.count = self.count % _MEMORY, self.count + 1
-        kept = min(self.count, _MEMORY)
+        slot, self.count = self.count % _ANDERSON_DEPTH, self.count + 1
+        kept = min(self.count, _ANDERSON_DEPTH)
         self._points[slot], self._steps[slot] = point, step
         # einsum, unlike BLAS, starts no threads, so its sums come out the same in every worker.
         self._gram[slot, :kept] = self._gram[:kept, slot] = np.einsum("kn,n->k", self._steps[:kept], step)
@@ -55,14 +51,11 @@ class _Anderson:
 class GaussNewton:
     """A `linear` problem needs no step control."""
 
-    def __init__(self, problem: Problem, gain: Gain, unsettled: Unsettled, tol: float, linear: bool = False) -> None:
-        self.problem, self.gain, self.unsettled, self.tol, self.linear = problem, gain, unsettled, tol, linear
-        free = unsettled.free
-        self.network = network = problem.equations.network
+    def __init__(self, problem: Problem, gain: Gain, held: Regularisation, tol: float, linear: bool = False) -> None:
+        self.problem, self.gain, self.held, self.tol, self.linear = problem, gain, held, tol, linear
         self._weights, self._exact = problem.weights, problem.exact
-        self._scale = np.where(free, 0.0, 1.0)
-        self._scale[2 * network.nodes : network.first_parameter] *= 1e-3  # currents are far larger than voltage drops
-        self._any_weak = bool(unsettled.weak.any())
+        self._scale = np.where(held.free, 0.0, problem.space.step_scale)
+        self._any_weak = bool(held.weak.any())
         self._accuracy, self._damping = ROUGH, 0.0
         self.iterations = 0
 
@@ -78,105 +71,106 @@ class GaussNewton:
         """From the fit of another snapshot, if that is near; with `same_factor`, by its factorisation if that works."""
         if same_factor:
             with np.errstate(all="ignore"):
-                state, multipliers, converged = self._coast(fit.state, np.zeros(len(self._exact)), most)
+                state, multipliers, converged = self._chord_steps(fit.state, np.zeros(len(self._exact)), most)
             if converged:
                 return self._finish(state, multipliers, True)
         self.iterations = 0
-        return self.solve(fit.state, most, within=_SAME_BASIN)
+        return self.solve(fit.state, most, within=_WARM_RADIUS)
 
     def _solve(self, state: Floats, most: int, within: float) -> Fit:
-        multipliers, previous, stalls = np.zeros(len(self._exact)), np.inf, 0
-        for fresh in itertools.count():
+        problem, multipliers, previous, stalls = self.problem, np.zeros(len(self._exact)), np.inf, 0
+        for count in itertools.count():
             if self.iterations >= most:
                 break
-            residuals = self.problem.residuals(state)
-            self.gain.factor(self.problem, self.unsettled, self._damping, self._curvature(residuals), self._accuracy)
+            residuals = problem.residuals(state)
+            curvature = problem.curvature(self._weights, residuals) if problem.curvature else None
+            self.gain.factor(problem, self.held, self._damping, curvature, self._accuracy)
             step, change, size = self._step(residuals, multipliers)
             if size > within:
                 break
-            if self.linear or size < _TRUSTED:
+            if self.linear or size < _TINY_STEP:
                 state = state + step
-            elif (moved := self._controlled(state, step, residuals, multipliers, fresh < _BOLD_STEPS)) is not None:
+            elif (moved := self._line_search(state, step, residuals, multipliers, count < _FULL_STEPS)) is not None:
                 state = moved
             else:
                 continue
             multipliers = multipliers + change
-            # A step that has stopped shrinking at this size is rounding noise.
-            converged = size < self.tol or previous / 2 < size < min(100 * self.tol, 1e-7)
-            if not converged and (self.linear or size < _NEAR):
-                state, multipliers, converged = self._coast(state, multipliers, most)
-            stalls += previous / 4 < size < 10 * _TRUSTED and not self._damping
+            converged = size < self.tol or previous / 2 < size < min(100 * self.tol, _ROUNDING)
+            if not converged and (self.linear or size < _CHORD_RADIUS):
+                state, multipliers, converged = self._chord_steps(state, multipliers, most)
+            stalls += previous / 4 < size < 10 * _TINY_STEP and not self._damping
             previous = size
-            if converged and self._damping > _LIGHT_DAMPING:  # such a step is short however far the solution is
+            if converged and self._damping > _HEAVY_DAMPING:
                 self._damping /= 100
             elif converged:
                 fit = self._finish(state, multipliers, True)
                 if fit.converged or self.gain.augmented:
                     return fit
-                self._accuracy = 0.0
+                self._accuracy = 0.0  # only the augmented system can tell a conflict from slow multipliers
             elif stalls >= 2:
-                self._accuracy = 0.0  # from here on, the augmented system
+                self._accuracy = 0.0
         return self._finish(state, multipliers, False)
 
     def _step(self, residuals: Floats, multipliers: Floats) -> tuple[Floats, Floats, float]:
         self.iterations += 1
         forces = self._weights * residuals
         forces[self._exact] = multipliers
-        gradient = self.problem.equations.gradient(forces)
-        step, change = self.gain.solve(gradient, residuals[self._exact])
+        step, change = self.gain.solve(self.problem.equations.gradient(forces), residuals[self._exact])
         size = float(np.abs(step * self._scale).max())
         if self._any_weak:
-            moves = self.gain.rows @ step
-            if self.unsettled.free.any():  # where the state is not determined, the residuals still have to settle
-                size = max(size, 1e-5 * float(np.abs(moves).max(initial=0.0)))
-            # A barely determined voltage can creep on for ever, by steps that are nothing beside its deviation.
-            if self.iterations > _CREEPING and np.sum(moves**2) < 1e-7 * np.sum(self._weights * residuals**2):
+            moves, (after, decrease) = self.gain.rows @ step, _STAGNATION
+            if self.held.free.any():  # where the state is not determined, the residuals still have to settle
+                size = max(size, _RESIDUAL_STEP * float(np.abs(moves).max(initial=0.0)))
+            # A weakly determined unknown can move on for ever, by steps that are nothing beside its deviation.
+            if self.iterations > after and np.sum(moves**2) < decrease * np.sum(self._weights * residuals**2):
                 size = 0.0
         if not np.isfinite(size):
             raise FloatingPointError
         return step, change, size
 
-    def _controlled(
-        self, state: Floats, step: Floats, residuals: Floats, multipliers: Floats, bold: bool
+    def _line_search(
+        self, state: Floats, step: Floats, residuals: Floats, multipliers: Floats, full: bool
     ) -> Floats | None:
         """A point along the step that lowers the objective, if there is one. It also adjusts the damping.
 
-        Heavy rows make narrow, curved valleys, in which a good step looks bad until it is bent back into the valley.
-        The first, `bold`, steps are taken even so.
+        Heavy rows make narrow, curved valleys, in which a good step looks bad until a second-order correction bends
+        it back into the valley (the Maratos effect).
         """
-        reach = float(np.abs(self.network.voltages(step) / self.network.voltages(state)).max())
-        length, root = min(1.0, _LARGEST_STEP / max(reach, 1e-300)), np.sqrt(self.gain.weights)
-        if bold and length == 1:
-            return self.network.turn(state, step)
+        space, (relax, tighten, reject) = self.problem.space, _DAMPING_FACTORS
+        reach = space.reach(state, step)
+        length, root = min(1.0, _TRUST_RADIUS / max(reach, 1e-300)), np.sqrt(self.gain.weights)
+        if full and length == 1:
+            return space.turn(state, step)
         shift = np.zeros(len(root))  # this makes the measure the augmented Lagrangian, for which the step is downhill
         shift[self._exact] = multipliers / root[self._exact]
         before, change = root * residuals + shift, self.gain.rows @ step
-        for attempt in range(3 if reach < 10 * _LARGEST_STEP else 0):
-            moved, expected = self.network.turn(state, length * step), before + length * change
-            wanted = np.sum(before**2) - 0.1 * (np.sum(before**2) - np.sum(expected**2))
-            for _ in range(3):
+        for attempt in range(_BACKTRACKS if reach < 10 * _TRUST_RADIUS else 0):
+            moved, expected = space.turn(state, length * step), before + length * change
+            wanted = np.sum(before**2) - _ARMIJO * (np.sum(before**2) - np.sum(expected**2))
+            for _ in range(_CORRECTIONS):
                 after = root * self.problem.residuals(moved) + shift
                 if np.sum(after**2) <= wanted * (1 + 1e-12):
-                    self._damping = max(1.0, 4 * self._damping) if attempt else self._damping / 5 * (self._damping > 1)
+                    damping = self._damping
+                    self._damping = max(1.0, tighten * damping) if attempt else relax * damping * (damping > 1)
                     return moved
-                moved = moved - self.gain.spread(after - expected)[0]
+                moved = moved - self.gain.response(after - expected)[0]
             length /= 3
-        self._damping = max(1.0, 30 * self._damping)
+        self._damping = max(1.0, reject * self._damping)
         return None
 
-    def _coast(self, state: Floats, multipliers: Floats, most: int) -> tuple[Floats, Floats, bool]:
+    def _chord_steps(self, state: Floats, multipliers: Floats, most: int) -> tuple[Floats, Floats, bool]:
         """Steps with the factorisation at hand for as long as they shrink. The gradient is exact, so is the limit."""
         count = len(state)
         mixer = _Anderson(count + len(multipliers), count)
         best, least, idle = (state, multipliers), np.inf, 0
-        while self.iterations < most and idle < 3:
+        while self.iterations < most and idle < _CHORD_PATIENCE:
             try:
                 step, change, size = self._step(self.problem.residuals(state), multipliers)
             except FloatingPointError:
                 break
             if size < self.tol:
                 return state + step, multipliers + change, True
-            if size > _NEAR and not self.linear:
+            if size > _CHORD_RADIUS and not self.linear:
                 break
             idle = 0 if size < least / 2 else idle + 1
             if not idle:
@@ -185,20 +179,7 @@ class GaussNewton:
             state, multipliers = mixed[:count], mixed[count:]
         return *best, False
 
-    def _curvature(self, residuals: Floats) -> Sparse | None:
-        """|I| bends sharply when the current is small. These rows, at right angles to the current, are the term
-        of the Hessian that Gauss-Newton leaves out; without it the current's direction swings to and fro."""
-        rows = self.problem.magnitudes
-        if rows.stop == rows.start:
-            return None
-        slopes = self.problem.equations.slopes.tocsr()[rows]
-        slopes.data = (slopes.data.reshape(-1, 2)[:, ::-1] * [-1, 1]).ravel()
-        share = np.clip(residuals[rows] / (residuals[rows] + self.problem.target[rows] + 1e-300), 0.0, 1.0)
-        return scale_rows(slopes @ self.network.probes, np.sqrt(self._weights[rows] * share))
-
     def _finish(self, state: Floats, multipliers: Floats, converged: bool) -> Fit:
-        residuals = self.problem.residuals(state)
-        objective = float(np.sum(self._weights * residuals * residuals))
-        broken = np.abs(residuals[self._exact]) > max(1e-7, 100 * self.tol)
-        conflicts = self._exact[broken & converged]
+        objective, broken = self.problem.objective(state, self.tol)
+        conflicts = broken if converged else broken[:0]
         return Fit(state, multipliers, self.iterations, converged and not len(conflicts), objective, conflicts)

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ecsim.engine.solvers.gain import FEW_ROWS, Gain, Unsettled
-from ecsim.engine.solvers.gauss_newton import Fit
+from ecsim.engine.solvers.gain import FEW_ROWS, Gain
 from ecsim.engine.solvers.inversion import selected_inverse
-from ecsim.engine.solvers.problem import Problem
+from ecsim.engine.solvers.problem import Fit, Problem, Regularisation
 from ecsim.models.arrays import Floats, Sparse
 
 _CRITICAL = 1e-11  # a redundancy below this is rounding
+_ACCURACY = 0.05  # the relative error up to which the normal equations serve
 _TRIALS = 6
 _SAMPLES = 300  # random errors that stand in for the inverse when a large gain matrix is ill-conditioned
 _CHUNK = 20_000
@@ -25,10 +25,11 @@ class Sensitivity:
     for a critical row, 1 for one that the others make superfluous.
     """
 
-    def __init__(self, problem: Problem, fit: Fit, gain: Gain, unsettled: Unsettled) -> None:
-        self.problem, self.gain, self.free = problem, gain, unsettled.free
+    def __init__(self, problem: Problem, fit: Fit, gain: Gain, held: Regularisation) -> None:
+        self.problem, self.gain, self.free = problem, gain, held.free
         residuals = problem.residuals(fit.state)
-        gain.factor(problem, unsettled, accuracy=0.05)
+        gain.factor(problem, held, accuracy=_ACCURACY)
+        self._factors = gain.factors()
         root, exact = np.sqrt(gain.weights), problem.exact
         forces = problem.weights * residuals
         forces[exact] = fit.multipliers
@@ -39,7 +40,8 @@ class Sensitivity:
 
     @cached_property
     def _inverse(self) -> Sparse:
-        return selected_inverse(*self.gain.ldl.factors()).multiply(self.gain.pattern.T.astype(bool)).tocsr()
+        assert self._factors
+        return selected_inverse(*self._factors).multiply(self.gain.pattern.T.astype(bool)).tocsr()
 
     @cached_property
     def _responses(self) -> tuple[Floats, Floats]:
@@ -49,7 +51,7 @@ class Sensitivity:
         states, redundancy = [], np.zeros(count)
         for k in range(_SAMPLES if self.sampled else count):
             errors = random.choice([-1.0, 1.0], count) / np.sqrt(_SAMPLES) if self.sampled else np.eye(1, count, k)[0]
-            state, left = self.gain.spread(errors)
+            state, left = self.gain.response(errors)
             states.append(state)
             redundancy += left * left
         return np.array(states).reshape(len(states), len(self.free)).T, redundancy
@@ -75,7 +77,7 @@ class Sensitivity:
         # zero in a critical row, so they decide wherever rounding could matter.
         rounding = 1e-15 * (abs(rows) @ np.sqrt(np.abs(self._inverse.diagonal()))) ** 2 + 1e-7
         trials = np.random.default_rng(0).standard_normal((_TRIALS, len(found)))
-        sampled = np.mean([self.gain.spread(errors)[1] ** 2 for errors in trials], axis=0)
+        sampled = np.mean([self.gain.response(errors)[1] ** 2 for errors in trials], axis=0)
         found = np.where(found > 3 * rounding, found, np.minimum(4 * sampled, 4 * rounding))
         return np.where(sampled < _CRITICAL, 0.0, found.clip(max=1.0))
 

@@ -6,9 +6,11 @@ import os
 from pathlib import Path
 from typing import Any
 
+from ecsim.engine.notes import Note
 from ecsim.netlist.extras import require
 from ecsim.reports import saving
 from ecsim.reports.data import document
+from ecsim.reports.findings import words
 from ecsim.reports.terminal import render
 from ecsim.results.outcome import Outcome
 from ecsim.results.steady_state import SteadyState
@@ -36,6 +38,9 @@ class Printable(Outcome):
 
 class Result(SteadyState, Printable):
     """A power flow or an estimate."""
+
+    def _words(self, note: Note) -> str:
+        return words(note)
 
 
 class Results(list[Outcome]):

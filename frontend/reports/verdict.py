@@ -8,9 +8,15 @@ from typing import Any
 import numpy as np
 
 from ecsim.models.errors import name_some
+from ecsim.reports import operating
 from ecsim.results.outcome import Outcome
 
 _KINDS = {"pf": "Power flow", "se": "State estimation", "mc": "Monte Carlo", "series": "Series"}
+_INDICES = {
+    "sum_sq": "sum of squared errors (sum_sq)",
+    "xi": "squared error over the voltage meters' own (xi)",
+    "max_abs": "largest error (max_abs)",
+}
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,8 @@ def _single(outcome: Outcome) -> tuple[str, list[str], bool]:
         headline = (
             f"Solved {solved:,} of {count(solved + len(unseen), 'bus', 'buses')}; {lack}: bus {name_some(unseen, 20)}."
         )
+    elif outcome.status == "not_converged" and summary.get("doubtful"):
+        headline = "No solution that can be trusted."
     elif outcome.status == "infeasible":
         headline = "No solution: the readings' bounds or exact values contradict each other."
     else:
@@ -57,17 +65,23 @@ def _single(outcome: Outcome) -> tuple[str, list[str], bool]:
         details.append(
             f"Voltages run from {vm[low]:.4f} p.u. at bus {names[low]} to {vm[high]:.4f} at bus {names[high]}."
         )
+    details += operating.sentences(outcome)
     doubtful = False
     if outcome.analysis == "se":
         trust, more, doubtful = _trust(summary, outcome.tables["readings"])
-        headline += trust
-        details += [f"Why {outcome.method}: {summary['reason']}.", *more]
+        headline += trust + " Heed the warnings below." * summary["doubtful"]
+        details.append(f"Why {outcome.method}: {summary['reason']}.")
+        if summary["distance_from_wls"] > 0:
+            distance = f"This answer is within {summary['distance_from_wls']:.2g} p.u. of the weighted estimate"
+            details.append(distance + ", which the tests of the readings belong to.")
+        details += more
     details += summary["notes"]
     if off := [buses["name"][k] for k in np.flatnonzero(outcome.circuit.buses.off)]:
         details.append(f"Switched off: bus {name_some(off)}.")
     if solved and (indices := summary.get("indices")):
-        details.append("Against the true state: " + "  ".join(f"{k}={_figure(v)}" for k, v in indices.items()))
-    return headline, details, doubtful
+        scores = (f"{_INDICES[key]} {_figure(value)}" for key, value in indices.items() if np.isfinite(value))
+        details.append(f"Against the true state: {'; '.join(scores)}.")
+    return headline, details, doubtful or bool(outcome.tables["violations"]["kind"])
 
 
 def _trust(summary: dict[str, Any], readings: dict[str, Any]) -> tuple[str, list[str], bool]:
@@ -100,7 +114,7 @@ def _trust(summary: dict[str, Any], readings: dict[str, Any]) -> tuple[str, list
         details.append("Observable islands: " + name_some((f"({name_some(group, 6)})" for group in groups), 5) + ".")
     if summary["zero_injection"]:
         details.append(f"Taken as zero injection: bus {name_some(summary['zero_injection'], 12)}.")
-    return headline, details, len(suspects) > removed or bool(summary["ambiguous"] or (test and not test["passed"]))
+    return headline, details, len(suspects) > removed or bool(summary["doubtful"] or (test and not test["passed"]))
 
 
 def _figure(value: float) -> str:
@@ -113,7 +127,7 @@ def _monte_carlo(outcome: Outcome) -> tuple[str, list[str], bool]:
     headline = f"{count(summary['runs'], 'run')} with {summary['noise']} noise, seed {summary['seed']}: "
     headline += f"{len(failed):,} failed." if failed else "all solved."
     details = [
-        f"{key}: mean {_figure(mean)}, standard deviation {_figure(summary['indices_sd'][key])}"
+        f"{_INDICES[key]}: mean {_figure(mean)}, standard deviation {_figure(summary['indices_sd'][key])}"
         for key, mean in summary["indices"].items()
     ]
     details += [f"Run {run['run']} is {run['status']}: {run['reason']}" for run in failed[:20]]

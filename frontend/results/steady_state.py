@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ecsim.engine.notes import Note
 from ecsim.engine.operation import Operation
 from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Complexes, Floats, Mask
@@ -25,8 +27,11 @@ class SteadyState(Outcome):
     def __init__(self, solution: Solution) -> None:
         self.solution, self.circuit, self.step = solution, solution.circuit, {}
         self.analysis, self.method, self.status = solution.analysis, solution.method, solution.status
-        self.iterations, self.objective, self.reason = solution.iterations, solution.objective, solution.reason
-        self.timings = solution.timings
+        self.iterations, self.objective, self.timings = solution.iterations, solution.objective, solution.timings
+        self.reason = self._words(solution.reason) if solution.reason else ""
+
+    @abstractmethod
+    def _words(self, note: Note) -> str: ...
 
     @cached_property
     def voltage(self) -> Complexes:
@@ -91,9 +96,9 @@ class SteadyState(Outcome):
     @cached_property
     def summary(self) -> dict[str, Any]:
         solution = self.solution
-        notes = solution.notes + solution.deviations.notes + solution.findings.notes
         summary: dict[str, Any] = {"iterations": self.iterations, "objective": self.objective}
-        summary |= {"unobservable": self.unobservable, "notes": list(notes), "losses_mw": self.losses_mw}
+        summary |= {"unobservable": self.unobservable, "notes": list(map(self._words, solution.all_notes))}
+        summary["losses_mw"] = self.losses_mw
         if self.indices is not None:
             summary["indices"] = self.indices
         if self.analysis == "se":
@@ -105,7 +110,9 @@ class SteadyState(Outcome):
                 "chi_squared": test and asdict(test) | {"passed": test.passed},
                 "residual_threshold": findings.threshold,
                 "suspects": self.suspects,
-                "ambiguous": list(findings.ambiguous),
+                "ambiguous": self._buses(solution.ambiguous),
+                "distance_from_wls": solution.distance[0],
+                "doubtful": any(getattr(note, "warns", False) for note in solution.all_notes),
                 "indistinguishable": [self._readings([one, *others]) for one, others in findings.rivals.items()],
             }
         if printed := self._printed():

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from ecsim.engine.diagnosis.assessment import determined
 from ecsim.engine.operation import Operation
 from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Floats
@@ -66,12 +65,12 @@ def _as_typed(values: Floats) -> Floats:
 def _parameters(solution: Solution) -> Columns:
     stated, sd = solution.network.parameters, solution.deviations.parameters
     return {
-        "element": [solution.circuit.branches.names[parameter.branch] for parameter in stated],
+        "element": [parameter.element for parameter in stated],
         "quantity": [parameter.key for parameter in stated],
         "estimated": solution.parameters,
         "sd": sd,
         "stated": [float(parameter.value) for parameter in stated],
-        "determined": [determined(parameter.sd, found) for parameter, found in zip(stated, sd)],
+        "determined": solution.deviations.determined.tolist(),
     }
 
 

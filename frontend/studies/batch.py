@@ -7,8 +7,6 @@ from functools import cached_property
 from typing import Any
 
 from ecsim.engine.estimator import StateEstimator
-from ecsim.engine.solution import Solution
-from ecsim.models.errors import name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
 
@@ -32,18 +30,8 @@ class BatchJob:
         return max(4, min(50, 1_000_000 // len(self.circuit.readings)))
 
     def begin(self) -> StateEstimator:
-        self.estimator.weighted.forget()
+        self.estimator.forget()
         return self.estimator
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "estimator"}
-
-
-def shortfall(solution: Solution) -> str:
-    """Why a snapshot was not solved in full; nothing if it was."""
-    if solution.status == "partial":
-        names = solution.circuit.buses.names
-        return f"not observable: bus {name_some(names[k] for k in solution.unobservable.nonzero()[0])}"
-    if solution.status == "not_converged":
-        return f"no convergence by iteration {solution.iterations}"
-    return " ".join(solution.notes) if solution.status == "infeasible" else ""

@@ -13,9 +13,10 @@ from ecsim.engine.simulation.noise import at_true_state, draw
 from ecsim.models.arrays import Floats
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
+from ecsim.reports.findings import shortfall
 from ecsim.reports.printable import Printable
 from ecsim.results.outcome import Columns
-from ecsim.studies.batch import BatchJob, shortfall
+from ecsim.studies.batch import BatchJob
 from ecsim.studies.workers import Progress, Workers
 
 INDICES = ("sum_sq", "xi", "max_abs")

@@ -24,9 +24,10 @@ from ecsim.netlist.extras import require
 from ecsim.netlist.syntax.source import check_readable
 from ecsim.netlist.writer import one_line, write_netlist
 from ecsim.reports.data import csv_line, unguarded
+from ecsim.reports.findings import shortfall
 from ecsim.reports.printable import Printable
 from ecsim.results.outcome import Columns
-from ecsim.studies.batch import BatchJob, shortfall
+from ecsim.studies.batch import BatchJob
 from ecsim.studies.csv_series import CsvSeries
 from ecsim.studies.spool import Spool, fingerprint
 from ecsim.studies.workers import Progress, Workers

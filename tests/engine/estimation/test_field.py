@@ -189,7 +189,8 @@ def test_the_papers_estimator_names_a_wrong_sign_too():
     result = ecsim.estimate(
         ecsim.parse(
             text.replace("RTU5_T10 5 branch=T10 im=", "RTU5_T10 5 branch=T10 pf=-0.96 im=").replace(" pf=0.962", " ; ")
-        )
+        ),
+        "ecf",
     )
     assert (result.method, result.suspects) == ("ecf", ["RTU5_T10.pf"])
 

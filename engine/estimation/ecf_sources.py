@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ecsim.engine.estimation.pairing import CURRENT_PAIRS, POWER_PAIRS, VOLTAGE_PAIRS, Pairing
+from ecsim.engine.notes import Note, about
 from ecsim.models import pmu, rtu
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.errors import Diagnostic, InputError
@@ -82,7 +84,7 @@ class Coverage:
             yield Diagnostic("no PMU reads a voltage phasor")
             return
         for parameter in network.parameters[:3]:
-            yield Diagnostic(f"{network.circuit.branches.names[parameter.branch]}.{parameter.key} is to be estimated")
+            yield Diagnostic(f"{parameter.name} is to be estimated")
         sourceless = np.flatnonzero(on & ~network.in_island_with(self.has_voltage))
         for bus in sourceless[network.first_of_each_island(sourceless)][:3]:
             yield Diagnostic(f"the island of bus {names[bus]} has no PMU voltage")
@@ -101,21 +103,26 @@ class Coverage:
         for bus in np.flatnonzero(on & ~(self.has_voltage | self.has_rtu | self.zero))[:3]:
             yield Diagnostic(f"bus {names[bus]} has an injection that no meter reads")
 
-    def departures(self) -> Iterator[str]:
-        """Where the circuit can be built, but would merge readings or leave them unused."""
+    @cached_property
+    def departure(self) -> tuple[Note, ...]:
+        """A place where the circuit can be built, but merges readings or leaves one unused."""
         readings, names, n = self.readings, self.network.circuit.buses.names, self.network.buses
-        models = sum(
-            mask.astype(int) for mask in (self._has_injection, self._flows > 0, self.has_current[:n], self.zero)
-        )
+        models = np.sum([self._has_injection, self._flows > 0, self.has_current[:n], self.zero], axis=0)
         twice = (models > 1) | (self.has_rtu & self.has_voltage)
         twice[self.network.terminal_bus[np.any([count > 1 for count in self._counts], axis=0)]] = True
-        for bus in np.flatnonzero(twice)[:1]:
-            yield f"bus {names[bus]} is metered more than once, and ecf keeps only the overlap of the bounds"
         used = self.pairing.partner >= 0
         for vm in self._vm[:3]:
             used[vm[vm >= 0]] |= ~readings.exact[vm[vm >= 0]]
-        for reading in np.flatnonzero(self.pairing.present & ~used)[:1]:
-            yield f"ecf uses an RTU's vm only to work out G and B, so it does not hold to {readings.names[reading]}"
+        if twice.any():
+            return about("metered_twice", names, np.flatnonzero(twice)[:1])
+        unused = np.flatnonzero(self.pairing.present & ~used)[:1]
+        return about("vm_unused", readings.names, unused) if len(unused) else ()
+
+    @cached_property
+    def obstacle(self) -> Note | None:
+        """Why `auto` does not try this circuit."""
+        cause = gap.message if (gap := next(self.gaps(), None)) else next(iter(self.departure), None)
+        return Note("ecf_gap", figures=(cause,)) if cause else None
 
     def require(self) -> None:
         hint = "method=wls takes any set of readings"

@@ -1,0 +1,39 @@
+"""What would make the unobservable buses observable."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from ecsim.engine.estimation.structure import Structure
+from ecsim.engine.mna.meters import VOLTAGE_KEYS
+from ecsim.engine.notes import Note, about
+from ecsim.models.card import DeviceCard
+
+_MOST_JUNCTIONS = 5
+
+
+def remedies(structure: Structure) -> tuple[Note, ...]:
+    """Flow meters on a tree of branches that joins the observable islands (Monticelli and Wu, 1985), a voltage meter
+    where an island has none, and the zero injections that a meter has ended."""
+    pairing, seen, network = structure.pairing, structure.seen, structure.pairing.network
+    circuit, readings, n = network.circuit, pairing.readings, network.buses
+    unseen = ~seen.buses & ~circuit.buses.off
+    ends = np.sort(np.append(seen.islands(network), -1)[network.ends])
+    joining = np.flatnonzero(network.live & (ends[:, 0] >= 0) & (ends[:, 0] != ends[:, 1]))
+    joining = joining[np.unique(ends[joining], axis=0, return_index=True)[1]]
+    graph = sparse.csr_array((joining + 1.0, tuple(ends[joining].T.astype(np.int32))), (n, n))
+    notes = about("needs_flows", circuit.branches.names, np.sort(minimum_spanning_tree(graph).data).astype(int) - 1)
+    dark = np.flatnonzero(unseen & ~network.in_island_with(np.append(pairing.buses_with("vm"), pairing.phasor_buses)))
+    notes += about("needs_voltage", circuit.buses.names, dark[network.first_of_each_island(dark)])
+    if not notes:
+        notes = (Note("needs_pmus"),)
+
+    empty = ~(circuit.attached(DeviceCard) | circuit.zero_injection)
+    empty[readings.bus[(readings.branch < 0) & ~readings.of(*VOLTAGE_KEYS)]] = False
+    beside = network.live & np.append(unseen, False)[network.ends].any(axis=1)
+    for bus in np.intersect1d(np.flatnonzero(empty), network.ends[beside])[:_MOST_JUNCTIONS].tolist():
+        meters = dict.fromkeys(readings.elements[k] for k in np.flatnonzero(readings.bus == bus))
+        notes += (Note("junction", list(meters), (circuit.buses.names[bus],)),)
+    return notes

@@ -1,0 +1,155 @@
+"""Fits a set of readings by weighted least squares, reusing whatever an earlier fit has worked out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ecsim.engine.estimation.pairing import Pairing
+from ecsim.engine.estimation.structure import Structure
+from ecsim.engine.estimation.weights import Measured, Weighting
+from ecsim.engine.mna.meters import VOLTAGE_KEYS, terminals, usable
+from ecsim.engine.mna.network import Network
+from ecsim.engine.mna.pattern import gain_pattern
+from ecsim.engine.solvers.gain import Gain
+from ecsim.engine.solvers.gauss_newton import GaussNewton
+from ecsim.engine.solvers.problem import Fit, Problem, Regularisation
+from ecsim.engine.solvers.sensitivity import Sensitivity
+from ecsim.models.arrays import Floats, Mask
+from ecsim.netlist.options import Options
+
+_STRUCTURES_KEPT = 3
+_WEAK_ITERATIONS, _WEAK_WORK = 60, 500_000  # a weakly determined fit gets the first, or the second over its unknowns
+_PRIOR_WIDTHS = (5.0, 2.0)  # to try in turn, where the readings alone do not converge
+_COARSE_FLOW, _COARSE_VOLTAGE = 1e-3, 1e-2  # the floors at which continuation starts, in the readings' units
+_LONE_WIDTHS = (300, 100, 30, 10, 3)  # narrowed gently, or a current can be caught flowing the wrong way
+_ROUGH_TOL = 1e-3  # of a stage of the continuation
+_WEIGHT_DRIFT = 1.7  # with far heavier weights, an old factorisation gives short steps that look like convergence
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`regularised` says that the readings alone have no proper minimum, and the fit keeps a weak prior."""
+
+    structure: Structure
+    problem: Problem
+    fit: Fit
+    regularised: bool = False
+
+
+class Fitter:
+    """`redundancies` are those of a recent snapshot's problem."""
+
+    def __init__(self, network: Network, options: Options) -> None:
+        self.network, self.options = network, options
+        self.terminal = terminals(network)
+        self.usable = usable(network, self.terminal)
+        self.weighting = Weighting(network, self.terminal, options)
+        self._coarse = self.weighting.units * np.where(self.weighting.flows, _COARSE_FLOW, _COARSE_VOLTAGE)
+        self._structures: dict[bytes, Structure] = {}
+        self._last: Estimate | None = None
+        self._sensitivity: tuple[Estimate, Sensitivity, int] | None = None
+        self.redundancies: tuple[Problem, Floats] | None = None
+
+    @cached_property
+    def gain(self) -> Gain:
+        return Gain(gain_pattern(self.network, self.terminal[~self.network.circuit.readings.of(*VOLTAGE_KEYS)]))
+
+    def forget(self) -> None:
+        """Makes the next fit independent of the earlier ones, to the last bit."""
+        self._last = self.redundancies = None
+
+    def structure(self, present: Mask) -> Structure:
+        key = np.packbits(present).tobytes()
+        found = self._structures.pop(key, None) or Structure(Pairing(self.network, self.terminal, present))
+        self._structures[key] = found
+        if len(self._structures) > _STRUCTURES_KEPT:
+            del self._structures[next(iter(self._structures))]
+        return found
+
+    def solver(self, problem: Problem, structure: Structure, tol: float | None = None) -> GaussNewton:
+        return GaussNewton(problem, self.gain, structure.seen.held, tol or self.options.tol)
+
+    def linear_start(self, structure: Structure, measured: Measured) -> Floats:
+        """One solve of the linear circuit."""
+        network, rows = self.network, structure.linear_rows
+        problem = rows.load(measured.at_least(self._coarse) if structure.seen.weak.any() else measured)
+        state, others = network.flat_state(0.0), np.arange(network.size) >= 2 * network.nodes
+        residuals = problem.residuals(state)
+        try:
+            self.gain.factor(problem, Regularisation(others, others))
+        except FloatingPointError:
+            return network.flat_state()
+        state += self.gain.solve(problem.equations.gradient(problem.weights * residuals), residuals[problem.exact])[0]
+        voltage = network.voltages(state)
+        voltage *= rows.rescale(state, measured)
+        voltage[~((np.abs(voltage) > 1e-3) & (np.abs(voltage) < 1e6))] = 1.0
+        return np.nan_to_num(state)
+
+    def start(self, structure: Structure, measured: Measured) -> tuple[Floats, int]:
+        """A state from which the readings converge to their most plausible minimum, and the iterations spent.
+
+        Where there can be several minima, it is found by continuation (graduated non-convexity): from wide
+        deviations and a prior of ordinary voltages to the problem itself.
+        """
+        state, spent = self.linear_start(structure, measured), 0
+        for problem in self._continuation(structure, measured):
+            fit = self.solver(problem, structure, _ROUGH_TOL).solve(state, self.options.max_iter)
+            state, spent = fit.state if fit.converged else state, spent + fit.iterations
+        return state, spent
+
+    def _continuation(self, structure: Structure, measured: Measured) -> Iterator[Problem]:
+        if structure.seen.weak.any():
+            yield structure.smooth_rows.load(measured.at_least(self._coarse), prior_width=1.0)
+            yield structure.smooth_rows.load(measured.at_least(self._coarse / 10), prior_width=2.0)
+        if structure.lone.any():
+            yield structure.smooth_rows.load(measured, prior_width=1e3)
+            for width in _LONE_WIDTHS:
+                wide = np.where(structure.lone, width * np.maximum(measured.sd, measured.floor), measured.sd)
+                yield structure.rows.load(replace(measured, sd=wide))
+
+    def fit(self, measured: Measured, present: Mask, near: Floats | None = None) -> Estimate:
+        """`near` is a state to start from. Without it, the last fit is the start if that can make no difference."""
+        structure, most = self.structure(present), self.options.max_iter
+        problem, fit = structure.rows.load(measured), None
+        if near is not None:
+            fit = self.solver(problem, structure).solve(near, most)
+        elif self._last and structure.one_minimum:
+            earlier = self.gain.problem
+            suits = earlier and earlier.equations is problem.equations and drift(earlier, problem) < _WEIGHT_DRIFT
+            fit = self.solver(problem, structure).resume(self._last.fit, most, bool(suits))
+        converged = fit and fit.converged
+        estimate = Estimate(structure, problem, fit) if fit and converged else self._cold(structure, problem, measured)
+        self._last = estimate if estimate.fit.converged else None
+        return estimate
+
+    def _cold(self, structure: Structure, problem: Problem, measured: Measured) -> Estimate:
+        (start, spent), most, weak = self.start(structure, measured), self.options.max_iter, structure.seen.weak.any()
+        affordable = max(_WEAK_ITERATIONS, _WEAK_WORK // self.network.size) if weak else most
+        fit = self.solver(problem, structure).solve(start, min(affordable, most))
+        spent += fit.iterations
+        diverged = not fit.converged or np.abs(self.network.voltages(fit.state - start)).max() > 1
+        for width in _PRIOR_WIDTHS if diverged and weak and not len(fit.conflicts) else ():
+            held = self.solver(structure.regularised_rows.load(measured, width), structure).solve(start, most)
+            spent += held.iterations
+            if held.converged:
+                held = replace(held, iterations=spent, objective=problem.objective(held.state)[0])
+                return Estimate(structure, problem, held, regularised=True)
+        return Estimate(structure, problem, replace(fit, iterations=spent))
+
+    def sensitivity(self, estimate: Estimate) -> Sensitivity:
+        """It holds until the next fit."""
+        kept = self._sensitivity
+        if not (kept and kept[0] is estimate and kept[2] == self.gain.factorisations):
+            made = Sensitivity(estimate.problem, estimate.fit, self.gain, estimate.structure.seen.held)
+            kept = self._sensitivity = estimate, made, self.gain.factorisations
+        return kept[1]
+
+
+def drift(first: Problem, second: Problem) -> float:
+    """The largest factor by which a row's deviation differs between two snapshots."""
+    ratio = (first.sd + 1e-300) / (second.sd + 1e-300)
+    return float(max(ratio.max(initial=1.0), 1 / ratio.min(initial=1.0)))

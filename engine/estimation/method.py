@@ -1,0 +1,91 @@
+"""What every method of estimation is given, and what it returns."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from ecsim.engine.estimation.fitting import Estimate, Fitter
+from ecsim.engine.estimation.weights import Measured
+from ecsim.engine.notes import Note, about
+from ecsim.engine.solution import Solution, status_of
+from ecsim.models.arrays import Mask
+
+_COLLAPSED = 0.5  # p.u.; no grid runs below this
+_POOR_FIT = 10.0  # a mean squared residual, in deviations, that no noise explains
+
+
+class Snapshot(Protocol):
+    """`removed` are the bad readings that are to be left out, and `weighted` is the least-squares fit of the rest.
+    Both are worked out on first use."""
+
+    measured: Measured
+    present: Mask
+
+    @property
+    def removed(self) -> Mask: ...
+    @property
+    def weighted(self) -> Estimate: ...
+
+
+class Method(ABC):
+    """One that is `exact` gives the weighted estimate itself; any other is held against it."""
+
+    name: ClassVar[str]
+    exact: ClassVar[bool] = False
+
+    def __init__(self, fitter: Fitter) -> None:
+        self.fitter, self.network, self.options = fitter, fitter.network, fitter.options
+        self.circuit = fitter.network.circuit
+
+    def check(self, present: Mask) -> None:  # noqa: B027
+        """Raises if the method cannot run on these readings."""
+
+    @abstractmethod
+    def solve(self, snapshot: Snapshot) -> Solution: ...
+
+    def solution(self, snapshot: Snapshot, estimate: Estimate, used: Mask, notes: tuple[Note, ...]) -> Solution:
+        """Of a least-squares fit. Voltages that have collapsed are withheld: at their own buses if those are weakly
+        determined, and otherwise everywhere."""
+        seen, fit, names = estimate.structure.seen, estimate.fit, self.circuit.buses.names
+        known, powers, state = seen.buses, seen.powers, fit.state if fit.converged else None
+        vm = np.abs(self.network.voltages(fit.state))
+        low = known & (vm < _COLLAPSED) & fit.converged
+        if low.any():
+            notes += about("collapsed", names, low, float(vm[low].min()))
+            low &= ~self._read_so_low(snapshot, estimate)
+            if (low & ~seen.weak).any():
+                state = None
+            else:
+                at_ends = np.append(low, False)[self.network.ends].any(axis=1)
+                known, powers = known & ~low, powers & ~np.concatenate([low, at_ends, at_ends])
+        status = "infeasible" if len(fit.conflicts) else "not_converged"
+        if state is not None and (status := status_of(known, self.circuit)) == "partial":
+            notes += about("reference", names, estimate.structure.pairing.references[0])
+        return Solution(
+            "se",
+            self.name,
+            status,
+            self.network,
+            state,
+            known,
+            powers,
+            powers,
+            iterations=fit.iterations,
+            objective=np.nan if state is None else fit.objective,
+            notes=notes,
+            values=snapshot.measured.given,
+            used=used,
+            label_islands=partial(seen.islands, self.network),
+        )
+
+    def _read_so_low(self, snapshot: Snapshot, estimate: Estimate) -> Mask:
+        """The islands in which a meter reads such a voltage, if the readings bear it out."""
+        pairing, value = estimate.structure.pairing, snapshot.measured.value
+        (re, im), vm = pairing.pairs("vr", "vi"), pairing.index["vm"]
+        low = np.append(np.hypot(value[re], value[im]), value[vm]) < _COLLAPSED
+        agreed = estimate.fit.objective < _POOR_FIT * len(estimate.problem.sd)
+        return self.network.in_island_with(self.circuit.readings.bus[np.append(re, vm)[low & agreed]])

@@ -1,0 +1,54 @@
+"""What follows from which readings are present, whatever their values. It is worked out once, and kept."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from ecsim.engine.estimation import observability
+from ecsim.engine.estimation.linear_rows import LinearRows
+from ecsim.engine.estimation.pairing import Pairing
+from ecsim.engine.estimation.reading_rows import ReadingRows
+from ecsim.models.arrays import Mask
+
+
+class Structure:
+    def __init__(self, pairing: Pairing) -> None:
+        self.pairing = pairing
+
+    @cached_property
+    def seen(self) -> observability.Observability:
+        return observability.analyse(self.pairing)
+
+    @cached_property
+    def rows(self) -> ReadingRows:
+        """A lone current magnitude is left out where nothing else determines that current."""
+        pairing = self.pairing
+        determined = pairing.present & self.seen.powers[pairing.terminal]
+        return ReadingRows(pairing, observability.counted(pairing) | determined)
+
+    @cached_property
+    def lone(self) -> Mask:
+        """A current's magnitude or angle with no partner is far from linear."""
+        return self.rows.chosen & self.pairing.readings.of("im", "pf", "phi", "ia") & (self.pairing.partner < 0)
+
+    @cached_property
+    def one_minimum(self) -> bool:
+        """Whether any reasonable start leads to the same fit."""
+        return not (self.seen.weak.any() or self.lone.any())
+
+    @cached_property
+    def smooth_rows(self) -> ReadingRows:
+        """All but the lone readings, with a prior at the weakly determined buses."""
+        return ReadingRows(self.pairing, self.rows.chosen & ~self.lone, self.seen.weak)
+
+    @cached_property
+    def regularised_rows(self) -> ReadingRows:
+        return ReadingRows(self.pairing, self.rows.chosen, self.seen.weak) if self.lone.any() else self.smooth_rows
+
+    @cached_property
+    def linear_rows(self) -> LinearRows:
+        return LinearRows(self.pairing, loose=not self.seen.by_topology)
+
+    @cached_property
+    def through_losses(self) -> Mask:
+        return observability.through_losses(self.pairing, self.seen)

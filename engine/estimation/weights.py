@@ -1,0 +1,104 @@
+"""The deviations that readings are weighted by. Their limits follow the grid's own scale, never `.base`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ecsim.engine.mna.network import Network
+from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.interval import Interval
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.options import Options
+from ecsim.netlist.readings import Readings
+
+FLOW_KEYS = ("p", "q", "g", "b", "ir", "ii", "im")  # the readings whose per-unit value depends on the power base
+_FLOW_FLOOR_MVA, _FLOW_FLOOR_SHARE = 1e-3, 1e-4  # 1 kW, or less where the usual flow is below 10 MW
+_LOW_VOLTAGE_KV = 1.0
+_CEILING = 10.0  # a reading that leaves a voltage this uncertain says nothing; a wider deviation only costs accuracy
+
+
+def resolution(circuit: Circuit, values: Floats) -> Floats:
+    """The least flow that counts at each reading's bus. The usual flow is the upper quartile of those that are
+    read, with low-voltage buses taken apart, so that a street's meters count beside a transmission grid's."""
+    readings, found = circuit.readings, np.empty(len(values))
+    flows, low = readings.of(*FLOW_KEYS), (circuit.buses.kv < _LOW_VOLTAGE_KV)[readings.bus]
+    for level in (low, ~low):
+        sizes = np.abs(values[level & flows])
+        sizes = sizes[sizes > 1e-9 * _FLOW_FLOOR_MVA / circuit.base_mva]
+        usual = np.partition(sizes, rank := 3 * len(sizes) // 4)[rank] if len(sizes) else np.inf
+        found[level] = min(_FLOW_FLOOR_MVA / circuit.base_mva, _FLOW_FLOOR_SHARE * usual)
+    return found
+
+
+def floors(readings: Readings, options: Options, least_flow: Floats) -> Floats:
+    """The least deviation of each reading. A stated `sd_floor` holds for all."""
+    return np.where(readings.of(*FLOW_KEYS) & ("sd_floor" not in options.stated), least_flow, options.sd_floor)
+
+
+def in_radians(
+    readings: Readings, values: Floats, floor: Floats | float, leads: Mask | None = None
+) -> tuple[Floats, Floats]:
+    """The values and their deviations, with each angle in radians and each power factor turned into its angle.
+
+    An exact reading has no deviation; every other has at least `floor`. `leads` overrides the cards' flags.
+    """
+    values, sd = values.copy(), readings.deviations(values)
+    values[readings.angles] *= np.pi / 180
+    sd[readings.angles] *= np.pi / 180
+    sd, factors = np.maximum(sd, floor), readings.power_factors
+    if len(factors):
+        pf, spread = values[factors], sd[factors]
+        angle = np.arccos(pf)
+        # d(phi)/d(pf) is infinite at pf = 1, so the deviation is a third of the further end of the ±3 sd interval.
+        ends = Interval(pf - 3 * spread, pf + 3 * spread).acos()
+        sd[factors] = np.maximum(ends.high - angle, angle - ends.low) / 3
+        values[factors] = np.where((readings.lead if leads is None else leads)[factors], -angle, angle)
+    return values, np.where(readings.exact, 0.0, np.maximum(sd, floor))
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """One snapshot. `given` is in the netlist's units, and `value` and `sd` are as `in_radians` returns them."""
+
+    given: Floats
+    value: Floats
+    sd: Floats
+    floor: Floats
+    resolution: Floats
+
+    def at_least(self, floor: Floats) -> Measured:
+        sd = np.where(self.sd > 0, np.maximum(self.sd, floor), 0.0)
+        return replace(self, sd=sd, floor=np.maximum(self.floor, floor))
+
+
+class Weighting:
+    """`units` is each reading's ordinary size: 1, or what a unit voltage drives through a typical branch."""
+
+    def __init__(self, network: Network, terminal: Ints, options: Options) -> None:
+        self.network, self.terminal, self.options = network, terminal, options
+        self.flows = network.circuit.readings.of(*FLOW_KEYS)
+        self.units = np.where(self.flows, network.typical_strength, 1.0)
+        local = np.concatenate([self._most_at_buses(network.strength), network.strength, network.strength])[terminal]
+        self._ceiling = _CEILING * np.where(self.flows & (local > 0), np.minimum(local, self.units), self.units)
+
+    def measure(self, values: Floats, leads: Mask | None = None) -> Measured:
+        circuit = self.network.circuit
+        least = resolution(circuit, values)
+        floor = floors(circuit.readings, self.options, least)
+        value, sd = in_radians(circuit.readings, values, floor, leads)
+        return Measured(values, value, np.minimum(sd, np.maximum(self._ceiling, np.abs(value))), floor, least)
+
+    def nearby(self, measured: Measured) -> Floats:
+        """For each flow, the largest one that is read at its bus or on a branch there; for other readings, 0."""
+        network, n = self.network, self.network.buses
+        largest = np.zeros(len(network.terminal_bus))
+        np.fmax.at(largest, self.terminal[self.flows], np.abs(measured.value[self.flows]))
+        at_buses = np.maximum(largest[:n], self._most_at_buses(largest[n:].reshape(2, -1).max(axis=0)))
+        return np.where(self.flows, at_buses[network.circuit.readings.bus], 0.0)
+
+    def _most_at_buses(self, of_branches: Floats) -> Floats:
+        most = np.zeros(self.network.buses + 1)
+        np.maximum.at(most, self.network.ends.ravel(), of_branches.repeat(2))
+        return most[:-1]

@@ -1,0 +1,45 @@
+"""`method=wls`: weighted least squares, the maximum-likelihood estimate."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ecsim.engine.estimation.fitting import Estimate
+from ecsim.engine.estimation.method import Method, Snapshot
+from ecsim.engine.notes import Note, about
+from ecsim.engine.solution import Solution
+from ecsim.engine.solvers import ipopt
+
+
+class WeightedLeastSquares(Method):
+    name, exact = "wls", True
+
+    def solve(self, snapshot: Snapshot) -> Solution:
+        estimate, notes = self._by_ipopt(snapshot) if self.options.solver == "ipopt" else (snapshot.weighted, ())
+        rows, readings, measured = estimate.structure.rows, self.circuit.readings, snapshot.measured
+        if len(conflicts := estimate.fit.conflicts):
+            named = [readings.names[k] for k in rows.reading[conflicts[conflicts < len(rows.reading)]]]
+            zero = [self.circuit.buses.names[k] for k in rows.circuitry.zero_buses(conflicts)]
+            notes += (Note("conflict", named, (zero,)),)
+        if estimate.regularised:
+            notes += (Note("regularised"),)
+        if (unused := estimate.structure.pairing.present & ~rows.chosen).any():
+            notes += about("lone_magnitude", readings.names, unused)
+        stated = readings.sd.copy()
+        stated[readings.angles] *= np.pi / 180
+        if (raised := snapshot.present & (stated > 0) & (stated < measured.floor)).any():
+            notes += about("floored", readings.names, raised, float(measured.floor[raised][0]))
+        return self.solution(snapshot, estimate, rows.chosen, notes)
+
+    def _by_ipopt(self, snapshot: Snapshot) -> tuple[Estimate, tuple[Note, ...]]:
+        """IPOPT needs independent constraints, so where it fails, Gauss-Newton has the last word."""
+        structure, options = self.fitter.structure(snapshot.present & ~snapshot.removed), self.options
+        problem, start = structure.rows.load(snapshot.measured), self.fitter.start(structure, snapshot.measured)[0]
+        fit = ipopt.least_squares(problem, start, structure.seen.free, options.tol, options.max_iter)
+        if fit.converged or fit.iterations >= options.max_iter:
+            return Estimate(structure, problem, fit), ()
+        estimate = snapshot.weighted
+        spent = fit.iterations + estimate.fit.iterations
+        return replace(estimate, fit=replace(estimate.fit, iterations=spent)), (Note("ipopt_failed"),)

@@ -1,0 +1,34 @@
+"""The sparsity of the gain matrix, which follows from where the meters are."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ecsim.engine.mna.kernels import split
+from ecsim.engine.mna.network import Network
+from ecsim.models.arrays import Ints, Sparse
+
+
+def gain_pattern(network: Network, terminals: Ints) -> Sparse:
+    """Every position that the gain matrix can fill with meters at `terminals`, whatever they read."""
+    probes = network.probes
+    seen = np.zeros(len(network.terminal_bus), bool)
+    seen[terminals] = True
+    seen[: network.buses] |= network.circuit.zero_injection
+    seen[network.end_terminals(0)] = True
+    seen[network.end_terminals(1)] &= network.explicit  # otherwise the from end has the same unknowns
+    chosen = np.concatenate([np.flatnonzero(seen), np.flatnonzero(~seen[: network.buses])])
+    current = network.current_probes(chosen)[0]
+    current[int(seen.sum()) :] = 2 * network.nodes
+    groups = [np.vstack([current, network.voltage_probes(network.terminal_bus[chosen])[0]])]
+    groups += [block.inputs for block in network.laws(0)[::2] if len(block)]
+    # The two parts of a phasor fill the same positions, so the work is done on pairs of unknowns.
+    ones = np.ones(probes.nnz, np.float32)
+    by_pair = sparse.csr_array((ones, probes.indices // 2, probes.indptr), (probes.shape[0], (network.size + 1) // 2))
+    support = sparse.vstack([sum(by_pair[rows] for rows in group) for group in groups], format="csr")
+    support.sum_duplicates()
+    pairs = (support.T.tocsr() @ support).tocsc()
+    pattern = split(pairs.T).T
+    pattern.resize(network.size, network.size)
+    return pattern

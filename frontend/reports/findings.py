@@ -1,0 +1,85 @@
+"""The words for the engine's notes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ecsim.engine.notes import Note
+from ecsim.engine.solution import Solution
+from ecsim.models.errors import name_some
+
+# {names} are the note's names, and {0}, {1} its figures.
+_WORDS: dict[str, str | Callable[[Note], str]] = {
+    # Why a method ran
+    "asked": "it was asked for",
+    "ecf_fits": "the paper's circuit covers every reading and bus, and is within {0:g} p.u. of the weighted estimate",
+    "ecf_gap": lambda note: "ecf does not fit, since " + words(note.figures[0]).replace("Bus ", "bus ").rstrip("."),
+    "ecf_needs_removed": "ecf does not fit, since it needs the readings that were removed",
+    "ecf_infeasible": "ecf found no state within the bounds of {names}",
+    "ecf_failed": "ecf did not converge",
+    "ecf_unchecked": "there is no weighted estimate to check ecf against",
+    "ecf_far": "ecf, which weights all meters alike, is {0:.2g} p.u. from the weighted estimate at bus {names} "
+    "(ecf_limit={1:g})",
+    # How the estimate was made
+    "metered_twice": "Bus {names} is metered more than once, and ecf keeps only the overlap of the bounds.",
+    "vm_unused": "ecf uses an RTU's vm only to work out G and B, so it does not hold to {names}.",
+    "replaced": "ecf needs every reading, so each removed one was replaced by its weighted estimate.",
+    "out_of_bounds": lambda note: f"No state lies within the bounds of {name_some(note.names, 20)}.",
+    "conflict": lambda note: "These exact constraints cannot all hold: {}.".format(
+        name_some([*note.names, *(f"zero injection at bus {bus}" for bus in note.figures[0])], 20)
+        or "the laws of the switches and zero-impedance branches"
+    ),
+    "ipopt_failed": "IPOPT could not solve this, as when exact readings repeat each other, so Gauss-Newton did.",
+    "regularised": "The readings barely determine part of the grid; a weak prior of ordinary voltages holds it.",
+    "lone_magnitude": "Not used, since a current magnitude alone determines nothing: {names}.",
+    "floored": "The deviations of {names} were raised to sd_floor={0:g}.",
+    "reference": "Angles count from bus {names} (a V card sets the reference).",
+    "not_linear": "The linear circuit has no place for {names}; method=wls uses them.",
+    "assumed_vm": "A typical voltage was assumed for {names}, which have no vm at their bus.",
+    "sampled": "The gain matrix is ill-conditioned, so deviations and normalised residuals are sampled (±4%).",
+    # What not to trust
+    "far": "Warning: this answer is {0:.2g} p.u. from the weighted estimate at bus {names} (ecf_limit={1:g}). "
+    "method=wls weights each reading by its deviation, and is the one to trust.",
+    "unchecked": "Warning: the weighted fit did not converge, so nothing checks this answer or gives its deviations.",
+    "collapsed": "Warning: the voltage has collapsed, to {0:.3g} p.u., at bus {names}. "
+    "Check the readings' units and signs.",
+    "through_losses": "Bus {names}: seen only through losses, so another state may fit as well.",
+    "second_solution": "Bus {names}: another state fits the readings as well.",
+    "vague": "Bus {names}: observable, but too weakly to rely on (deviation above {0:g} p.u.).",
+    "undetermined": "The meters cannot determine {names}: the value shown is essentially the one stated.",
+    "unexplained": lambda note: (
+        f"Warning: ecsim cannot explain the readings around bus {name_some(note.names)}. Too many disagree for bad "
+        "meters to be the cause, so check the grid's model there. "
+        + ("method=robust has left them out all the same." if note.figures[0] else "None of them was left out.")
+    ),
+    "injection": "The readings contradict the zero injection at bus {names}: is a D or G card missing?",
+    "parameter": "The readings put {names} far outside the stated deviation: widen that.",
+    # What would make a bus observable
+    "needs_flows": "To see every bus, add readings of P and Q on {names}; `ecsim place` proposes PMUs instead.",
+    "needs_voltage": "No voltage is read in the island of bus {names}: add a vm reading there.",
+    "needs_pmus": "`ecsim place` proposes PMUs that make every bus observable.",
+    "junction": "Bus {0} is not taken as zero injection, since it has the meter {names}. "
+    "If nothing is connected there, add `.bus {0} zero`.",
+}
+
+
+def words(note: Note | str) -> str:
+    if isinstance(note, str):
+        return note
+    form = _WORDS[note.kind]
+    return form(note) if callable(form) else form.format(*note.figures, names=name_some(note.names))
+
+
+def shortfall(solution: Solution) -> str:
+    """What a study records of one snapshot: why it was not solved in full, and what not to trust in it."""
+    said = [
+        words(note) for note in solution.warnings if getattr(note, "warns", False) or solution.status == "infeasible"
+    ]
+    if solution.status == "partial":
+        names = solution.circuit.buses.names
+        said.insert(0, f"not observable: bus {name_some(names[k] for k in np.flatnonzero(solution.unobservable))}")
+    if solution.status == "not_converged" and not said:
+        said.append(f"no convergence by iteration {solution.iterations}")
+    return " ".join(said)
