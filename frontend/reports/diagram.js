@@ -128,7 +128,8 @@ class Diagram {
     this.scene.symbols.forEach(({ name, at, turn, owner, off }, number) => {
       owner.forEach((place, row) => {
         if (!groups.has(place)) return;
-        const [x, y] = this.pixel(at[2 * row], at[2 * row + 1]);
+        const [start] = this.outline(place);
+        const [x, y] = this.pixel(start[0] + at[2 * row], start[1] + at[2 * row + 1]);
         const use = addShape(groups.get(place), "use", {
           href: `#${this.id}-${number}`,
           class: name.toLowerCase().replaceAll(" ", "-"),

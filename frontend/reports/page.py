@@ -23,7 +23,7 @@ from ecsim.reports.verdict import Verdict, count, verdict
 from ecsim.results.outcome import Columns, Outcome, height, pick, plain
 from ecsim.version import VERSION
 
-_MOST_ROWS = 8_000  # in the tables of one kind, over the whole page
+_MOST_ROWS = 5_000  # in the tables of one kind, over the whole page
 _NOTEBOOK_ROWS = 12
 _FIRST = {"buses": ("name", "vm", "vm_kv", "va"), "branches": ("name", "from", "to", "loading", "loading_sd")}
 _PER_UNIT_FLOWS = ("p_from", "q_from", "p_to", "q_to")  # they come last, and a large grid's page does without them

@@ -33,10 +33,12 @@ def strokes(symbol: str) -> list[dict[str, str]]:
 
 
 def scene_data(scene: Scene) -> dict[str, Any]:
+    """A symbol's position counts from the start of its bus or branch, which keeps the numbers short."""
     drawing, places = scene.drawing, scene.places
+    starts = np.concatenate([drawing.bars[:, 0], drawing.routes[:, 0]]).round(2)
     return {
         "names": places.names,
-        "titles": [title if title != name else "" for title, name in zip(scene.titles, places.names)],
+        "titles": {k: title for k, title in enumerate(scene.titles) if title != places.names[k]},
         "values": scene.values,
         "cards": list(places.attached),
         "cardPlaces": list(places.attached.values()),
@@ -48,7 +50,7 @@ def scene_data(scene: Scene) -> dict[str, Any]:
             {
                 "name": placed.symbol,
                 "strokes": strokes(placed.symbol),
-                "at": _numbers(placed.at),
+                "at": _numbers(placed.at - starts[placed.owner]),
                 "turn": np.rint(np.angle(placed.turn, deg=True)).astype(int).tolist(),
                 "owner": placed.owner.tolist(),
                 "off": np.flatnonzero(~placed.live).tolist(),
