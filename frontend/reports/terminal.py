@@ -92,7 +92,7 @@ def table(columns: Columns, whole: int = _WHOLE, cut: int = _CUT) -> list[str]:
     """Names stand to the left, and numbers to the right."""
     size = height(columns)
     count = size if size <= whole else cut
-    cells = []
+    cells: list[list[str]] = []
     for column in shown(columns).values():
         texts = [column.heading, *map(column.text, range(count))]
         align = str.ljust if not cells or isinstance(column.values[0], str | None) else str.rjust

@@ -45,7 +45,7 @@ class Drawing:
 def drawing(circuit: Circuit, p_from: Floats | None = None) -> Drawing:
     cells = layout(circuit)
     size, nodes = len(cells), circuit.branches.nodes
-    grounded = (nodes < 0).any(axis=1)
+    grounded = nodes.min(axis=1) < 0
     ends = np.where(nodes < 0, nodes[:, ::-1], nodes)
     devices = [(*_DEVICES[letter], *_attached(circuit, letter)) for letter in _DEVICES]
 
