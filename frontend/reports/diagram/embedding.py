@@ -28,19 +28,20 @@ def tree(graph: Sparse, source: int) -> Complexes:
     return 2 * corner.real + width + 1j * corner.imag
 
 
-def sprung(graph: Sparse, random: np.random.Generator) -> Complexes:
-    """Branches pull and all buses repel, from a coarse graph to ever finer ones, as in Graphviz's sfdp.
+def sprung(graph: Sparse, random: np.random.Generator, coarsest: int) -> Complexes:
+    """Branches pull and all buses repel, from a graph of at most `coarsest` groups to ever finer ones.
 
-    Y. Hu, "Efficient, high-quality force-directed graph drawing", The Mathematica Journal 10(1), 2005.
+    After Y. Hu, "Efficient, high-quality force-directed graph drawing", The Mathematica Journal 10(1), 2005.
     """
     size = graph.shape[0]
-    jitter = random.normal(size=size) + 1j * random.normal(size=size)
-    if size <= 3:
-        return jitter
-    group = _groups(graph, random)
-    merge = sparse.csr_array((np.ones(size), (group, np.arange(size))))
-    coarse = sparse.triu(merge @ graph @ merge.T, 1).sign()
-    points = sprung(sparse.csr_array(coarse + coarse.T), random)[group] * np.sqrt(size / merge.shape[0]) + 0.2 * jitter
+    if size <= coarsest:
+        points = _by_distances(graph)
+    else:
+        group = _groups(graph, random)
+        merge = sparse.csr_array((np.ones(size), (group, np.arange(size))))
+        coarse = sparse.triu(merge @ graph @ merge.T, 1).sign()
+        points = sprung(sparse.csr_array(coarse + coarse.T), random, coarsest)[group] * np.sqrt(size / merge.shape[0])
+    points = points + 0.2 * random.normal(size=2 * size).view(complex)
     start, end = graph.nonzero()
     for count, step in enumerate(np.geomspace(1.5, _LAST_STEP, _STEPS)):
         if size <= _EXACT:
@@ -54,6 +55,15 @@ def sprung(graph: Sparse, random: np.random.Generator) -> Complexes:
         force = push + _sums(start, span * np.abs(span), size)
         points = points + step * force / np.maximum(np.abs(force), 1.0)
     return points
+
+
+def _by_distances(graph: Sparse) -> Complexes:
+    """Classical scaling of the distances in the graph. Unlike a random start, it leaves no twist in a mesh."""
+    squares = csgraph.shortest_path(graph, unweighted=True) ** 2
+    squares -= squares.mean(axis=0)
+    values, vectors = np.linalg.eigh((squares.mean(axis=1, keepdims=True) - squares) / 2)
+    axes = vectors * np.sqrt(np.abs(values)) * np.where(vectors[0] > 0, -1, 1)  # whichever signs LAPACK chose
+    return axes[:, -1] + 1j * axes[:, max(len(axes) - 2, 0)]
 
 
 def _groups(graph: Sparse, random: np.random.Generator) -> Ints:

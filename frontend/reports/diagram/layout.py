@@ -17,7 +17,8 @@ from ecsim.reports.diagram import embedding
 
 _SMALL = 400  # buses, up to which the slower and better methods are used
 _WIDEST_TREE, _DEEPEST_TREE = 44, 24  # cells; a larger tree could not be read on one screen
-_TRIES, _SWEEPS = 6, 6
+_COARSEST = (256, 64, 32, 16, 8, 4)  # each gives another drawing, and a small grid keeps the clearest
+_SWEEPS = 6
 _CLOSE, _ROOMY = 1.3, 1.6  # cells between neighbours, with and without polishing
 _MOVES = np.array([complex(x, y) for x in range(-3, 4) for y in range(-3, 4)])
 # What a flaw costs, in cells of branch length.
@@ -85,7 +86,7 @@ def _schematic(graph: Sparse, source: int, polish: bool) -> Complexes:
         if np.ptp(cells.real) <= _WIDEST_TREE and np.ptp(cells.imag) <= _DEEPEST_TREE:
             return cells
     links, random = np.array(sparse.triu(graph).nonzero()).T, np.random.default_rng(0)
-    tries = [embedding.sprung(graph, random) for _ in range(_TRIES if polish else 1)]
+    tries = [embedding.sprung(graph, random, coarsest) for coarsest in (_COARSEST if polish else _COARSEST[:1])]
     points = min(tries, key=lambda points: _crossings(points[links])) if polish else tries[0]
     points -= points.mean()
     points *= np.exp(-0.5j * np.angle(np.sum(points**2)))  # the long axis across

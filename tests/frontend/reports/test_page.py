@@ -119,12 +119,12 @@ def test_what_needs_attention_comes_first_and_leads_to_its_place(show):
     assert selected(page) == "L2"
     one(page, "[data-name=branches] td:nth-child(3) a").click()
     assert selected(page) == "barA"
-    colours = set()
+    colours = []
     for colouring in ("voltage", "loading", "uncertainty", "level"):
         Select(one(page, ".network select")).select_by_value(colouring)
         assert one(page, f"[data-colouring={colouring}]").is_displayed()
-        colours.add(one(page, "[data-branch=L2]").get_attribute("color"))
-    assert len(colours) > 2
+        colours.append(one(page, "[data-branch=L2]").get_attribute("color"))
+    assert colours[0] != colours[1] == "#a50026"  # its voltage is normal, and its loading is not
     drawn = {use.get_attribute("class") for use in page.find_elements(By.CSS_SELECTOR, ".diagram use")}
     assert drawn == {"slack-source", "generator", "load", "shunt", "transformer", "open-switch", "flow-of-p", "rtu"}
 

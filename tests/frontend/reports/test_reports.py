@@ -134,10 +134,10 @@ def test_dataframes():
 
 
 def test_a_missing_extra_gives_the_command_that_installs_it(cli, monkeypatch):
-    for module in ("matplotlib", "pandas", "distributed", "powerio"):
+    for module in ("matplotlib", "pandas", "distributed", "xlsxwriter"):
         monkeypatch.setitem(sys.modules, module, None)
     assert 'pip install ".[plot]"' in cli("run", "tutorial", "-o", "x.png").err
     assert 'pip install ".[cluster]"' in cli("run", "demo_mc", "--scheduler", "tcp://127.0.0.1:1").err
-    assert 'pip install ".[formats]"' in cli("convert", "grid.raw").err
+    assert 'pip install ".[tables]"' in cli("run", "tutorial", "-o", "x.xlsx").err
     with pytest.raises(ecsim.EcsimError, match=r"\[tables\]"):
         ecsim.run(ecsim.load("tutorial")).to_dataframe()
