@@ -11,11 +11,15 @@ from pathlib import Path
 from ecsim.models import CARDS
 from ecsim.models.errors import InputError, did_you_mean
 from ecsim.netlist import library, limits
+from ecsim.netlist.elaboration.hierarchy import card_letter
 from ecsim.netlist.elaboration.log import Log
+from ecsim.netlist.elaboration.scope import GROUND_NAMES
 from ecsim.netlist.syntax.source import Source, read_source
 from ecsim.netlist.syntax.statements import Statement, scan
 
 _DIRECTIVE = re.compile(r"\s*\.[A-Za-z]+(\s|$)")
+_CONTINUED = re.compile(r"(?:\s*+[*;].*+)*+\s*+\+")
+_WHOLE_NETLIST = re.compile(r"^[ \t]*\.(base|pf|se|mc)\b", re.IGNORECASE | re.MULTILINE)
 
 
 @dataclass
@@ -157,17 +161,17 @@ def beside(statement: Statement) -> Path:
 
 def _starts_with_title(source: Source) -> bool:
     """An included file needs no title, so its first line is one only where it cannot be meant as a card."""
-    line, rest = (*source.text.split("\n", 1), "")[:2]
+    line, _, rest = source.text.partition("\n")
     words = line.partition(";")[0].split()
-    if not words or words[0][0] in ".+$" or "=" in line or re.match(r"(\s*[*;].*)*\s*\+", rest[:2000]):
+    if not words or words[0][0] in ".+$*" or "=" in line or _CONTINUED.match(rest):
         return line.lower().startswith(".title ")
-    if words[0][0] == "*":
+    letter = card_letter(words[0])
+    nodes = [word for word in words[1:] if word.lower() not in ("off", *GROUND_NAMES)]
+    needs_no_key = letter in ("S", "D", "V")
+    if nodes and (letter == "X" or (needs_no_key and len(nodes) == len(CARDS[letter].nodes))):
         return False
-    card, size = CARDS.get(words[0][0].upper()), len(words) - (words[-1].lower() == "off")
-    if words[0][0] in "Xx" or (card and card.letter in "SDV" and size > len(card.nodes)):
-        return size == 1 or (card is not None and size > len(card.nodes) + 1 + (words[size - 1] in ("0", "gnd")))
-    named_like_a_card = card is not None and re.fullmatch(r"[A-Za-z]\d+", words[0]) is not None
-    return not named_like_a_card or re.search(r"(?im)^\.base\b", rest) is not None
+    like_a_broken_card = letter in CARDS and (needs_no_key or re.search(r"[0-9]", line))
+    return not like_a_broken_card or _WHOLE_NETLIST.search(rest) is not None
 
 
 def _reads_as_card(line: str) -> bool:

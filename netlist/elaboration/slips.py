@@ -17,6 +17,7 @@ from ecsim.netlist.syntax.values import with_unit
 from ecsim.netlist.table import Table, voltage_base
 
 _MOST = 20  # warnings for one key
+_FEW = 4
 _USUAL = {dimension: unit for dimension, (_, unit) in IMPLAUSIBLE.items()} | {
     Dimension.IMPEDANCE: "ohm",
     Dimension.CONDUCTANCE: "S",
@@ -32,19 +33,21 @@ _LINE_TO_NEUTRAL = 0.9 / math.sqrt(3), 1.1 / math.sqrt(3)
 
 def check_units(circuit: Circuit, made: Sequence[Rows]) -> None:
     """Of the cards just `made`, among all of the circuit's."""
-    mostly_marked = {dimension for dimension in _COUNTED if _mostly_marked(circuit, dimension)}
     for rows in made:
-        table = rows.table
-        physical, leg = _in_physical_units(table), table.flags.get("leg", np.zeros(len(table), bool))
-        for key, param in table.card.numbers.items():
+        table, card = rows.table, rows.table.card
+        family = BranchCard if isinstance(card, BranchCard) else Card
+        alike = [other for kind, other in circuit.cards(family) if kind is card or family is BranchCard]
+        stands_out = {dimension for dimension in _COUNTED if _stand_out(alike, dimension)}
+        physical, typed = _in_physical_units(table), ~table.flags.get("leg", np.zeros(len(table), bool))
+        for key, param in card.numbers.items():
             if key == "kv":
                 _check_voltage_bases(rows)
-            elif param.dimension in _USUAL and (given := (np.abs(table.values[key]) > 0) & ~leg).any():
-                bare = given & (table.note(f"{key}.unit") == "") & np.isfinite(table.values[key])
-                odd = param.dimension in mostly_marked or physical & (param.dimension is not Dimension.VOLTAGE)
+            elif param.dimension in _USUAL:
+                bare = _bare(table, key) & typed
+                odd = param.dimension in stands_out or physical & (param.dimension is not Dimension.VOLTAGE)
                 _check_bare(circuit, rows, param, bare, bare & odd)
                 if param.dimension is Dimension.VOLTAGE and param.positive:
-                    _check_voltages(rows, param, given & _marked(table, key))
+                    _check_voltages(rows, param, _marked(table, key) & typed)
         if "len" in table.values:
             _check_totals(rows)
 
@@ -68,27 +71,32 @@ def _in_physical_units(table: Table) -> Mask:
     return found
 
 
-def _mostly_marked(circuit: Circuit, dimension: Dimension) -> bool:
-    keys = [
-        (table, key)
-        for card, table in circuit.cards(Card)
-        for key, param in card.by_key.items()
-        if param.dimension is dimension
-    ]
-    marked = [
-        _marked(table, key) | (table.has("uk") if key == "x" and "uk" in table.values else False) for table, key in keys
-    ]
-    if not any(rows.any() for rows in marked):
+def _stand_out(tables: Iterable[Table], dimension: Dimension) -> bool:
+    """Whether bare values are few among those with a unit. Many of them are a habit, not a slip."""
+    keys = [(table, key) for table in tables for key, p in table.card.by_key.items() if p.dimension is dimension]
+    if not any(f"{key}.unit" in table.notes or "uk.unit" in table.notes for table, key in keys):
         return False
-    stated = sum(int(((np.abs(table.values[key]) > 0) | rows).sum()) for (table, key), rows in zip(keys, marked))
-    return 2 * sum(int(rows.sum()) for rows in marked) >= stated
+    marked = sum(int((_marked(table, key) | _from_nameplate(table, key)).sum()) for table, key in keys)
+    bare = sum(int((_bare(table, key) & ~_from_nameplate(table, key)).sum()) for table, key in keys)
+    return bare <= max(min(marked, _FEW), marked / _FEW)
+
+
+def _bare(table: Table, key: str) -> Mask:
+    bare = np.isfinite(table.values[key]) & (table.values[key] != 0)
+    return bare & (table.notes[f"{key}.unit"] == "") if f"{key}.unit" in table.notes else bare
+
+
+def _from_nameplate(table: Table, key: str) -> Mask:
+    return table.has("uk") if key in ("r", "x") and "uk" in table.values else np.zeros(len(table), bool)
 
 
 def _check_bare(circuit: Circuit, rows: Rows, param: Param, bare: Mask, odd: Mask) -> None:
     table, key = rows.table, param.key
     limit = IMPLAUSIBLE.get(param.dimension, (math.inf,))[0] if key not in ("qmin", "qmax") else math.inf
     large = bare & (np.abs(table.values[key]) >= limit)
-    shown = 0
+    if not (large | odd).any():
+        return
+    shown, kv = 0, voltage_base(table.card, param, circuit.bases(table).kv)
     for row in np.flatnonzero(large | odd).tolist():
         text = rows.text(row, key)
         if not text or text.startswith("0+-") or text.endswith("M"):  # derived from other keys, or warned of already
@@ -97,8 +105,7 @@ def _check_bare(circuit: Circuit, rows: Rows, param: Param, bare: Mask, odd: Mas
         if unit in ("ohm", "S") and "len" in table.values and table.has("len")[row]:
             unit += "/km"
         hint = f"write {key}={with_unit(text, unit)} if that is meant, or {key}={with_unit(text, 'pu')} to confirm"
-        kv = voltage_base(table.card, param, circuit.bases(table.take(np.array([row]))).kv)[0]
-        if math.isnan(kv) and unit.removesuffix("/km") in ("kV", "A", "ohm", "S"):
+        if math.isnan(kv[row]) and unit.removesuffix("/km") in ("kV", "A", "ohm", "S"):
             if not large[row]:
                 continue
             hint += f"; {unit} needs .bus {circuit.buses.names[table.nodes[row, param.end or 0]]} kv=..."

@@ -195,7 +195,8 @@ def _unreadable(text: str) -> BadValue:
     elif re.search(r"[0-9}]/(km|m|mi|kft|ft)$", text):
         hint = "a value per length needs its unit, as in 0.12ohm/km"
     elif re.search(r"\w[*/+^-]+\w", text):
-        hint = f"arithmetic goes in braces: {{{text}}}"
+        parts = (part if re.fullmatch(_ATOM, part) else f"{{{part}}}" for part in re.split(r"\+-|±|\+/-", text))
+        hint = f"arithmetic goes in braces: {'+-'.join(parts)}"
     else:
         hint = "write a number, NUMBER+-DEVIATION or [LOW,HIGH]"
     return BadValue(f"cannot read the value '{text[:60]}'", hint)

@@ -196,3 +196,10 @@ def test_errors(card, at, message):
     (error,) = errors_of(HEAD + card)
     assert message in error.message
     assert (card + "\n")[error.position.column - 1 :].startswith(at)
+
+
+def test_a_shunt_can_be_an_unknown():
+    # 1.05 p.u. behind x=0.1 with no load takes b = (1 - 1/1.05)/0.1.
+    text = "t\nV1 1\nL1 1 2 x=0.1\nY1 2 b=0.3+-0.3\nR1 1 vm=1+-1e-5\nR2 2 vm=1.05+-1e-5 p=0+-0 q=0+-0"
+    result = ecsim.estimate(ecsim.parse(ecsim.write(ecsim.parse(text))))
+    assert result.tables["parameters"]["estimated"] == pytest.approx([(1 - 1 / 1.05) / 0.1], abs=1e-5)

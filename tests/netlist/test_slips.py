@@ -59,7 +59,7 @@ def mended(text, diagnostic, advice):
         ("R1 town vm=11.7kV", "11.7", "vm=11.7kVln"),
         ("R1 town vm=[20.4,20.6]", "[20.4", "vm=[20.4kV,20.6kV]"),
         ("R1 town p=50+-1", "50", "p=50MW+-1MW"),
-        ("R1 town p=5", "5", "p=5MW"),
+        ("D3 town p=5", "5", "p=5MW"),
         ("R1 town p=5M", "5M", "p=5MW"),
         ("R1 town p=50kW+-1", "50kW", "50kW+-1kW"),
         (".bus far kv=20000", "20000", "kv=20000V"),
@@ -102,6 +102,7 @@ def test_something_to_add(cards, advice, followed):
     [
         STATION + "R1 town vm=1.02 p=0 q=1MVAr\nR2 mv vm=0.3kV",
         STATION + "L2 mv town r=0 x=2%",
+        THREE_BUS + "".join(f"R{k} 2 p=50MW q=30MVAr\n" for k in range(9)),
         THREE_BUS + ".bus 1 kv=20\n.bus 2 kv=20\nL9 1 2 x=1ohm\nL8 1 2 x=0.1 imax=300A\nD9 2 p=5MW",
     ],
 )
@@ -122,7 +123,7 @@ def test_a_whole_netlist_can_be_included(cli, title):
         return [analysis.kind for analysis in circuit.analyses], len(circuit.warnings)
 
     assert including("D9 2 p=0.1") == (["pf"], 0)
-    if title not in ("Demo grid", "S1 a b", ""):
+    if title:
         assert including("R1 1 vm=1\n.se") == (["se"], 0)
         assert including("R1 1 vm=1") == ([], 0)
 
@@ -132,5 +133,12 @@ def test_the_first_line_of_an_included_file_may_be_a_card(cli):
         cli.write("part.inc", first)
         circuit = ecsim.load(cli.write("main.ecn", THREE_BUS + ".include part.inc"))
         assert first.split()[0] in circuit.tables[first[0]].names
-    cli.write("part.inc", "L9 1\nD7 1")
-    assert "needs 2 nodes" in cli("check", "main.ecn").err
+    for broken in ("L9 1", "Sbreaker north", "Lfeed 1 2 0.01 0.03"):
+        cli.write("part.inc", broken + "\n" + "*" * 80 + "\nD7 1")
+        assert "part.inc:1:" in cli("check", "main.ecn").err
+
+
+def test_braces_go_around_each_side_of_a_deviation():
+    (found,) = diagnostics(STATION + "R1 town vm=1+-2*0.01")
+    readings = ecsim.parse(mended(STATION + "R1 town vm=1+-2*0.01", found, found.hint.split()[-1])).readings
+    assert (readings.values[0], readings.sd[0]) == (1, 0.02)
