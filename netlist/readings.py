@@ -82,11 +82,12 @@ class Readings:
 
     def admits(self, values: Floats) -> Mask:
         """Which values their quantity can take. NaN, a missing reading, is admitted."""
-        low, high = self._limits
+        low, high = self.limits
         return ~((values < low) | (values > high))
 
     @cached_property
-    def _limits(self) -> tuple[Floats, Floats]:
+    def limits(self) -> tuple[Floats, Floats]:
+        """The least and the greatest value that each can take."""
         params, largest = QUANTITIES.values(), 1e100  # a square of anything larger overflows in the solvers
         low = np.array([np.finfo(float).tiny if param.positive else max(param.low, -largest) for param in params])
         return low[self.quantity], np.array([min(param.high, largest) for param in params])[self.quantity]
