@@ -18,10 +18,28 @@ from ecsim.models.card import DeviceCard, MeterCard
 from ecsim.models.errors import InputError, Position, name_some
 from ecsim.netlist.circuit import Buses, Circuit
 from ecsim.netlist.draft import Draft, rounded
+from ecsim.netlist.elaboration.scope import GROUND_NAMES
 from ecsim.netlist.options import Analysis, Options
 from ecsim.netlist.table import Spread
 
-_RATINGS = ("s", "imax")
+_RATINGS = ("s", "imax", "imax_from", "imax_to")
+
+
+def _unique(names: list[str], taken: dict[str, int]) -> list[str]:
+    """A name that is taken, in any letter case, becomes NAME_2. `taken` keeps the last number tried for each."""
+    found = []
+    for name in names:
+        fresh, folded = name, name.lower()
+        while fresh.lower() in taken:
+            taken[folded] += 1
+            fresh = f"{name}_{taken[folded]}"
+        taken[fresh.lower()] = 1
+        found.append(fresh)
+    return found
+
+
+def _numeric(values: Mapping[str, Any]) -> dict[str, Floats]:
+    return {key: column for key, column in values.items() if column.dtype.kind == "f"}
 
 
 class Assembly:
@@ -35,6 +53,7 @@ class Assembly:
         self._labels: dict[int, str] = {}
         self._branch_count = 0
         self._joined: list[tuple[str, Ints]] = []
+        self._taken_by_buses, self._taken_by_cards = dict.fromkeys(GROUND_NAMES, 1), dict[str, int]()
 
     @property
     def kv(self) -> Floats:
@@ -46,7 +65,7 @@ class Assembly:
     def add_buses(self, names: list[str], kv: Floats, labels: Sequence[str] = (), **columns: Floats) -> Ints:
         first = len(self.bus_names)
         self._refuse(names, ~((kv > 0) & np.isfinite(kv)), "has no usable voltage base")
-        self.bus_names += names
+        self.bus_names += _unique(names, self._taken_by_buses)
         self._bus_parts.append({key: rounded(column) for key, column in {"kv": kv, **columns}.items()})
         self._labels |= {first + row: label for row, label in enumerate(labels) if label}
         return first + np.arange(len(names))
@@ -54,10 +73,10 @@ class Assembly:
     def add(
         self, letter: str, names: list[str], nodes: Ints, values: Mapping[str, Floats], live: Mask, **rest: Any
     ) -> None:
-        for key, column in values.items():
+        values = {**values, **{key: rounded(column) for key, column in _numeric(values).items()}}
+        for key, column in _numeric(values).items():
             self._refuse(names, np.isinf(column), f"has no finite {key}")
-        values = {key: rounded(column) for key, column in values.items()}
-        self._draft.add(letter, names, nodes, values, flags={"off": ~live}, **rest)
+        self._draft.add(letter, _unique(names, self._taken_by_cards), nodes, values, flags={"off": ~live}, **rest)
 
     def add_meters(
         self, letter: str, names: list[str], buses: Ints, branches: Ints, **readings: tuple[Floats, Floats]
@@ -80,12 +99,12 @@ class Assembly:
         A branch that is open at one end still draws its charging current. It gets a bus NAME_open there, behind an
         open switch SNAME_open.
         """
-        for key, column in values.items():
+        for key, column in _numeric(values).items():
             self._refuse(names, np.isnan(column) & (key not in _RATINGS), f"has no usable {key}")
-        looped = ends[:, 0] == ends[:, 1]
         live = closed.all(axis=1) if letter == "S" else closed.any(axis=1)
+        looped = (ends[:, 0] == ends[:, 1]) & (closed.all(axis=1) | ~live)
         # A card's two ends must differ, so a loop returns to its bus in the same way, through a closed switch.
-        rows, sides = np.nonzero(~closed & live[:, None] | (looped & (closed.all(axis=1) | ~live))[:, None] & [0, 1])
+        rows, sides = np.nonzero(~closed & live[:, None] | looped[:, None] & [False, True])
         shut = closed[rows, sides]
         spare = [names[row] + ("_loop" if on else "_open") for row, on in zip(rows.tolist(), shut.tolist())]
         ends, outer = ends.copy(), ends[rows, sides]
@@ -93,6 +112,13 @@ class Assembly:
         branches = self._add_two_ports(letter, names, ends, values, live)
         self._add_two_ports("S", [f"S{name}" for name in spare], np.column_stack([outer, inner]), {}, shut)
         return branches, ends
+
+    def behind_switches(self, names: list[str], buses: Ints) -> tuple[Ints, Ints]:
+        """New buses, each joined to one of these by a closed switch SNAME, and those switches. A meter on the switch
+        reads just the equipment that stands behind it."""
+        inner = self.add_buses(names, self.kv[buses], **{key: self.bus_column(key)[buses] for key in ("vm", "va")})
+        ends, live = np.column_stack([buses, inner]), np.ones(len(names), bool)
+        return inner, self._add_two_ports("S", [f"S{name}" for name in names], ends, {}, live)
 
     def _add_two_ports(
         self, letter: str, names: list[str], ends: Ints, values: Mapping[str, Floats], live: Mask
@@ -123,7 +149,8 @@ class Assembly:
         finest = min((float(sd[sd > 0].min(initial=np.inf)) for sd in stated), default=np.inf)
         if np.radians(finest) < options.sd_floor:  # in case it is an angle's
             options = replace(options, sd_floor=float(f"{np.radians(finest) / 2:.1g}"))
-        analysis = Analysis("se", {"method": "wls"}) if circuit.cards(MeterCard) else Analysis("pf", {})
+        read = not np.isnan(circuit.readings.value).all()
+        analysis = Analysis("se", {"method": "wls"}) if read else Analysis("pf", {})
         return replace(circuit, buses=replace(buses, zero=zero), options=options, analyses=(analysis,))
 
     def _refuse(self, names: list[str], rows: Mask, message: str) -> None:

@@ -88,10 +88,10 @@ def _unpacked(document: Document, budget: _Budget, depth: int) -> Iterator[Docum
         raise InputError.of(f"this zip cannot be unpacked: {printable(str(error))}", at) from None
 
 
-def packed(documents: list[Document]) -> io.BytesIO:
+def packed(documents: list[Document], suffix: str) -> io.BytesIO:
     """One flat zip, so that the library sees exactly the documents that were checked."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for number, document in enumerate(documents):
-            archive.writestr(f"model_{number}.xml", document.data)
+            archive.writestr(f"model_{number}{suffix}", document.data)
     return io.BytesIO(buffer.getvalue())

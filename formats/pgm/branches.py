@@ -95,7 +95,9 @@ def _asym_line(part: Component, volts: Floats, base: float) -> dict[str, Floats]
     impedances = phase_impedances(part)
     part.refuse(~(np.abs(np.linalg.det(impedances)) > 0), "its impedance matrix is singular")
     by_phase = ~np.isnan(part.get("c_aa"))
-    farads = np.where(by_phase, _positive_sequence(phase_matrix(part, "c", "abc", by_phase)), part.need("c1", ~by_phase))
+    farads = np.where(
+        by_phase, _positive_sequence(phase_matrix(part, "c", "abc", by_phase)), part.need("c1", ~by_phase)
+    )
     return _conductor(part, 1 / _positive_sequence(np.linalg.inv(impedances)), 1j * _OMEGA * farads, volts, base)
 
 

@@ -107,9 +107,7 @@ def _add_shunts(grid: Assembly, dataset: Dataset) -> Terminals:
     buses, live = part.rows_in(dataset["node"].ids, "node", "node"), part.status()
     ohms = grid.kv[buses] ** 2 / grid.base_mva
     rows = np.isin(part.ids, sensors.measured_objects(dataset))
-    outer, closed = buses[rows], np.ones((rows.sum(), 2), bool)
-    buses[rows] = grid.add_buses(list(compress(part.names("shunt"), rows)), grid.kv[outer])
-    names = list(compress(part.names("S"), rows))
-    switches, _ = grid.add_branches("S", names, np.column_stack([outer, buses[rows]]), {}, closed)
+    outer = buses[rows]
+    buses[rows], switches = grid.behind_switches(list(compress(part.names("shunt"), rows)), outer)
     grid.add("Y", part.names("Y"), buses, {"g": part.need("g1") * ohms, "b": part.need("b1") * ohms}, live)
     return Terminals(part.ids[rows], outer, switches)

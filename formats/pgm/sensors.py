@@ -144,7 +144,9 @@ def _powers(grid: Assembly, part: Component) -> _Powers:
         values, sd, shared = values.sum(axis=2), PHASES * np.sqrt((sd**2).mean(axis=2)), PHASES * shared
     sign = np.where(np.isin(kinds, (SOURCE, GENERATOR, NODE)), -1, 1)[:, None]
     watts = grid.base_mva * 1e6
-    return _Powers(part, kinds, sign * values / watts, _capped(np.where(separate[:, None], sd, shared[:, None]) / watts))
+    return _Powers(
+        part, kinds, sign * values / watts, _capped(np.where(separate[:, None], sd, shared[:, None]) / watts)
+    )
 
 
 def _add_powers(grid: Assembly, names: list[str], buses: Ints, branches: Ints, values: Floats, sd: Floats) -> None:

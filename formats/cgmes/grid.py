@@ -1,0 +1,87 @@
+"""A network that pypowsybl has loaded, as a circuit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecsim.formats.assembly import Assembly
+from ecsim.formats.cgmes import meters
+from ecsim.formats.cgmes.branches import Branches
+from ecsim.formats.cgmes.buses import add_buses
+from ecsim.formats.cgmes.cim import Cim
+from ecsim.formats.cgmes.equipment import equipment_table
+from ecsim.formats.cgmes.fields import EQUIPMENT
+from ecsim.formats.cgmes.injections import add_injections
+from ecsim.formats.cgmes.model import Model, column
+from ecsim.formats.fields import Omissions
+from ecsim.models.errors import InputError, Position
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.options import Options
+
+BASE_MVA = 100.0
+
+
+def to_circuit(network: Any, cim: Cim, title: str, omissions: Omissions, at: Position) -> Circuit:
+    _settle_positions(Model(network, cim, omissions))
+    model = Model(network, cim, omissions)  # afresh, since impedances and ratios follow the positions
+    grid = Assembly(title, BASE_MVA, omissions, at)
+    bus_rows = add_buses(grid, model)
+    if not len(bus_rows):
+        raise InputError([*InputError.of("this model has no bus", at).diagnostics, *omissions.warnings])
+    branches = Branches(grid, model, bus_rows)
+    analogs = meters.read_analogs(model)
+    equipment, places = meters.with_own_buses(grid, equipment_table(model, bus_rows, branches.boundary), analogs)
+    fed = add_injections(grid, model, equipment, bus_rows)
+    with_voltage = meters.add_meters(grid, model, analogs, pd.concat([*branches.places, places]))
+    _name_what_is_missing(model)
+
+    island = grid.groups()
+    dead = ~np.isin(island, island[np.concatenate([fed, with_voltage])])
+    if dead.all():  # with no set points nothing feeds the grid, but it can still be metered
+        dead[:] = False
+    stranded = equipment[
+        equipment["live"] & dead[equipment["bus"]] & ((equipment["p"].abs() + equipment["q"].abs()) > 0)
+    ]
+    omissions.note("equipment", stranded["name"], "nothing feeds its bus, which is off")
+    return grid.circuit(dead, Options(qlim=not model.solved))
+
+
+def _settle_positions(model: Model) -> None:
+    """Taps and shunts move to where SV has them. Controls are not simulated, which matters only without SV."""
+    network = model.network
+    for kind in ("ratio", "phase"):
+        taps = getattr(network, f"get_{kind}_tap_changers")(all_attributes=True)
+        solved = column(taps, "solved_tap_position")
+        moved = taps[~np.isnan(solved) & (solved != taps["tap"]) & model.solved]
+        if len(moved):
+            positions = moved[["side"]].assign(tap=moved["solved_tap_position"].astype(int))
+            getattr(network, f"update_{kind}_tap_changers")(positions)
+        model.disagree("transformer", model.cim.names(moved.index), "its tap")
+        held = taps.index[taps["regulating"] & (np.isnan(solved) | (not model.solved))]
+        model.omissions.note("transformer", model.cim.names(held), "its tap control is left out, and the tap held")
+    shunts = model.table("shunt_compensators")
+    solved = column(shunts, "solved_section_count")
+    moved = shunts[~np.isnan(solved) & (solved != shunts["section_count"]) & model.solved]
+    network.update_shunt_compensators(id=moved.index, section_count=moved["solved_section_count"].to_numpy(int))
+    model.disagree("shunt", moved["name"], "its sections")
+    held = shunts["name"][shunts["voltage_regulation_on"] & (np.isnan(solved) | (not model.solved))]
+    model.omissions.note("shunt", held, "its voltage control is left out, and its sections held")
+    for kind, key, owner in (
+        ("SvTapStep", "position", "TapChanger"),
+        ("SvShuntCompensatorSections", "sections", "ShuntCompensator"),
+    ):
+        ids = np.array(model.cim.of_class(kind), object)
+        between = model.cim.texts(f"{kind}.{owner}", ids[model.cim.numbers(f"{kind}.{key}", ids) % 1 > 0])
+        model.omissions.note(owner, model.cim.names(between), "SV has it between two steps, and a whole one is taken")
+
+
+def _name_what_is_missing(model: Model) -> None:
+    """pypowsybl passes over equipment that it cannot connect. An injection on the boundary becomes part of its line."""
+    cim, lines = model.cim, model.table("boundary_lines")
+    known = {*model.terminals.index.get_level_values(0), *lines.get("CGMES.EquivalentInjection", ())}
+    lost = [mrid for mrid in cim.of_class(*EQUIPMENT.split(), "Equipment") if mrid not in known]
+    for mrid, name in zip(lost, cim.names(lost)):
+        model.omissions.note(cim.classes[mrid], [name], "pypowsybl cannot place it in the grid, so it is left out")

@@ -1,0 +1,121 @@
+"""pypowsybl's network as tables, in which every switch stands between two buses of its own."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecsim.formats.cgmes.cim import Cim
+from ecsim.formats.fields import Omissions
+from ecsim.models.arrays import Floats, Mask, Texts
+from ecsim.netlist.syntax.source import printable
+
+Frame = Any  # a pandas DataFrame, in kV, MW, ohms, siemens, amperes and degrees
+# The tables of equipment, with the endings that tell the columns of its terminals apart.
+_SIDES = {
+    **dict.fromkeys(("lines", "2_windings_transformers", "switches"), ("1", "2")),
+    "3_windings_transformers": ("1", "2", "3"),
+    **dict.fromkeys(
+        "busbar_sections boundary_lines loads generators batteries shunt_compensators static_var_compensators "
+        "vsc_converter_stations lcc_converter_stations".split(),
+        ("",),
+    ),
+}
+_NOT_IN_A_NAME = re.compile(r"[^\w-]+")
+_LONGEST_NAME = 100
+
+
+def plain_name(name: str) -> str:
+    """A name as one word of a netlist."""
+    return _NOT_IN_A_NAME.sub("_", name).strip("_-")[:_LONGEST_NAME] or "unnamed"
+
+
+def card_names(letter: str, names: Iterable[str]) -> list[str]:
+    """The name itself where it starts with the card's letter, and L_NAME otherwise."""
+    return [name if name[0].upper() == letter else f"{letter}_{name}" for name in map(plain_name, names)]
+
+
+def labels(names: Iterable[str], ids: Iterable[str]) -> Texts:
+    """What the name in the netlist does not show: its true spelling, and the id."""
+    shown = (
+        {"" if plain_name(name) == name else name: 0, "" if key == name else key: 0} for name, key in zip(names, ids)
+    )
+    return np.array([" ".join(parts).strip() for parts in shown], object)
+
+
+def column(frame: Frame, key: str) -> Floats:
+    """NaN for what is missing, or stands for no limit."""
+    values = frame[key].to_numpy(float) if key in frame else np.full(len(frame), np.nan)
+    return np.where(np.abs(values) < np.finfo(np.float32).max, values, np.nan)
+
+
+class Model:
+    def __init__(self, network: Any, cim: Cim, omissions: Omissions) -> None:
+        self.network, self.cim, self.omissions = network, cim, omissions
+        self.solved = bool((cim.numbers("SvVoltage.v", cim.of_class("SvVoltage")) > 0).any())
+        self._tables: dict[str, Frame] = {}
+        switches = network.get_switches(attributes=["node1"])
+        between_nodes = switches.index[switches["node1"] >= 0]
+        network.update_switches(id=between_nodes, retained=np.ones(len(between_nodes), bool))
+
+    def table(self, kind: str) -> Frame:
+        """With a `name` for every row, and in the order of the names."""
+        if kind not in self._tables:
+            frame = getattr(self.network, f"get_{kind}")(all_attributes=True)
+            frame["name"] = [printable(name or key) for name, key in zip(frame["name"], frame.index)]
+            self._tables[kind] = frame.sort_index().sort_values("name", kind="stable")
+        return self._tables[kind]
+
+    def extension(self, name: str, key: str, ids: Any) -> Floats:
+        found = self.network.get_extensions(name)
+        return column(found[~found.index.duplicated()].reindex(ids), key)
+
+    @cached_property
+    def terminals(self) -> Frame:
+        """By the equipment's id and side ("1" if it has only one): the `bus` id, whether it is `closed` there, the
+        `kind` of equipment, and the `mrid` of the CGMES terminal."""
+        levels = self.table("voltage_levels")
+        with_switches = levels.index[levels["topology_kind"] == "NODE_BREAKER"]
+        aliases = self.network.get_aliases()
+        parts = []
+        for kind, sides in _SIDES.items():
+            frame = self.table(kind)
+            for side in sides:
+                known = aliases["alias"][aliases["alias_type"] == f"CGMES.Terminal{side or 1}"]
+                part = pd.DataFrame({"side": side or "1", "kind": kind, "bus": frame[f"bus_breaker_bus{side}_id"]})
+                part["mrid"] = known.reindex(frame.index).fillna("")
+                if kind == "switches":
+                    closed = self._closed(frame) & self.cim.flags("ACDCTerminal.connected", part["mrid"], True)
+                else:  # among nodes, the library calls disconnected whatever lies behind an open switch
+                    closed = frame[f"connected{side}"] | frame[f"voltage_level{side}_id"].isin(with_switches)
+                part["closed"] = closed & self._in_service(frame)
+                parts.append(part)
+        return pd.concat(parts).set_index("side", append=True)
+
+    def ends(self, frame: Frame, side: str = "1") -> Frame:
+        return self.terminals.reindex(pd.MultiIndex.from_product([frame.index, [side]]))
+
+    def _from_sv(self, frame: Frame, stated: Mask, reference: str, key: str) -> Mask:
+        solved = self.cim.texts(key, self.cim.pointing(reference, frame.index))
+        found = np.where(solved == "", stated, solved == "true")
+        self.disagree("equipment", frame["name"][found != stated], "its status")
+        return found
+
+    def _closed(self, switches: Frame) -> Mask:
+        return ~self._from_sv(switches, switches["open"].to_numpy(bool), "SvSwitch.Switch", "SvSwitch.open")
+
+    def _in_service(self, frame: Frame) -> Mask:
+        """SV's `inService` is false for all that is dead or open too, so it is only heeded where it is true."""
+        solved = self.cim.pointing("SvStatus.ConductingEquipment", frame.index)
+        stated = self.cim.flags("Equipment.inService", frame.index, True)
+        found = stated | self.cim.flags("SvStatus.inService", solved, False)
+        self.disagree("equipment", frame["name"][found != stated], "its status")
+        return found
+
+    def disagree(self, kind: str, names: Iterable[str], subject: str) -> None:
+        self.omissions.note(kind, names, f"SSH and SV disagree on {subject}, and SV's is taken")
