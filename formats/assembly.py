@@ -9,18 +9,15 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ecsim.formats.fields import Omissions
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.card import DeviceCard, MeterCard
 from ecsim.models.errors import InputError, Position, name_some
 from ecsim.netlist.circuit import Buses, Circuit
-from ecsim.netlist.draft import Draft, rounded
+from ecsim.netlist.draft import Draft, connected, rounded
 from ecsim.netlist.elaboration.scope import GROUND_NAMES
 from ecsim.netlist.options import Analysis, Options
-from ecsim.netlist.table import Spread
 
 _RATINGS = ("s", "imax", "imax_from", "imax_to")
 
@@ -78,19 +75,6 @@ class Assembly:
             self._refuse(names, np.isinf(column), f"has no finite {key}")
         self._draft.add(letter, _unique(names, self._taken_by_cards), nodes, values, flags={"off": ~live}, **rest)
 
-    def add_meters(
-        self, letter: str, names: list[str], buses: Ints, branches: Ints, **readings: tuple[Floats, Floats]
-    ) -> None:
-        """Each reading is its values and their deviations. Rows with no value at all get no card."""
-        rows = np.any([~np.isnan(values) for values, _ in readings.values()], axis=0)
-        spreads = {
-            key: Spread.blank(int(rows.sum()), sd=rounded(np.where(np.isnan(values), np.nan, sd)[rows]))
-            for key, (values, sd) in readings.items()
-        }
-        values = {key: values[rows] for key, (values, _) in readings.items()}
-        names = list(compress(names, rows))
-        self.add(letter, names, buses[rows], values, rows[rows], spreads=spreads, branch=branches[rows])
-
     def add_branches(
         self, letter: str, names: list[str], ends: Ints, values: Mapping[str, Floats], closed: Mask
     ) -> tuple[Ints, Ints]:
@@ -131,9 +115,7 @@ class Assembly:
     def groups(self, letters: str = "LTS") -> Ints:
         """For each bus, the number of the set that live branches of these kinds join it to: by default its island."""
         ends = np.concatenate([np.zeros((0, 2), int), *(ends for letter, ends in self._joined if letter in letters)])
-        size = len(self.bus_names)
-        graph = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), (size, size))
-        return connected_components(graph, directed=False)[1]
+        return connected(len(self.bus_names), ends)
 
     def circuit(self, dead: Mask, options: Options, comments: tuple[str, ...] = ()) -> Circuit:
         """An estimate if there are readings, in which a bus with no equipment draws nothing even if it is metered."""
@@ -149,7 +131,7 @@ class Assembly:
         finest = min((float(sd[sd > 0].min(initial=np.inf)) for sd in stated), default=np.inf)
         if np.radians(finest) < options.sd_floor:  # in case it is an angle's
             options = replace(options, sd_floor=float(f"{np.radians(finest) / 2:.1g}"))
-        read = not np.isnan(circuit.readings.value).all()
+        read = not np.isnan(circuit.readings.values).all()
         analysis = Analysis("se", {"method": "wls"}) if read else Analysis("pf", {})
         return replace(circuit, buses=replace(buses, zero=zero), options=options, analyses=(analysis,))
 

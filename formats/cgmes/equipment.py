@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecsim.formats.cgmes.model import Frame, Model, column
+from ecsim.formats.cgmes.model import Frame, Model, column, texts
 from ecsim.models.arrays import Floats, Ints
 
 _NUMBERS = "p q solved_p solved_q target_kv regulated qmin qmax size g b".split()
@@ -89,7 +89,7 @@ class _Reader:
         sent = column(lines, "target_p") * kept
         arrived = sent - column(lines, "r") * (sent / column(lines, "nominal_v")) ** 2
         delivered = arrived * (1 - column(stations, "loss_factor") / 100)
-        running = (lines["connected1"] == True) & (lines["connected2"] == True)  # noqa: E712, as they may be NaN
+        running = lines["connected1"].eq(True) & lines["connected2"].eq(True)
         model.omissions.note("DC line", lines["name"][running], "taken as the power that its converters draw")
         return np.where(running, np.where(rectifier == stations.index, column(lines, "target_p"), -delivered), 0.0)
 
@@ -97,7 +97,7 @@ class _Reader:
 def _beyond_boundary(model: Model, buses: Ints) -> Iterator[Frame]:
     """What stands for the missing half of a tie line."""
     frame, cim = model.table("boundary_lines"), model.cim
-    mrids = frame.get("CGMES.EquivalentInjectionTerminal", pd.Series("", frame.index))
+    mrids = texts(frame, "CGMES.EquivalentInjectionTerminal")
     flows = cim.pointing("SvPowerFlow.Terminal", mrids)
     shared = pd.DataFrame({"name": frame["name"], "bus": buses, "live": True})
     sources = model.network.get_boundary_lines_generation().reindex(frame.index)
@@ -107,7 +107,7 @@ def _beyond_boundary(model: Model, buses: Ints) -> Iterator[Frame]:
     load = shared.assign(letter="D", mrid=mrids.mask(generating, ""), **drawn, **solved)
     load.loc[generating, list(solved)] = np.nan
     yield load[~frame["paired"] & ~(generating & (drawn["p"] == 0) & (drawn["q"] == 0))]
-    target = column(sources, "target_v") * np.where(sources["voltage_regulator_on"] == True, 1, np.nan)  # noqa: E712
+    target = column(sources, "target_v") * np.where(sources["voltage_regulator_on"].eq(True), 1, np.nan)
     output = {"p": -column(sources, "target_p"), "q": -column(sources, "target_q"), "target_kv": target}
     yield shared.assign(letter="G", mrid=mrids, **output, **solved)[~frame["paired"] & generating]
 

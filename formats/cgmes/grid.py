@@ -56,8 +56,10 @@ def _settle_positions(model: Model) -> None:
         taps = getattr(network, f"get_{kind}_tap_changers")(all_attributes=True)
         solved = column(taps, "solved_tap_position")
         moved = taps[~np.isnan(solved) & (solved != taps["tap"]) & model.solved]
-        if len(moved):
-            positions = moved[["side"]].assign(tap=moved["solved_tap_position"].astype(int))
+        for side, part in moved.groupby("side"):  # only a three-winding transformer's has one
+            positions = pd.DataFrame(
+                {"tap": part["solved_tap_position"].astype(int)} | ({"side": side} if side else {})
+            )
             getattr(network, f"update_{kind}_tap_changers")(positions)
         model.disagree("transformer", model.cim.names(moved.index), "its tap")
         held = taps.index[taps["regulating"] & (np.isnan(solved) | (not model.solved))]

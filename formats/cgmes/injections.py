@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ecsim.formats.assembly import Assembly
-from ecsim.formats.cgmes.model import Frame, Model, card_names, column, labels
+from ecsim.formats.cgmes.model import NOTABLE, Frame, Model, card_names, column, labels
 from ecsim.models.arrays import Floats, Ints, Mask
 
-_NOTABLE = 1e-3  # per unit: a smaller difference between SSH and SV is the rounding of a solver or a file
 _SHARES = ("pz", "pi", "qz", "qi")
 
 
@@ -66,7 +65,7 @@ def _with_solved_power(grid: Assembly, model: Model, table: Frame, vm: Floats) -
         solved = column(table, f"solved_{key}") / response
         rows = ~np.isnan(solved) & table["live"].to_numpy()
         is_free = (key == "q") & ~np.isnan(column(table, "target_kv"))
-        differs |= rows & ~is_free & (np.abs(solved - column(table, key)) > _NOTABLE * grid.base_mva)
+        differs |= rows & ~is_free & (np.abs(solved - column(table, key)) > NOTABLE * grid.base_mva)
         table[key] = np.where(rows, solved, column(table, key))
     return table.assign(differs=differs)
 
@@ -80,7 +79,7 @@ def _with_set_points(grid: Assembly, model: Model, table: Frame, solved_vm: Floa
     apart = holds & live & (island[regulated] != island[own])
     model.omissions.note("generator", table["name"][apart], "the bus that it regulates is cut off, so it holds its own")
     regulated = np.where(apart | (node[regulated] == node[own]), own, regulated)
-    missed = holds & live & (np.abs(solved_vm[regulated] - target) > _NOTABLE)
+    missed = holds & live & (np.abs(solved_vm[regulated] - target) > NOTABLE)
     model.disagree("generator", table["name"][missed], "its voltage")
 
     # SV says how several plants share the holding of one bus only through their own voltages.

@@ -28,6 +28,7 @@ _SIDES = {
 }
 _NOT_IN_A_NAME = re.compile(r"[^\w-]+")
 _LONGEST_NAME = 100
+NOTABLE = 1e-3  # per unit: a smaller difference from SV is put down to the rounding of a solver or a file
 
 
 def plain_name(name: str) -> str:
@@ -52,6 +53,11 @@ def column(frame: Frame, key: str) -> Floats:
     """NaN for what is missing, or stands for no limit."""
     values = frame[key].to_numpy(float) if key in frame else np.full(len(frame), np.nan)
     return np.where(np.abs(values) < np.finfo(np.float32).max, values, np.nan)
+
+
+def texts(frame: Frame, key: str) -> Frame:
+    """A property, for which there is a column only if some row has it."""
+    return frame.get(key, pd.Series("", frame.index, object))
 
 
 class Model:

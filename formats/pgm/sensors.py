@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -11,13 +12,15 @@ from ecsim.formats.assembly import Assembly
 from ecsim.formats.pgm.branches import Terminals
 from ecsim.formats.pgm.dataset import FIELDS, PHASES, Component, Dataset, in_any_phase
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask
-from ecsim.netlist.table import INJECTION
+from ecsim.netlist.draft import rounded
+from ecsim.netlist.table import INJECTION, Spread
 
 SOURCE, SHUNT, LOAD, GENERATOR, NODE = 2, 3, 4, 5, 9  # of `measured_terminal_type`; the rest are branch ends
 _TERMINAL_TYPES = 10
 _APPLIANCES = {SOURCE: ("source",), LOAD: ("sym_load", "asym_load"), GENERATOR: ("sym_gen", "asym_gen")}
 _SENSORS = [name for name in FIELDS if name.endswith("_sensor")]
 _MEANINGLESS = 1e30  # per unit: users write a huge sigma to switch a sensor off, and its square may overflow
+_UNITS = {"vm": "V", "p": "W", "q": "VAr", "im": "A"}
 _TO_PHASE_A = np.exp(2j * np.pi / PHASES * np.arange(PHASES))
 
 Ends = Mapping[int, list[Terminals]]
@@ -58,6 +61,21 @@ def add_sensors(grid: Assembly, dataset: Dataset, ends: Ends) -> Ints:
     for form in forms:
         _add_currents(grid, dataset[f"{form}_current_sensor"], ends)
     return np.concatenate(alive)
+
+
+def _add_meters(
+    grid: Assembly, letter: str, names: list[str], buses: Ints, branches: Ints, **readings: tuple[Floats, Floats]
+) -> None:
+    """Each reading is its values and their deviations. Rows with no value at all get no card."""
+    rows = np.any([~np.isnan(values) for values, _ in readings.values()], axis=0)
+    columns, spreads = {}, {}
+    for key, (values, sd) in readings.items():
+        columns[key], absent = values[rows], np.isnan(values[rows])
+        columns[f"{key}.unit"] = np.where(absent, "", _UNITS.get(key, "")).astype(object)
+        spreads[key] = Spread.blank(len(absent), sd=rounded(np.where(absent, np.nan, sd[rows])))
+    grid.add(
+        letter, list(compress(names, rows)), buses[rows], columns, rows[rows], spreads=spreads, branch=branches[rows]
+    )
 
 
 def _present(grid: Assembly, part: Component, *columns: Floats) -> Mask:
@@ -109,9 +127,9 @@ def _add_voltages(grid: Assembly, part: Component, nodes: Component) -> Ints:
     grid.omissions.note(part.name, part.ids[size == 0], "reads 0 V, and is left out")
     vm, sd = np.where(size > 0, size / base, np.nan), _capped(_sigma(part, "u_sigma", present) / base)
     phasor, injection = ~np.isnan(vm + angle), np.full(len(part), INJECTION)
-    grid.add_meters("R", part.names("R"), buses, injection, vm=(np.where(phasor, np.nan, vm), sd))
+    _add_meters(grid, "R", part.names("R"), buses, injection, vm=(np.where(phasor, np.nan, vm), sd))
     vm_va = {"vm": (np.where(phasor, vm, np.nan), sd), "va": (np.where(phasor, angle, np.nan), np.degrees(sd / vm))}
-    grid.add_meters("P", part.names("P"), buses, injection, **vm_va)
+    _add_meters(grid, "P", part.names("P"), buses, injection, **vm_va)
     return buses[(vm > 0) & np.isfinite(sd)]
 
 
@@ -129,7 +147,7 @@ def _add_currents(grid: Assembly, part: Component, ends: Ends) -> None:
     angle_sd = _capped(np.degrees(_sigma(part, "i_angle_sigma", with_angle)))
     for letter, key, rows in (("R", "phi", present & ~is_global), ("P", "ia", is_global)):
         readings = {"im": (np.where(rows, size / base, np.nan), sd), key: (np.where(rows, angle, np.nan), angle_sd)}
-        grid.add_meters(letter, part.names(letter), buses, branches, **readings)
+        _add_meters(grid, letter, part.names(letter), buses, branches, **readings)
 
 
 def _powers(grid: Assembly, part: Component) -> _Powers:
@@ -150,7 +168,7 @@ def _powers(grid: Assembly, part: Component) -> _Powers:
 
 
 def _add_powers(grid: Assembly, names: list[str], buses: Ints, branches: Ints, values: Floats, sd: Floats) -> None:
-    grid.add_meters("R", names, buses, branches, p=(values[:, 0], sd[:, 0]), q=(values[:, 1], sd[:, 1]))
+    _add_meters(grid, "R", names, buses, branches, p=(values[:, 0], sd[:, 0]), q=(values[:, 1], sd[:, 1]))
 
 
 def _add_appliance_powers(grid: Assembly, dataset: Dataset, powers: list[_Powers]) -> None:
