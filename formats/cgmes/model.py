@@ -73,7 +73,7 @@ class Model:
         """With a `name` for every row, and in the order of the names."""
         if kind not in self._tables:
             frame = getattr(self.network, f"get_{kind}")(all_attributes=True)
-            frame["name"] = [printable(name or key) for name, key in zip(frame["name"], frame.index)]
+            frame["name"] = np.array([printable(name or key) for key, name in frame["name"].items()], object)
             self._tables[kind] = frame.sort_index().sort_values("name", kind="stable")
         return self._tables[kind]
 

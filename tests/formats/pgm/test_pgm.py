@@ -51,7 +51,14 @@ def every_kind(seed):
     three |= {"u1": 115e3, "u2": 21e3, "u3": 10.2e3, "sn_1": 60e6, "sn_2": 50e6, "sn_3": 10e6, "i0": 0.01, "p0": 3e4}
     three |= {"uk_12": 0.12, "uk_13": 0.03, "uk_23": 0.06, "pk_12": 2e5, "pk_13": 2e4, "pk_23": 3e4}
     three |= {"uk_12_min": 0.11, "uk_12_max": 0.135, "pk_23_max": 4e4, "winding_1": 1, "winding_2": 2, "winding_3": 2}
-    three |= {"clock_12": 11, "clock_13": 5, "tap_side": seed % 3, "tap_pos": pick.randint(-7, 9), "tap_size": 90, **tap}
+    three |= {
+        "clock_12": 11,
+        "clock_13": 5,
+        "tap_side": seed % 3,
+        "tap_pos": pick.randint(-7, 9),
+        "tap_size": 90,
+        **tap,
+    }
     two = {"u1": 20.5e3, "u2": 410, "sn": 63e4, "uk": 0.05, "pk": 6e3, "i0": 0.004, "p0": 900, "uk_min": 0.045}
     two |= {"pk_max": 7e3, "winding_from": 2, "winding_to": 1, "clock": 5, "tap_side": seed % 2, **tap}
     two |= {"tap_pos": pick.randint(-7, 9), "tap_size": 5 if seed % 2 else 250}
@@ -160,7 +167,12 @@ def test_power_flow_of_every_component(convert, seed):
     data = every_kind(seed)
     circuit, said = convert(data)
     assert distance(ecsim.power_flow(circuit), model_of(data).calculate_power_flow()["node"]) < 1e-7
-    assert [line.split(":")[0] for line in said.split("\n")] == ["asym_line 24", "asym_load 48", "asym_gen 49", "node 11"]
+    assert [line.split(":")[0] for line in said.split("\n")] == [
+        "asym_line 24",
+        "asym_load 48",
+        "asym_gen 49",
+        "node 11",
+    ]
 
 
 def with_sensors(data, noise, phasors):
@@ -198,7 +210,12 @@ def with_sensors(data, noise, phasors):
         for number, node, is_global in ((24, 4, 0), (27, 6, 1)):
             lag = np.arctan2(rows[number]["q_from"], rows[number]["p_from"])
             angle, size = rows[node]["u_angle"] - lag if is_global else lag, rows[number]["i_from"]
-            kind = {"measured_terminal_type": 0, "angle_measurement_type": is_global, "i_sigma": 1, "i_angle_sigma": 0.01}
+            kind = {
+                "measured_terminal_type": 0,
+                "angle_measurement_type": is_global,
+                "i_sigma": 1,
+                "i_angle_sigma": 0.01,
+            }
             add("sym_current_sensor", number, i_measured=size, i_angle_measured=angle, **kind)
             angles = [angle - is_global * k * 2 * np.pi / 3 for k in range(3)]
             add("asym_current_sensor", number, i_measured=[size] * 3, i_angle_measured=angles, **kind)
