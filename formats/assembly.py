@@ -70,7 +70,8 @@ class Assembly:
     def add(
         self, letter: str, names: list[str], nodes: Ints, values: Mapping[str, Floats], live: Mask, **rest: Any
     ) -> None:
-        values = {**values, **{key: rounded(column) for key, column in _numeric(values).items()}}
+        tidy = {key: rounded(column) for key, column in _numeric(values).items() if f"{key}.unit" not in values}
+        values = {**values, **tidy}  # a value in a unit is tidy in that unit already
         for key, column in _numeric(values).items():
             self._refuse(names, np.isinf(column), f"has no finite {key}")
         self._draft.add(letter, _unique(names, self._taken_by_cards), nodes, values, flags={"off": ~live}, **rest)

@@ -21,7 +21,7 @@ import pandas as pd
 from ecsim.formats.cgmes.model import Frame, Model, column, texts
 from ecsim.models.arrays import Floats, Ints
 
-_NUMBERS = "p q solved_p solved_q target_kv regulated qmin qmax size g b".split()
+_NUMBERS = ("p", "q", "solved_p", "solved_q", "target_kv", "regulated", "qmin", "qmax", "size", "g", "b")
 
 
 def equipment_table(model: Model, bus_rows: Frame, boundary: Ints) -> Frame:

@@ -1,4 +1,4 @@
-"""What becomes of each class and attribute of CGMES, and of each element of XIIDM. What is not listed gets a warning."""
+"""What becomes of each class and attribute of CGMES, and of each element of XIIDM. What is not listed is warned of."""
 
 from __future__ import annotations
 
@@ -93,16 +93,13 @@ ATTRIBUTES = {
     "Measurement": Fields("Terminal unitSymbol unitMultiplier phases", "measurementType PowerSystemResource"),
     "Analog": Fields("positiveFlowIn maxValue", "minValue normalValue"),
     "AnalogValue": Fields("Analog value"),
-    **dict.fromkeys(
-        "SvVoltage SvPowerFlow SvInjection SvTapStep SvShuntCompensatorSections SvStatus SvSwitch CurveData "
-        "PhaseTapChangerTabular PhaseTapChangerTablePoint RatioTapChangerTablePoint CurrentLimit ApparentPowerLimit "
-        "VoltageLimit".split(),
-        _ALL,
-    ),
+    **dict.fromkeys(("SvVoltage", "SvPowerFlow", "SvInjection", "SvTapStep", "SvShuntCompensatorSections"), _ALL),
+    **dict.fromkeys(("SvStatus", "SvSwitch", "CurveData", "CurrentLimit", "ApparentPowerLimit", "VoltageLimit"), _ALL),
+    **dict.fromkeys(("PhaseTapChangerTabular", "PhaseTapChangerTablePoint", "RatioTapChangerTablePoint"), _ALL),
 }
 # Classes none of whose own attributes can change a balanced state, or whose few that do need no check here.
 _UNCHECKED = Fields(
-    harmless=f"{CLASSES.harmless} Substation BusbarSection *ConformLoad ConformLoad AsynchronousMachine *GeneratingUnit "
+    harmless=f"{CLASSES.harmless} Substation BusbarSection *ConformLoad AsynchronousMachine *GeneratingUnit "
     "EquivalentEquipment Curve OperationalLimit* MeasurementValue* Quality61850 Location PositionPoint "
     "CoordinateSystem DC* ACDCConverter* CsConverter VsConverter"
 )

@@ -120,7 +120,7 @@ def _with_slacks(grid: Assembly, model: Model, table: Frame, solved_vm: Floats, 
     own, is_remote = table["bus"].to_numpy(), table["regulated"].notna().to_numpy()
     is_generator: Mask = (table["letter"] == "G").to_numpy()
     able = table["live"].to_numpy() & (~np.isnan(vm) | (drawn < 0) | (is_generator & ~np.isnan(claim)))
-    claim = np.where(is_generator, claim, np.nan)
+    claim = np.where(is_generator & ~np.isnan(np.fmax(vm, solved_vm[own])), claim, np.nan)
     order = np.lexsort((drawn, -column(table, "size"), is_remote, np.isnan(vm), claim))
     order = order[able[order]]
     slack = np.zeros(len(table), bool)
@@ -128,7 +128,9 @@ def _with_slacks(grid: Assembly, model: Model, table: Frame, solved_vm: Floats, 
 
     model.disagree("equipment", table["name"][table["differs"] & ~slack], "its power")
     unsolved, note = slack & np.isnan(solved_vm[own]), model.omissions.note
-    note("equipment", table["name"][unsolved & np.isnan(claim)], "no slack is named in its island, so it is the slack")
+    note(
+        "equipment", table["name"][unsolved & np.isnan(claim)], "no generator is named as its island's slack, so it is"
+    )
     note("equipment", table["name"][unsolved & np.isnan(vm)], "has no voltage to hold as the slack, so it holds 1 p.u.")
     note(
         "generator", table["name"][unsolved & is_remote], "as the slack it holds its own bus, not the one it regulates"

@@ -20,14 +20,13 @@ Frame = Any  # a pandas DataFrame, in kV, MW, ohms, siemens, amperes and degrees
 _SIDES = {
     **dict.fromkeys(("lines", "2_windings_transformers", "switches"), ("1", "2")),
     "3_windings_transformers": ("1", "2", "3"),
-    **dict.fromkeys(
-        "busbar_sections boundary_lines loads generators batteries shunt_compensators static_var_compensators "
-        "vsc_converter_stations lcc_converter_stations".split(),
-        ("",),
-    ),
+    **dict.fromkeys(("busbar_sections", "boundary_lines", "loads", "generators", "batteries"), ("",)),
+    **dict.fromkeys(("shunt_compensators", "static_var_compensators"), ("",)),
+    **dict.fromkeys(("vsc_converter_stations", "lcc_converter_stations"), ("",)),
 }
 _NOT_IN_A_NAME = re.compile(r"[^\w-]+")
 _LONGEST_NAME = 100
+_NO_LIMIT = 1e30  # files write the largest float of one width or another
 NOTABLE = 1e-3  # per unit: a smaller difference from SV is put down to the rounding of a solver or a file
 
 
@@ -52,7 +51,7 @@ def labels(names: Iterable[str], ids: Iterable[str]) -> Texts:
 def column(frame: Frame, key: str) -> Floats:
     """NaN for what is missing, or stands for no limit."""
     values = frame[key].to_numpy(float) if key in frame else np.full(len(frame), np.nan)
-    return np.where(np.abs(values) < np.finfo(np.float32).max, values, np.nan)
+    return np.where(np.abs(values) < _NO_LIMIT, values, np.nan)
 
 
 def texts(frame: Frame, key: str) -> Frame:

@@ -12,7 +12,6 @@ from ecsim.formats.assembly import Assembly
 from ecsim.formats.pgm.branches import Terminals
 from ecsim.formats.pgm.dataset import FIELDS, PHASES, Component, Dataset, in_any_phase
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask
-from ecsim.netlist.draft import rounded
 from ecsim.netlist.table import INJECTION, Spread
 
 SOURCE, SHUNT, LOAD, GENERATOR, NODE = 2, 3, 4, 5, 9  # of `measured_terminal_type`; the rest are branch ends
@@ -72,7 +71,7 @@ def _add_meters(
     for key, (values, sd) in readings.items():
         columns[key], absent = values[rows], np.isnan(values[rows])
         columns[f"{key}.unit"] = np.where(absent, "", _UNITS.get(key, "")).astype(object)
-        spreads[key] = Spread.blank(len(absent), sd=rounded(np.where(absent, np.nan, sd[rows])))
+        spreads[key] = Spread.blank(len(absent), sd=np.where(absent, np.nan, sd[rows]))
     grid.add(
         letter, list(compress(names, rows)), buses[rows], columns, rows[rows], spreads=spreads, branch=branches[rows]
     )
