@@ -59,7 +59,10 @@ class Branches:
         self._limits = limits.groupby(["type", limits["side"].map(_SIDE_NAMES), "element_id"])[["value"]].min()
         self.places: list[Frame] = []
         self.boundary = self._boundary_buses()
-        for ports in (self._lines(), *self._shunts_placed(self._halves()), *self._shunts_placed(*self._transformers())):
+        lines, halves, transformers = self._lines(), self._halves(), list(self._transformers())
+        self._judge_sv(lines, transformers[0])
+        (halves,) = self._shunts_placed([halves], usually_even=bool(model.cim.classes))
+        for ports in (lines, halves, *self._shunts_placed(transformers, usually_even=model.solved)):
             self._add(ports)
         self._add_switches()
 
@@ -109,12 +112,21 @@ class Branches:
             stored = _complex(frame, f"p{leg or 1}", f"q{leg or 1}")
             yield _TwoPorts(frame, ends, r + 1j * x, (g + 1j * b, 0j * b), stored, ratio, leg)
 
-    def _shunts_placed(self, *kinds: _TwoPorts) -> tuple[_TwoPorts, ...]:
-        """The library has a branch's whole shunt at its first end, and so has the CGMES that it writes. The programs
-        behind ENTSO-E's models have half at each end. That is taken for CGMES, unless SV's flows fit the other way."""
-        even = tuple(ports.with_even_shunts() for ports in kinds)
+    def _judge_sv(self, *kinds: _TwoPorts) -> None:
+        """A model that was never solved may still be exported with an SV profile, of start values and zeros."""
+        misfit = np.concatenate([self._misfit(ports) for ports in kinds])
+        if (misfit > NOTABLE).sum() > (misfit <= NOTABLE).sum():
+            message = "most of its flows do not fit its voltages, so it is no solution and SSH's set points are taken"
+            self._grid.omissions.note("profile", ["SV"], message)
+            self._model.solved = False
+
+    def _shunts_placed(self, kinds: list[_TwoPorts], usually_even: bool) -> list[_TwoPorts]:
+        """The library has the whole shunt of a transformer or a boundary line at the first end. CIM has half of a
+        line's at each end, and the programs behind ENTSO-E's models do the same with a transformer's. Where SV has
+        flows, they tell which was meant."""
+        even = [ports.with_even_shunts() for ports in kinds]
         uneven_fits = np.nansum(self._misfit(kinds[0])) < np.nansum(self._misfit(even[0]))
-        return even if self._model.cim.classes and not uneven_fits else kinds
+        return even if usually_even and not uneven_fits else kinds
 
     def _misfit(self, ports: _TwoPorts) -> Floats:
         """How far SV's flow is from what its voltages drive, as the error of voltage in per unit that would do it."""

@@ -4,7 +4,7 @@
 |---|---|
 | `name`, `letter`, `bus`, `live`, `mrid` | The card, and its terminal |
 | `p`, `q` | The set point, at the nominal voltage |
-| `solved_p`, `solved_q` | The stored flow |
+| `solved_p`, `solved_q` | SV's flow |
 | `target_kv`, `regulated` | The voltage that it holds, if any, and at which bus |
 | `qmin`, `qmax`, `size` | A generator's limits of output, and its greatest active power |
 | `g`, `b` | A shunt's siemens |
@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecsim.formats.cgmes.cim import Cim
 from ecsim.formats.cgmes.model import Frame, Model, column, texts
 from ecsim.models.arrays import Floats, Ints
 
@@ -28,6 +29,15 @@ def equipment_table(model: Model, bus_rows: Frame, boundary: Ints) -> Frame:
     parts = [*_Reader(model, bus_rows).parts(), *_beyond_boundary(model, boundary), _unmodelled(model, bus_rows)]
     table = pd.concat(parts).reindex(columns=["name", "letter", "bus", "live", "mrid", *_NUMBERS])
     return table.astype({"bus": int, "live": bool} | dict.fromkeys(_NUMBERS, float)).fillna({"mrid": ""})
+
+
+def _solved_power(cim: Cim, ids: Frame, terminals: Frame) -> dict[str, Floats]:
+    """SV may have no flow for a converter, which states one of its own."""
+    flows, found = cim.pointing("SvPowerFlow.Terminal", terminals), {}
+    for key in "pq":
+        flow = cim.numbers(f"SvPowerFlow.{key}", flows)
+        found[f"solved_{key}"] = np.where(np.isnan(flow), cim.numbers(f"ACDCConverter.{key}", ids), flow)
+    return found
 
 
 class _Reader:
@@ -54,7 +64,7 @@ class _Reader:
     def _part(self, letter: str, frame: Frame, **columns: Any) -> Frame:
         ends = self._model.ends(frame).droplevel(1)
         place = {"bus": self._bus_rows[ends["bus"]].to_numpy(), "live": ends["closed"], "mrid": ends["mrid"]}
-        solved = {"solved_p": column(frame, "p"), "solved_q": column(frame, "q")}
+        solved = _solved_power(self._model.cim, frame.index, ends["mrid"])
         return pd.DataFrame({"name": frame["name"], "letter": letter, **place, **solved, **columns}, frame.index)
 
     def _control(self, frame: Frame, on: Any) -> dict[str, Floats]:
@@ -74,7 +84,7 @@ class _Reader:
         holds = frame["regulating"] & (frame["regulation_mode"] == "VOLTAGE")
         control = self._control(frame, holds) | {f"q{end}": column(frame, f"b_{end}") * kv**2 for end in ("min", "max")}
         sloped = self._model.extension("voltagePerReactivePowerControl", "slope", frame.index) > 0
-        unsolved = np.isnan(column(frame, "q")) | (not self._model.cim.classes)
+        unsolved = np.isnan(column(frame, "q")) | (not self._model.solved)
         self._model.omissions.note("compensator", frame["name"][holds & sloped & unsolved], "its slope is left out")
         return self._part("G", frame, p=0.0, q=np.where(frame["regulating"], column(frame, "target_q"), 0.0), **control)
 
@@ -98,11 +108,10 @@ def _beyond_boundary(model: Model, buses: Ints) -> Iterator[Frame]:
     """What stands for the missing half of a tie line."""
     frame, cim = model.table("boundary_lines"), model.cim
     mrids = texts(frame, "CGMES.EquivalentInjectionTerminal")
-    flows = cim.pointing("SvPowerFlow.Terminal", mrids)
     shared = pd.DataFrame({"name": frame["name"], "bus": buses, "live": True})
     sources = model.network.get_boundary_lines_generation().reindex(frame.index)
     generating = ~np.isnan(column(sources, "target_p"))
-    solved = {f"solved_{key}": cim.numbers(f"SvPowerFlow.{key}", flows) for key in "pq"}
+    solved = _solved_power(cim, frame.index, mrids)
     drawn = {"p": column(frame, "p0"), "q": column(frame, "q0")}
     load = shared.assign(letter="D", mrid=mrids.mask(generating, ""), **drawn, **solved)
     load.loc[generating, list(solved)] = np.nan

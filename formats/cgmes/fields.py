@@ -154,25 +154,23 @@ XIIDM_ELEMENTS = Fields(
     "voltagePerReactivePowerControl",
     harmless="property alias temporaryLimit activePowerLimits* voltageAngleLimit from to area* voltageLevelRef ground "
     "overloadManagementSystem *Tripping position *Position feeder* *ShortCircuit *Observability quality[PQV] detail "
-    "activePowerControl entsoe* cgmes* *PhaseAngleClock baseVoltage* base hvdcOperatorActivePowerRange startup",
+    "activePowerControl entsoe* cgmes* *PhaseAngleClock baseVoltage* base hvdcOperatorActivePowerRange startup "
+    "referenceTerminal* cimCharacteristics",
     left_out={"zipModel": _HELD, "exponentialModel": _HELD},
 )
 
 
 def review_xiidm(document: Document, omissions: Omissions) -> None:
-    """Names each element that is not applied by the nearest id around it, and says nothing of what lies inside it."""
-    owners: defaultdict[str, list[str]] = defaultdict(list)
-    pending: list[tuple[int, str]] = []  # those that wait for an id, with their depths
+    """Names each element that is not applied by the nearest id, and says nothing of what lies inside it."""
     unapplied, lost = cache(Fields(XIIDM_ELEMENTS.applied).loss), cache(XIIDM_ELEMENTS.loss)
+    found: defaultdict[int, list[tuple[str, str]]] = defaultdict(list)  # elements and ids, by the depth they came to
 
     def visit(depth: int, namespace: str, name: str, attributes: dict[str, str], text: str) -> None:
-        while unapplied(name) and pending and pending[-1][0] > depth:
-            pending.pop()
-        if lost(name):
-            pending.append((depth, name))
-        while "id" in attributes and pending and (pending[-1][0] > depth or pending[-1] == (depth, name)):
-            owners[pending.pop()[1]].append(printable(attributes["id"]))
+        inside = found.pop(depth + 1, [])
+        if unapplied(name):
+            inside = [(name, "")] if lost(name) else []
+        found[depth] += [(element, owner or attributes.get("id", "")) for element, owner in inside]
 
     walk(document, visit)
-    for name, ids in owners.items():
-        omissions.review("element", XIIDM_ELEMENTS, {name: [1] * len(ids)}, ids)
+    for element, owner in found[0]:
+        omissions.review("element", XIIDM_ELEMENTS, {element: [1]}, [printable(owner)])

@@ -46,7 +46,7 @@ def to_circuit(network: Any, cim: Cim, title: str, omissions: Omissions, at: Pos
         equipment["live"] & dead[equipment["bus"]] & ((equipment["p"].abs() + equipment["q"].abs()) > 0)
     ]
     omissions.note("equipment", stranded["name"], "nothing feeds its bus, which is off")
-    return grid.circuit(dead, Options(qlim=not model.solved))
+    return grid.circuit(dead, Options() if model.solved else Options(qlim=True, qrelease=True))
 
 
 def _settle_positions(model: Model) -> None:

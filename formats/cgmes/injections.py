@@ -135,5 +135,6 @@ def _with_slacks(grid: Assembly, model: Model, table: Frame, solved_vm: Floats, 
     note(
         "generator", table["name"][unsolved & is_remote], "as the slack it holds its own bus, not the one it regulates"
     )
-    vm = np.where(slack & ~unsolved, solved_vm[own], vm)
+    stored = grid.bus_column("vm")[own]
+    vm = np.where(slack & (~unsolved | is_remote) & ~np.isnan(stored), stored, vm)
     return table.assign(letter=table["letter"].mask(slack, "V"), vm=vm)

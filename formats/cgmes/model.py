@@ -62,7 +62,9 @@ def texts(frame: Frame, key: str) -> Frame:
 class Model:
     def __init__(self, network: Any, cim: Cim, omissions: Omissions) -> None:
         self.network, self.cim, self.omissions = network, cim, omissions
-        self.solved = bool((cim.numbers("SvVoltage.v", cim.of_class("SvVoltage")) > 0).any())
+        flows = cim.numbers("SvPowerFlow.p", cim.of_class("SvPowerFlow"))
+        voltages = cim.numbers("SvVoltage.v", cim.of_class("SvVoltage"))
+        self.solved = bool((voltages > 0).any() and (flows.any() or not len(flows)))  # whether SV holds a solution
         self._tables: dict[str, Frame] = {}
         switches = network.get_switches(attributes=["node1"])
         between_nodes = switches.index[switches["node1"] >= 0]

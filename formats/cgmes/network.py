@@ -91,5 +91,6 @@ def _convert(
             network = library.network.load_from_binary_buffer(packed(documents, suffix), parameters)
             return to_circuit(network, cim, path.resolve().stem, omissions, at)
         except library.PyPowsyblError as error:
-            refusal = InputError.of(f"pypowsybl cannot read this model: {printable(str(error))}", at)
+            hint = "a CGMES model needs all its files, and those of its boundary" if cim.classes else ""
+            refusal = InputError.of(f"pypowsybl cannot read this model: {printable(str(error))}", at, hint)
             raise InputError([*refusal.diagnostics, *omissions.warnings]) from None

@@ -242,6 +242,20 @@ def test_without_sv_the_set_points_hold(convert):
     assert distance(circuit, solved(network)) < 1e-6
 
 
+def test_an_sv_of_zeros_is_not_taken_for_a_solution(convert):
+    network = pp.network.create_ieee9()  # it has voltages and no flows
+    circuit, said = convert(unzipped(network.save_to_binary_buffer("CGMES")))
+    assert circuit.tables["D"].values["p"].sum() == pytest.approx(3.15)
+    assert "SV" not in said
+
+
+def test_dc_lines_are_the_power_of_their_converters(convert):
+    network = solved(pp.network.create_four_substations_node_breaker_network())
+    circuit, said = convert(unzipped(network.save_to_binary_buffer("CGMES")))
+    assert distance(circuit, network) < 1e-6
+    assert "DC line HVDC1, HVDC2: taken as the power" in said
+
+
 def analog(mrid, kind, terminal, value=None, unit="none", multiplier="none", **more):
     enumeration = "http://iec.ch/TC57/CIM100#Unit"
     values = {
@@ -408,8 +422,15 @@ def with_tie_lines():
 )
 def test_xiidm_against_the_librarys_load_flow(convert, create):
     network = solved(create(), use_reactive_limits=True)  # which also records its slack
-    circuit, _ = convert(network.save_to_string("XIIDM").encode(), "grid.xiidm")
+    circuit, said = convert(network.save_to_string("XIIDM").encode(), "grid.xiidm")
+    assert "not known" not in said
     assert distance(circuit, network) < 1e-6
+
+
+def test_what_xiidm_has_beyond_our_model_is_named(convert):
+    _, said = convert(pp.network.create_ac_dc_monopolar_network().save_to_string("XIIDM").encode(), "grid.xiidm")
+    assert "element conv23, conv45: the field 'voltageSourceConverter' is not known" in said
+    assert "pccTerminal" not in said
 
 
 UCTE = """##C 2007.05.01
