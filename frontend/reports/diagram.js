@@ -1,13 +1,18 @@
 // Draws what is in view of a scene, in pixels. A place counts the buses and then the branches.
 // `view` has the scene's point at the top left corner, x and y, and k, the pixels to one of its units.
 const WITH_SYMBOLS = 0.24, WITH_VOLTAGES = 0.5, WITH_FLOWS = 0.7; // the least k at which each can be read
-const MOST_DETAILED = 900; // buses
+const MOST_DETAILED = 900, MOST_RINGS = 200; // buses in view, and marks of one kind
 const OFF_COLOUR = "#b4bac2", SELECTED_COLOUR = "#1c7ed6";
 
 function addShape(parent, tag, attributes = {}) {
   const element = parent.appendChild(document.createElementNS("http://www.w3.org/2000/svg", tag));
   for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
   return element;
+}
+
+/** Of a busbar's two points or a branch's four. */
+function middleOf(points) {
+  return [0, 1].map((axis) => (points[points.length / 2 - 1][axis] + points[points.length / 2][axis]) / 2);
 }
 
 class Diagram {
@@ -66,64 +71,74 @@ class Diagram {
     return [seen, passing];
   }
 
-  draw(view, colouring, selected) {
-    this.view = { ...view };
+  /** `focus` is the selected place and then its branches. Returns the number of buses in view. */
+  draw(view, colouring, focus) {
+    const { colours, classes } = this.scene.colourings[colouring];
+    Object.assign(this, { view: { ...view }, focus, colour: (place) => colours[classes[place]] });
+    this.weight = Math.min(Math.max(view.k * 2.6, 0.7), 1.8);
     this.layer.replaceChildren();
     this.layer.removeAttribute("transform");
-    const { colours, classes } = this.scene.colourings[colouring];
-    const colour = (place) => colours[classes[place]];
     const [seen, passing] = this.survey();
+    const inView = new Set(seen), visible = (places) => places.filter((place) => inView.has(place));
     const busesSeen = seen.filter((place) => place < this.buses).length;
-    const detailed = view.k >= WITH_SYMBOLS && busesSeen <= MOST_DETAILED;
-    const weight = Math.min(Math.max(view.k * 2.6, 0.7), 1.8);
-    const width = (place) => (place < this.buses ? 1 + 2.4 * weight : weight);
-    const batch = (places, attributes) =>
-      places.length && addShape(this.layer, "path", { d: places.map((place) => this.path(place)).join(""), ...attributes });
+    const selected = visible(focus.slice(0, 1)), halo = 5 + 7 * this.weight;
+    const marks = this.scene.marks.map(({ colour, at }) => [colour, visible(at)]).reverse();
     this.seen = seen;
 
-    const inView = new Set(seen);
-    const halos = [...this.scene.marks].reverse();
-    for (const { colour, at } of halos) {
-      batch(at.filter((place) => inView.has(place)), { class: "halo", color: colour, "stroke-width": 5 + 7 * weight });
-    }
-    if (inView.has(selected)) batch([selected], { class: "halo", color: SELECTED_COLOUR, "stroke-width": 12 + 7 * weight });
-    batch(passing, { class: "passing", color: "#5b6573" });
-    const bottomUp = [...seen].reverse();
-    if (detailed) {
-      const groups = new Map(bottomUp.map((place) => [place, this.drawPlace(place, colour(place), width(place), selected)]));
+    this.batch(selected, { class: "outline", color: SELECTED_COLOUR, "stroke-width": halo + 8 });
+    this.batch(selected, { class: "outline", color: "#fff", "stroke-width": halo + 4 });
+    for (const [color, places] of marks) this.batch(places, { class: "halo", color, "stroke-width": halo });
+    this.batch(passing, { class: "passing", color: "#5b6573" });
+    if (view.k >= WITH_SYMBOLS && busesSeen <= MOST_DETAILED) {
+      const groups = new Map([...seen].reverse().map((place) => [place, this.drawPlace(place)]));
       // A dot tells a connection from a crossing.
       const feet = seen.filter((place) => place >= this.buses).flatMap((place) => this.pixels(place).filter((_, k) => k % 3 === 0));
-      addShape(this.layer, "path", { class: "dots", d: feet.map((foot) => `M${foot}h0`).join(""), "stroke-width": 2 * weight });
-      this.drawLabels(seen, selected, this.drawSymbols(groups, weight));
+      addShape(this.layer, "path", { class: "dots", d: feet.map((foot) => `M${foot}h0`).join(""), "stroke-width": 2 * this.weight });
+      this.drawLabels(seen, this.drawSymbols(groups));
     } else {
-      // One path for each look, since tens of thousands of elements would make the page slow.
-      const looks = new Map();
-      for (const place of bottomUp) {
-        const look = `${place < this.buses} ${colour(place)} ${this.open.has(place)}`;
-        (looks.get(look) ?? looks.set(look, []).get(look)).push(place);
+      this.drawOverview(seen);
+      for (const [color, places] of marks) {
+        const rings = places.map((place) => `M${middleOf(this.pixels(place))}m-8 0a8 8 0 1 0 16 0a8 8 0 1 0 -16 0`);
+        if (places.length <= MOST_RINGS) addShape(this.layer, "path", { class: "rings", d: rings.join(""), color });
       }
-      for (const places of looks.values()) {
-        const [one] = places;
-        const style = { color: colour(one), "stroke-width": width(one), opacity: one < this.buses ? 1 : 0.7 };
-        batch(places, { ...style, class: one < this.buses ? "bars" : this.open.has(one) ? "open" : "" });
-      }
-      const named = [selected, ...this.marks.keys()].filter((place) => inView.has(place)).slice(0, 25);
-      this.drawLabels(busesSeen <= MOST_DETAILED ? seen : named, selected, []);
+      this.drawLabels(busesSeen <= MOST_DETAILED ? seen : [...new Set(visible([...selected, ...this.marks.keys()]))].slice(0, 25), []);
     }
     return busesSeen;
   }
 
-  drawPlace(place, colour, width, selected) {
+  width(place) {
+    return place < this.buses ? 1 + 2.4 * this.weight : this.weight;
+  }
+
+  batch(places, attributes) {
+    if (places.length) addShape(this.layer, "path", { d: places.map((place) => this.path(place)).join(""), ...attributes });
+  }
+
+  /** One path for each look, since tens of thousands of elements would make the page slow. */
+  drawOverview(seen) {
+    const looks = new Map();
+    for (const place of [...seen].reverse()) {
+      const look = `${place < this.buses} ${this.colour(place)} ${this.open.has(place)}`;
+      (looks.get(look) ?? looks.set(look, []).get(look)).push(place);
+    }
+    for (const places of looks.values()) {
+      const [one] = places, kind = one < this.buses ? "bars" : this.open.has(one) ? "lines open" : "lines";
+      this.batch(places, { class: kind, color: this.colour(one), "stroke-width": this.width(one) });
+    }
+  }
+
+  drawPlace(place) {
     const kind = place < this.buses ? "bus" : "branch";
-    const kinds = kind + (this.marks.get(place) ?? "") + (place === selected ? " selected" : "");
-    const group = addShape(this.layer, "g", { class: kinds, [`data-${kind}`]: this.scene.names[place], color: colour });
+    const kinds = kind + (this.marks.get(place) ?? "") + (place === this.focus[0] ? " selected" : "");
+    const group = addShape(this.layer, "g", { class: kinds, [`data-${kind}`]: this.scene.names[place], color: this.colour(place) });
+    const width = this.width(place) * (place >= this.buses && this.focus.includes(place) ? 2 : 1);
     addShape(group, "title").textContent = `${this.scene.names[place]} ${this.scene.values[place]}`;
     addShape(group, "path", { d: this.path(place), "stroke-width": width, class: this.open.has(place) ? "open" : "" });
     return group;
   }
 
   /** Returns the boxes that the symbols fill. */
-  drawSymbols(groups, weight) {
+  drawSymbols(groups) {
     const boxes = [], k = this.view.k;
     this.scene.symbols.forEach(({ name, at, turn, owner, off }, number) => {
       owner.forEach((place, row) => {
@@ -134,7 +149,7 @@ class Diagram {
           href: `#${this.id}-${number}`,
           class: name.toLowerCase().replaceAll(" ", "-"),
           transform: `translate(${x} ${y}) rotate(${turn[row]}) scale(${k})`,
-          "stroke-width": (0.85 * weight) / k,
+          "stroke-width": (0.85 * this.weight) / k,
         });
         if (off.has(row)) use.setAttribute("color", OFF_COLOUR);
         const reach = place < this.buses ? 19 * k * Math.sign(turn[row]) : 0; // a device stands off its busbar
@@ -146,7 +161,7 @@ class Diagram {
   }
 
   /** The most important first. A label takes the clear spot with the fewest wires, or is left out. */
-  drawLabels(places, selected, symbolBoxes) {
+  drawLabels(places, symbolBoxes) {
     const { names, titles, values } = this.scene, k = this.view.k;
     const [solid, wires] = [new Boxes(), new Boxes()];
     symbolBoxes.forEach((box) => solid.add(box));
@@ -156,13 +171,13 @@ class Diagram {
       if (place < this.buses) solid.add([(left + right) / 2, y, (right - left) / 2, 2]);
       else for (const point of along(points)) wires.add([...point, 1, 1]);
     }
-    const rank = (place) => (place === selected ? 0 : this.marks.has(place) ? 1 : place < this.buses ? 2 : 3);
-    const wanted = places.filter((place) => rank(place) < 3 || k >= WITH_FLOWS).sort((a, b) => rank(a) - rank(b));
+    const rank = (place) => (place === this.focus[0] ? 0 : this.marks.has(place) ? 1 : place < this.buses ? 2 : 3);
+    const wanted = places.filter((place) => rank(place) < 3 || k >= (this.focus.includes(place) ? WITH_SYMBOLS : WITH_FLOWS)).sort((a, b) => rank(a) - rank(b));
     for (const place of wanted) {
       const forms = [[titles[place] || names[place], values[place]], [names[place], values[place]], [names[place]]];
-      for (const form of forms.slice(k >= WITH_FLOWS ? 0 : k >= WITH_VOLTAGES || rank(place) < 2 ? 1 : 2)) {
+      for (const form of forms.slice(k >= WITH_FLOWS ? 0 : k >= WITH_VOLTAGES || rank(place) !== 2 ? 1 : 2)) {
         const kept = form.filter(Boolean);
-        const halfWidth = Math.max(...kept.map((line) => this.ruler.measureText(line).width)) / 2 + 1;
+        const halfWidth = Math.max(...kept.map((line) => this.ruler.measureText(line).width)) / 2 + 3;
         const spots = this.spots(place, halfWidth, 6.5 * kept.length).filter((box) => !solid.hits(box));
         if (!spots.length) continue;
         const costs = spots.map((box) => wires.hits(box));
@@ -178,13 +193,13 @@ class Diagram {
   }
 
   spots(place, halfWidth, halfHeight) {
-    const points = this.pixels(place), gap = 2 + 6 * this.view.k;
-    const middle = (axis) => (points[1][axis] + points[2][axis]) / 2;
-    const [left, right, y] = place < this.buses ? [points[0][0], points[1][0], points[0][1]] : [middle(0) - gap, middle(0) + gap, middle(1)];
+    const points = this.pixels(place), gap = this.marks.has(place) ? 9 : 6 * this.view.k + 1;
+    const [x, y] = middleOf(points);
+    const [left, right] = place < this.buses ? [points[0][0], points[1][0]] : [x - 6 * this.view.k, x + 6 * this.view.k];
     const up = halfHeight + gap;
     const beside = [0, -up, up].flatMap((shift) => [[right + halfWidth + gap, y + shift], [left - halfWidth - gap, y + shift]]);
     const past = up + 30 * this.view.k; // clear of generators and loads
-    const over = [-up, up, -past, past].flatMap((shift) => [right, left, (left + right) / 2].map((x) => [x, y + shift]));
+    const over = [-up, up, -past, past].flatMap((shift) => [right, left, x].map((across) => [across, y + shift]));
     return [...beside, ...over].map((centre) => [...centre, halfWidth, halfHeight]);
   }
 

@@ -11,11 +11,12 @@ function setUpViewer(section, scene, tables) {
   const buses = new Map(named.slice(0, diagram.buses));
   const cards = new Map([...named.slice(diagram.buses), ...attached]);
   const middle = () => [svg.clientWidth / 2, svg.clientHeight / 2];
-  let view, smallest, selected, timer, index;
+  let focus = []; // the selected place, and a bus's branches
+  let view, smallest, timer, index;
 
   function draw() {
     clearTimeout(timer);
-    const seen = diagram.draw(view, colouring.value, selected);
+    const seen = diagram.draw(view, colouring.value, focus);
     const [part, all] = [seen, diagram.buses].map((number) => number.toLocaleString("en"));
     status.textContent = `${seen < diagram.buses ? `${part} of ` : ""}${all} ${diagram.buses === 1 ? "bus" : "buses"}`;
     for (const legend of figure.querySelectorAll("[data-colouring]")) legend.hidden = legend.dataset.colouring !== colouring.value;
@@ -57,7 +58,7 @@ function setUpViewer(section, scene, tables) {
   /** Selects a place and shows it with its neighbours, as far as its symbols can still be read. */
   function goTo(place) {
     const isBus = place < diagram.buses, own = diagram.outline(place);
-    const [x, y] = [0, 1].map((axis) => (own[isBus ? 0 : 1][axis] + own[isBus ? 1 : 2][axis]) / 2);
+    const [x, y] = middleOf(own);
     const around = isBus ? branchesAt(place).flatMap((branch) => diagram.outline(branch)) : own;
     const fitting = around.map(([a, b]) => 0.42 * Math.min(svg.clientWidth / Math.abs(a - x), svg.clientHeight / Math.abs(b - y)));
     const k = Math.min(Math.max(view.k, CLOSE_UP), ...fitting);
@@ -67,7 +68,7 @@ function setUpViewer(section, scene, tables) {
   }
 
   function select(place) {
-    selected = place;
+    focus = place === undefined ? [] : [place, ...branchesAt(place)];
     matches.hidden = true;
     selection.hidden = place === undefined;
     selection.replaceChildren();

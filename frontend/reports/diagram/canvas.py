@@ -24,7 +24,7 @@ from ecsim.reports.diagram.symbols import INK, OWN, PAPER, SYMBOLS
 # In points to a cell: the most that is used, and the least at which each thing can be read.
 _LARGEST, _WITH_NAMES, _WITH_SYMBOLS, _WITH_VOLTAGES, _WITH_FLOWS = 90, 9, 16, 34, 45
 _NEIGHBOURHOOD = np.array([12, 8])  # the least cells across and down
-_MOST_LABELS, _OVERVIEW_LABELS = 500, 25
+_MOST_LABELS, _OVERVIEW_LABELS, _MOST_RINGS = 500, 25, 200
 _BACKING = {"facecolor": PAPER, "edgecolor": "none", "alpha": 0.7, "pad": 0}
 
 
@@ -68,6 +68,8 @@ def draw(axes: Any, scene: Scene, colouring: Colouring, around: int | None) -> N
         halos = [_xy(drawing.bars[k] if k < buses else drawing.routes[k - buses]) for k in places]
         style = {"linewidths": 4 + 6 * weight, "alpha": 0.35, "capstyle": "round"}
         axes.add_collection(LineCollection(halos, colors=attention.COLOURS[kind], zorder=1, **style))
+        if scale < _WITH_SYMBOLS and len(places) <= _MOST_RINGS:
+            axes.scatter(*_xy(at[places]).T, 110, "none", edgecolors=attention.COLOURS[kind], linewidths=2, zorder=2.5)
     for chosen, dashes in ((near & live, "-"), (near & ~live, (0, (4, 3)))):
         style = {"colors": colours[buses:][chosen], "linewidths": weight, "linestyles": dashes}
         axes.add_collection(LineCollection(_xy(drawing.routes[chosen]), **style))
