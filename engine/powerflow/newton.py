@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from time import perf_counter
 
 import numpy as np
@@ -11,11 +11,11 @@ from scipy import sparse
 
 from ecsim.engine.mna.network import Network, components
 from ecsim.engine.mna.switches import undetermined_flows
-from ecsim.engine.powerflow import limits
 from ecsim.engine.powerflow.balance import Balance, factorise
 from ecsim.engine.powerflow.demands import gather_demands
+from ecsim.engine.powerflow.limits import solve_within_limits
 from ecsim.engine.solution import Solution, status_of
-from ecsim.models.arrays import Floats, Sparse
+from ecsim.models.arrays import Floats, Ints, Sparse
 from ecsim.models.errors import name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
@@ -31,6 +31,16 @@ class _Point:
 
     state: Floats
     shared: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """One solve, with the plants on these sides of their ranges."""
+
+    side: Ints
+    method: str
+    iterations: int
+    notes: list[str]
 
 
 class _Solver:
@@ -209,30 +219,20 @@ def power_flow(circuit: Circuit, options: Options) -> Solution:
     network = Network(circuit)
     demands, names, n = gather_demands(network), circuit.buses.names, network.buses
     balance = Balance(network, demands)
-    stamped, iterations, methods = perf_counter(), 0, set()
+    stamped, attempts = perf_counter(), []
+
+    def solve(equations: Balance, start: Floats) -> Floats | None:
+        solver = _Solver(equations, options)
+        state, method, notes = solver.solve(start)
+        attempts.append(_Attempt(equations.demands.side, method, solver.iterations, notes))
+        return state
+
     with np.errstate(all="ignore"):
-        state: Floats | None = _start(balance, options)
-        releasing, releases = options.qlim and options.qrelease, np.zeros_like(demands.side)
-        if releasing and options.start == "given" and (side := limits.stored_sides(balance, state)).any():
-            balance = Balance(network, replace(demands, side=side))
-        while state is not None:
-            solver = _Solver(balance, options)
-            state, method, notes = solver.solve(state)
-            iterations += solver.iterations
-            methods.add(method)
-            if state is None or not options.qlim:
-                break
-            # As in MATPOWER, every generator past a limit is fixed there at once. Only PSS/E's rule releases one.
-            side = balance.demands.side + limits.exceeded(balance, state)
-            if releasing:
-                released = limits.relieved(balance, state) & (releases < limits.MOST_RELEASES)
-                side[released] = 0
-                releases += released
-            if (side == balance.demands.side).all():
-                break
-            balance = Balance(network, replace(demands, side=side))
+        balance, state, hunting = solve_within_limits(balance, _start(balance, options), solve, options)
+    notes = next(attempt.notes for attempt in reversed(attempts) if attempt.side is balance.demands.side)
     for plants, message in (
         (balance.demands.side != 0, "Generators are at a reactive limit at bus {}."),
+        (hunting, "Generators at bus {} stay at a limit, though their voltage has crossed its set point."),
         (demands.plants.cut_off, "Generators at bus {} are cut off from their remote bus, and hold their own."),
     ):
         if plants.any():
@@ -246,14 +246,14 @@ def power_flow(circuit: Circuit, options: Options) -> Solution:
     )
     return Solution(
         "pf",
-        "homotopy" if "homotopy" in methods else "newton",
+        "homotopy" if any(attempt.method == "homotopy" for attempt in attempts) else "newton",
         "not_converged" if state is None else status_of(balance.energised, circuit),
         network,
         state,
         balance.energised,
         known_p,
         known_q,
-        iterations,
+        sum(attempt.iterations for attempt in attempts),
         notes=tuple(notes),
         timings={"stamp": stamped - started, "solve": perf_counter() - stamped},
     )

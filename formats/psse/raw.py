@@ -19,6 +19,7 @@ from ecsim.netlist.syntax.source import Source, read_source
 _CELL = re.compile(r"""\s*('[^']*'|"[^"]*"|['"/].*|[^\s,'"/]+|(?=,))\s*,?""")
 _CLOSING = re.compile(r"\s*0[\s,0]*(/.*|END\b.*)?", re.IGNORECASE)
 _WRITTEN_BY = re.compile(r"PSS\W*(?:R|TM)?\W*E\W*(\d\d)\b|rawd(\d\d)", re.IGNORECASE)
+_TITLE_LINES = 2
 _OFTEN_ABSENT = {"gne", "indmach", "sub"}  # other programs stop before these, with no Q
 
 
@@ -48,10 +49,14 @@ class _Reader:
         self._rows["caseid"].append((self._number, [header]))
         self.revision = self._revision(header)
         self._layouts = record_layouts(self.revision)
-        next(self._lines, None), next(self._lines, None)  # two lines of title, which may be blank
+        for _ in range(_TITLE_LINES):  # which may be blank
+            next(self._lines, None)
 
     def _error(self, message: str, hint: str = "") -> InputError:
         return InputError.of(message, self.source.position(self._number), hint)
+
+    def _warn(self, message: str) -> None:
+        self.warnings.append(Diagnostic(message, self.source.position(self._number), severity="warning"))
 
     def _revision(self, header: list[str]) -> int:
         if not header or header[0] not in ("", "0", "1"):
@@ -67,8 +72,10 @@ class _Reader:
 
     def _next(self) -> list[str] | None:
         """The cells of the next line that has any, or None at the end of the file."""
-        for self._number, self._line in ((k, line) for k, line in self._lines if line.strip()):  # noqa: B020
-            cells = _CELL.findall(self._line)
+        for number, line in self._lines:
+            if not (cells := _CELL.findall(line.rstrip())):
+                continue
+            self._number, self._line = number, line
             if cells[-1][:1] == "/":
                 cells.pop()
             elif (quote := cells[-1][:1]) in ("'", '"') and cells[-1].count(quote) < 2:
@@ -97,6 +104,8 @@ class _Reader:
         waiting, announced, empty = list(order), "", True
         while (cells := self._next()) is not None:
             if cells[0].upper() == "Q" and len(cells) == 1:
+                if any(re.match(r"\s*[1-9']", line) for _, line in self._lines):
+                    self._warn("Q ends the data here, and the records after it are left out")
                 return
             if self._at_close():
                 if not empty and _labelled(self._line, "END OF") not in ("", self._section):
@@ -117,8 +126,7 @@ class _Reader:
             self._section = waiting[0]
             raise self._cut_short()
         if waiting:
-            message = f"the file ends before its {SECTIONS[waiting[0]][0]} data, with no Q; it may be cut short"
-            self.warnings.append(Diagnostic(message, self.source.position(self._number), severity="warning"))
+            self._warn(f"the file ends before its {SECTIONS[waiting[0]][0]} data, with no Q; it may be cut short")
 
     def _read_record(self, cells: list[str]) -> None:
         section, start, lines = self._section, self._number, [cells]

@@ -25,6 +25,8 @@ def from_rawx(path: Path) -> Circuit:
     if not isinstance(network, dict):
         raise InputError.of("this is not a RAWX file: it has no object named 'network'", at)
     tables = {kind.lower(): _records(kind.lower(), table, at) for kind, table in network.items()}
+    if len(tables.get("caseid", ())) != 1:
+        raise InputError.of("the table 'caseid' needs one row, which gives the case's base", at)
     return from_records(path, tables, source.warnings)
 
 

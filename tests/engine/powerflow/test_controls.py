@@ -77,3 +77,16 @@ def test_only_with_qrelease_does_a_generator_return_to_its_set_point():
     released, kept = solve(text, qlim=True, qrelease=True), solve(text, qlim=True)
     assert released.vm[1:] == pytest.approx([1, (1 + math.sqrt(1.044)) / 2])
     assert flows(kept, "q_to")["L1"] + flows(kept, "q_from")["L2"] == pytest.approx(-0.3)
+
+
+def test_a_plant_with_no_effect_on_its_remote_bus_runs_to_its_limit():
+    """Bus 2 lies beyond the slack."""
+    text = "V1 1\nL1 1 2 x=0.1\nD2 2 q=0.5\nL3 3 1 x=0.1\nG3 3 p=0 vm=1.02 remote=2 qmin=-1 qmax=0.11"
+    assert solve(text, qlim=True, qrelease=True).vm[2] == pytest.approx((1 + math.sqrt(1.044)) / 2)
+
+
+def test_a_case_that_another_program_solved_with_limits_gives_back_its_voltages():
+    circuit = ecsim.convert("case_ACTIVSg2000")
+    for start in ("given", "flat"):
+        result = ecsim.power_flow(circuit, qlim=True, qrelease=True, start=start)
+        assert result.vm == pytest.approx(circuit.buses.vm, abs=1e-4)

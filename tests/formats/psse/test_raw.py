@@ -198,6 +198,10 @@ def test_a_field_is_applied_or_named(convert, name):
     check(convert(raw(**changes)), NETLIST.replace(old, new), said)
 
 
+def test_records_after_q_are_named(convert):
+    assert "after it are left out" in convert(raw(switched="Q\n3,0,0,1,1,1,0,100,'',20")).warnings[0].message
+
+
 def test_an_induction_machine_draws_what_its_circuit_does(convert):
     """At a slip of 0.01, a rotor of 0.01/s + 0.2j and a core of 4j draw these."""
     power = 10 * (1 / (1 + 0.2j) + 1 / 4j).conjugate()
