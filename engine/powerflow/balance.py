@@ -133,5 +133,7 @@ class Balance:
 
 
 def factorise(matrix: Sparse) -> Sparse:
-    """A grid's matrix has a symmetric pattern and a strong diagonal, which halves the fill of the default."""
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+    """A grid's matrix has a symmetric pattern and a strong diagonal, which halves the fill of the default. Its
+    factors are so sparse that taking columns in panels only costs time."""
+    options = {"SymmetricMode": True}
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1, options=options)

@@ -11,12 +11,12 @@ from scipy import sparse
 
 from ecsim.engine.mna.network import Network, components
 from ecsim.engine.mna.switches import undetermined_flows
+from ecsim.engine.notes import Note, about
 from ecsim.engine.powerflow.balance import Balance, factorise
 from ecsim.engine.powerflow.demands import gather_demands
 from ecsim.engine.powerflow.limits import solve_within_limits
 from ecsim.engine.solution import Solution, status_of
 from ecsim.models.arrays import Floats, Ints, Sparse
-from ecsim.models.errors import name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
 
@@ -40,7 +40,7 @@ class _Attempt:
     side: Ints
     method: str
     iterations: int
-    notes: list[str]
+    notes: tuple[Note, ...]
 
 
 class _Solver:
@@ -55,8 +55,7 @@ class _Solver:
         slacks = np.flatnonzero(balance.slack)
         self._slack_rows = sparse.csr_array((np.ones(len(slacks)), (island[slacks], slacks)), (n, len(self._share)))
         self._row_island = np.append(island, np.zeros(len(self._share) - n, int))
-        owners = np.concatenate([np.arange(n), self.network.ends[self.network.explicit].max(axis=1).repeat(2)])
-        self._column_island = island[owners.repeat(2)[balance.columns]]
+        self._column_island = island[self.network.phasor_buses.repeat(2)[balance.columns]]
 
     def newton(
         self, point: _Point, relief: Floats | float, tol: float, most: int, share: bool = False
@@ -136,32 +135,26 @@ class _Solver:
         final = self.newton(point, 0.0, self.options.tol, _NEWTON_ITERATIONS) if reached == 1 else None
         return (final.state, 1.0) if final else (point.state, min(reached, 0.999))
 
-    def solve(self, start: Floats) -> tuple[Floats | None, str, list[str]]:
+    def solve(self, start: Floats) -> tuple[Floats | None, str, tuple[Note, ...]]:
         """The state if there is one, the method that found it, and notes."""
         point = _Point(self.balance.hold(start), np.zeros(self.network.buses))
         direct = self.newton(point, 0.0, self.options.tol, _NEWTON_ITERATIONS)
         if direct and self.looks_operable(direct.state):
-            return direct.state, "newton", []
+            return direct.state, "newton", ()
         state, reached = self.step_sources()
         if reached == 1:
             confirmed = direct and np.allclose(direct.state, state, rtol=0, atol=1e-6)
-            return state, "newton" if confirmed else "homotopy", []
+            return state, "newton" if confirmed else "homotopy", ()
         if direct:
-            return (
-                direct.state,
-                "newton",
-                ["This solution could not be reached from no load; it may be a low-voltage one."],
-            )
+            return direct.state, "newton", (Note("low_solution"),)
         return None, "homotopy", self._explain(state, reached)
 
-    def _explain(self, state: Floats, reached: float) -> list[str]:
+    def _explain(self, state: Floats, reached: float) -> tuple[Note, ...]:
         """Least squares from the last point that solved leaves the mismatch where the grid is weakest."""
         balance, names, n = self.balance, self.network.circuit.buses.names, self.network.buses
         magnitude = np.where(balance.energised, np.abs(self.network.voltages(state)), np.inf)
-        notes = [
-            f"No solution was found beyond {np.floor(1000 * reached) / 10:g}% of the scheduled injections, where bus "
-            f"{names[int(np.argmin(magnitude))]} has the lowest voltage, {magnitude.min():.3f} p.u."
-        ]
+        lowest = int(np.argmin(magnitude))
+        notes: tuple[Note, ...] = (Note("no_solution", [names[lowest]], (reached, magnitude[lowest])),)
         damping, mismatch = 1e-3, balance.mismatch(state)[balance.rows]
         for _ in range(20):
             balance.mismatch(state)
@@ -179,13 +172,10 @@ class _Solver:
         left = np.zeros(len(balance.target))
         left[balance.rows] = mismatch
         size = np.hypot(left[:n], left[n : 2 * n])
-        worst = ", ".join(f"bus {names[k]} ({size[k]:.3g} p.u.)" for k in np.argsort(-size)[:3] if size[k] > 1e-9)
-        if worst:
-            notes.append(f"The mismatch is largest at {worst}.")
-        if (low := self.network.low_impedance & ~self.network.ideal).any():
-            branches = name_some(self.network.circuit.branches.names[k] for k in np.flatnonzero(low))
-            notes.append(f"{branches}: next to no impedance. If this is a breaker, use an S card.")
-        return notes
+        worst = np.argsort(-size)[: min(3, np.count_nonzero(size > 1e-9))]
+        low = self.network.low_impedance & ~self.network.ideal
+        notes += about("mismatch", names, worst, *size[worst])
+        return notes + about("low_impedance", self.network.circuit.branches.names, low)
 
 
 def _determinant_sign(lu: Sparse) -> int:
@@ -219,7 +209,7 @@ def power_flow(circuit: Circuit, options: Options) -> Solution:
     network = Network(circuit)
     demands, names, n = gather_demands(network), circuit.buses.names, network.buses
     balance = Balance(network, demands)
-    stamped, attempts = perf_counter(), []
+    stamped, attempts = perf_counter(), list[_Attempt]()
 
     def solve(equations: Balance, start: Floats) -> Floats | None:
         solver = _Solver(equations, options)
@@ -230,15 +220,10 @@ def power_flow(circuit: Circuit, options: Options) -> Solution:
     with np.errstate(all="ignore"):
         balance, state, hunting = solve_within_limits(balance, _start(balance, options), solve, options)
     notes = next(attempt.notes for attempt in reversed(attempts) if attempt.side is balance.demands.side)
-    for plants, message in (
-        (balance.demands.side != 0, "Generators are at a reactive limit at bus {}."),
-        (hunting, "Generators at bus {} stay at a limit, though their voltage has crossed its set point."),
-        (demands.plants.cut_off, "Generators at bus {} are cut off from their remote bus, and hold their own."),
-    ):
-        if plants.any():
-            notes.append(message.format(name_some(names[k] for k in np.sort(demands.plants.bus[plants]))))
-    if len(dark := np.flatnonzero(~balance.energised & ~circuit.buses.off)):
-        notes.append(f"No slack source reaches bus {name_some(names[k] for k in dark)}.")
+    plants = demands.plants
+    for kind, chosen in (("at_limit", balance.demands.side != 0), ("hunting", hunting), ("cut_off", plants.cut_off)):
+        notes += about(kind, names, np.sort(plants.bus[chosen]))
+    notes += about("dark", names, ~balance.energised & ~circuit.buses.off)
     powered = np.append(balance.energised, True)[network.terminal_bus]
     known_p, known_q = (
         powered & np.concatenate([np.ones(n, bool), np.tile(~undetermined_flows(network, free), 2)])
@@ -254,6 +239,6 @@ def power_flow(circuit: Circuit, options: Options) -> Solution:
         known_p,
         known_q,
         sum(attempt.iterations for attempt in attempts),
-        notes=tuple(notes),
+        notes=notes,
         timings={"stamp": stamped - started, "solve": perf_counter() - stamped},
     )

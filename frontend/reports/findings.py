@@ -62,6 +62,20 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     "needs_pmus": "`ecsim place` proposes PMUs that make every bus observable.",
     "junction": "Bus {0} is not taken as zero injection, since it has the meter {names}. "
     "If nothing is connected there, add `.bus {0} zero`.",
+    # The power flow
+    "low_solution": "This solution could not be reached from no load; it may be a low-voltage one.",
+    "no_solution": lambda note: (
+        f"No solution was found beyond {np.floor(1000 * note.figures[0]) / 10:g}% of the scheduled injections, where "
+        f"bus {note.names[0]} has the lowest voltage, {note.figures[1]:.3f} p.u."
+    ),
+    "mismatch": lambda note: "The mismatch is largest at {}.".format(
+        ", ".join(f"bus {name} ({size:.3g} p.u.)" for name, size in zip(note.names, note.figures))
+    ),
+    "low_impedance": "{names}: next to no impedance. If this is a breaker, use an S card.",
+    "at_limit": "Generators are at a reactive limit at bus {names}.",
+    "hunting": "Generators at bus {names} stay at a limit, though their voltage has crossed its set point.",
+    "cut_off": "Generators at bus {names} are cut off from their remote bus, and hold their own.",
+    "dark": "No slack source reaches bus {names}.",
 }
 
 
