@@ -165,7 +165,7 @@ class Card:
         vowels = "AEFHILMNORSX" if self.name.isupper() else "aeiou"
         return f"{'an' if self.name[0] in vowels else 'a'} {self.name}"
 
-    def __reduce__(self) -> tuple[Callable[[str], Card], tuple[str]]:
+    def __reduce__(self) -> tuple[Callable[[str, str], Card], tuple[str, str]]:
         return _declared, (self.letter, self.name)
 
 

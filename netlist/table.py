@@ -13,6 +13,7 @@ from ecsim.models.card import Card, Columns, Dimension, Fault, Param
 
 GROUND = -1
 INJECTION = -1
+_BY_ROW = ("branch", "order", "source", "line")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +98,8 @@ class Table:
             {key: column[rows] for key, column in self.values.items()},
             {key: Spread(*(part[rows] for part in vars(spread).values())) for key, spread in self.spreads.items()},
             {key: column[rows] for key, column in self.flags.items()},
-            *(column[rows] for column in (self.branch, self.order, self.source, self.line)),
-            {key: column[rows] for key, column in self.notes.items()},
+            **{name: getattr(self, name)[rows] for name in _BY_ROW},
+            notes={key: column[rows] for key, column in self.notes.items()},
         )
 
     @staticmethod
@@ -120,8 +121,8 @@ class Table:
             {key: np.concatenate([table.values[key] for table in tables]) for key in first.values},
             {key: spread(key) for key in first.values if any(key in table.spreads for table in tables)},
             {key: np.concatenate([table.flags[key] for table in tables]) for key in first.flags},
-            *map(column, ("branch", "order", "source", "line")),
-            {
+            **{name: column(name) for name in _BY_ROW},
+            notes={
                 key: np.concatenate([table.note(key) for table in tables])
                 for key in sorted({key for table in tables for key in table.notes})
             },

@@ -11,7 +11,7 @@ from numbers import Real
 
 import numpy as np
 
-from ecsim.models import CARDS
+from ecsim.models import CARDS, three_winding
 from ecsim.models.card import Card, MeterCard
 from ecsim.models.errors import InputError, name_some
 from ecsim.netlist.circuit import BUS_KEYS, Circuit
@@ -120,6 +120,9 @@ def _rewrite(circuit: Circuit, onto: Circuit, chosen: Rows, keys: Mapping[str, o
             table = replace(table, spreads={key: s for key, s in table.spreads.items() if key not in modelled})
         else:
             dropped |= modelled
+        if letter == "T" and (foreign := three_winding.OWN_KEYS & {*keys, *modelled}):
+            message = f"{table.names[0]} has two windings, so it has no key '{min(foreign)}'"
+            raise InputError.of(message, hint="remove it and add one with three")
         dropped |= {f"{key}.{note}" for key in keys if keys[key] is None for note in ("tag", "scale")}
         kept = [column for key, column in card_keys(circuit, table).items() if key not in dropped]
         new = "".join(_pair(card, key, value) for key, value in keys.items())
@@ -137,7 +140,8 @@ def _model_keys(circuit: Circuit, card: Card, name: object) -> set[str]:
 
 
 def _in_place(old: Table, new: Table, keys: Mapping[str, object]) -> Table:
-    rows = np.array([old.names.index(name) for name in new.names])
+    row_of = dict(zip(old.names, range(len(old))))
+    rows = np.array([row_of[name] for name in new.names])
     before = old.take(rows)
     new = replace(new, order=before.order, source=before.source, line=before.line)
     notes, spreads = dict(new.notes), dict(new.spreads)

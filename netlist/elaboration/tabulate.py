@@ -54,6 +54,8 @@ class Tabulator:
         return Bases(self.reader.mva, self.hz or math.nan, self.reader.kv[table.nodes])
 
     def tabulate(self, card: Card, groups: list[Group]) -> Rows:
+        if not groups:
+            return Rows(Table.build(card, [], np.zeros(0, int), np.zeros(0, int), {}), [], [])
         order = np.array([number for group in groups for number in group.order], int)
         by_order = np.argsort(order)
         statements = [statement for group in groups for statement in group.statements]
@@ -128,7 +130,7 @@ def _check_values(rows: Rows, columns: Columns, unread: Mask, misspelt: Mask) ->
     for fault in faults(card, columns, rows.table.notes):
         broken.append((fault, fault.rows & ~misspelt & (~unread | bool(fault.key))))
     for fault, guilty in broken:
-        for row in np.flatnonzero(guilty).tolist():
+        for row in guilty.nonzero()[0].tolist():
             rows.error(row, f"{rows.table.names[row]} {fault.message}", fault.key, fault.hint)
 
 
@@ -137,7 +139,7 @@ def _check_lengths(rows: Rows, hz: float | None, doubtful: Mask) -> None:
     has_length = table.has("len") if "len" in table.values else np.zeros(len(table), bool)
     hint = "add len=, as in len=4.2km" if "len" in table.values else "give its total: only an L card has a length"
     multiplied = np.zeros(len(table), bool)
-    for key in table.values:
+    for key in (key for key in table.values if f"{key}.unit" in table.notes):
         chosen = per_length(table, key)
         for row in np.flatnonzero(chosen & ~multiplied & ~has_length & ~doubtful).tolist():
             rows.error(row, f"{table.names[row]} has {key} per length, but no length", key, hint)

@@ -129,6 +129,7 @@ def test_remove(station, names):
         (lambda c: c.set("T1", poss=None), "did you mean 'pos'"),
         (lambda c: c.set("T1", x=0.1), "both uk= and x="),
         (lambda c: c.set("T3", uk12="5%"), "several cards"),
+        (lambda c: c.set("T1", uk12="5%"), "two windings"),
         (lambda c: c.set("L2", off="no"), "True or False"),
         (lambda c: c.set("L2", len=3), "needs its unit"),
         (lambda c: c.set("L2", len="3km x=1"), "not one value"),
