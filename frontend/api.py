@@ -8,11 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ecsim import circuit as public
 from ecsim.engine.estimator import StateEstimator
 from ecsim.engine.powerflow import newton
 from ecsim.engine.simulation.metering import Recipe, add_meters
+from ecsim.engine.solution import Solution
 from ecsim.files import check_output, inputs_of, replacing
-from ecsim.formats import import_case, locate_case
+from ecsim.formats import import_case, is_case, locate_case
+from ecsim.formats.tables import with_stated_readings
+from ecsim.formats.tables.targets import Targets
 from ecsim.models.errors import InputError, Position, did_you_mean
 from ecsim.netlist import library
 from ecsim.netlist.circuit import Circuit
@@ -23,12 +27,10 @@ from ecsim.netlist.writer import write_netlist
 from ecsim.reports.printable import Result
 
 if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
     from ecsim.engine.simulation.placement import Placement
 
 
-def load(path: str | os.PathLike[str]) -> Circuit:
+def load(path: str | os.PathLike[str]) -> public.Circuit:
     """Reads a netlist file, or the standard library's netlist of that name."""
     file = Path(path)
     if not os.path.isfile(file) and str(file) == file.name:
@@ -36,14 +38,14 @@ def load(path: str | os.PathLike[str]) -> Circuit:
         if not os.path.exists(file):
             hint = did_you_mean(file.name, [*library.entries(), *map(str, Path().glob("*.ecn"))])
             raise InputError.of("no such file", Position(str(path)), hint)
-    if file.suffix.lower() in (".m", ".mat", ".raw", ".json"):
-        raise InputError.of("this is not a netlist", Position(str(path)), f"make one: ecsim convert {path} -o grid.ecn")
-    return read_netlist(read_source(file))
+    if is_case(file):
+        raise InputError.of("this is not a netlist", Position(str(path)), f"read it with ecsim.convert({str(path)!r})")
+    return public.editable(with_stated_readings(read_netlist(read_source(file))))
 
 
-def parse(text: str, name: str = "<netlist>") -> Circuit:
+def parse(text: str, name: str = "<netlist>") -> public.Circuit:
     """Reads a netlist's text. Its includes are relative to the working directory."""
-    return read_netlist(Source(name, tidy(text)))
+    return public.editable(with_stated_readings(read_netlist(Source(name, tidy(text)))))
 
 
 def write(circuit: Circuit, path: str | os.PathLike[str] | None = None) -> str:
@@ -56,8 +58,8 @@ def write(circuit: Circuit, path: str | os.PathLike[str] | None = None) -> str:
     return text
 
 
-def convert(case: Any, measure: str | None = None, **meters: Any) -> Circuit:
-    """From a MATPOWER `.m` or `.mat` file or case name, a PSS/E `.raw` file, or a pandapower file or `net`.
+def convert(case: Any, measure: str | None = None, **meters: Any) -> public.Circuit:
+    """From another program's file, the name of a MATPOWER case, or a pandapower `net`.
 
     `measure` adds meters; `pmus`, `placement`, `noise`, `pf_noise` and `seed` then say how.
     """
@@ -70,7 +72,7 @@ def convert(case: Any, measure: str | None = None, **meters: Any) -> Circuit:
     if isinstance(case, str | os.PathLike):
         path = locate_case(case)
         circuit = replace(circuit, sources=(Source(str(path), "", path.absolute()),))
-    return add_meters(circuit, recipe) if recipe else circuit
+    return public.editable(add_meters(circuit, recipe) if recipe else circuit)
 
 
 def options_for(circuit: Circuit, kind: str, overrides: Mapping[str, object]) -> Options:
@@ -85,10 +87,34 @@ class Estimator:
     def __init__(self, circuit: Circuit, method: str | None = None, **options: object) -> None:
         self.circuit = circuit
         self._engine = StateEstimator(circuit, options_for(circuit, "se", {"method": method, **options}))
+        self._targets = Targets(circuit)
 
-    def solve(self, values: ArrayLike | None = None) -> Result:
-        """`values` follows `circuit.readings.names`, with NaN for a missing reading."""
-        return Result(self._engine.solve(self.circuit.readings.values if values is None else values))
+    def solve(self, values: Any = None) -> Result:
+        """`values` is a mapping or a pandas Series by name or tag, as in a series; other readings keep the circuit's
+        values. A list or an array follows `circuit.readings.names`. NaN is a missing reading."""
+        engine, snapshot = self._engine, self.circuit.readings.values
+        if hasattr(values, "columns"):
+            raise InputError.of("a snapshot is one row", hint="use frame.iloc[0], or run_series for all of them")
+        if hasattr(values, "items") and not _is_unlabelled(values):
+            slots, given = self._targets.fill(values.items())
+            read, snapshot = slots < len(snapshot), snapshot.copy()
+            snapshot[slots[read]] = given[read]
+            if (switched := self._targets.controlled(slots[~read], given[~read])) is not self.circuit:
+                engine = StateEstimator(switched, engine.options)
+            values = snapshot
+        return _result(engine.solve(snapshot if values is None else values), engine.options)
+
+
+def _is_unlabelled(values: Any) -> bool:
+    """A pandas Series that was made from an array has only its positions for labels."""
+    index = getattr(values, "index", None)
+    return type(index).__name__ == "RangeIndex" and list(values.index) == list(range(len(values)))
+
+
+def _result(solution: Solution, options: Options) -> Result:
+    result = Result(solution)
+    result.units = options.units
+    return result
 
 
 def estimate(circuit: Circuit, method: str | None = None, **options: object) -> Result:
@@ -97,7 +123,8 @@ def estimate(circuit: Circuit, method: str | None = None, **options: object) -> 
 
 
 def power_flow(circuit: Circuit, **options: object) -> Result:
-    return Result(newton.power_flow(circuit, options_for(circuit, "pf", options)))
+    settings = options_for(circuit, "pf", options)
+    return _result(newton.power_flow(circuit, settings), settings)
 
 
 def place(circuit: Circuit) -> Placement:

@@ -1,4 +1,4 @@
-"""The command line's arguments and exit statuses. The work, and the slow imports, are in `commands`."""
+"""The command line's arguments and exit statuses. The work, and the slow imports, are in `commands` and `run`."""
 
 import codecs
 import errno
@@ -6,6 +6,7 @@ import os
 import sys
 from contextlib import suppress
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Annotated, Any
 
 import typer
@@ -26,7 +27,11 @@ app = typer.Typer(
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
-File = Annotated[str, Argument(metavar="FILE", help="A netlist, or the name of one in the standard library.")]
+File = Annotated[str, Argument(metavar="FILE", help="A netlist, its name in the library, or a case to convert.")]
+Readings = Annotated[
+    list[Path] | None,
+    Option(metavar="TABLE", help="Add the meters in a CSV, Excel or Parquet table, a row to a reading. Repeatable."),
+]
 Method = Annotated[str | None, Option(metavar="M", help="auto, ecf, wls, linear or robust.")]
 Settings = Annotated[
     list[str] | None, Option("--option", metavar="KEY=VALUE", help="Set an option; `ecsim cards options` lists them.")
@@ -39,9 +44,9 @@ def _do(command: str, *arguments: Any, **keywords: Any) -> None:
             ascii_only = codecs.lookup(stream.encoding).name == "ascii"  # an unset locale, not a choice
             stream.reconfigure(encoding="utf-8" if ascii_only else None, errors="backslashreplace")
     try:
-        from ecsim.cli import commands
+        from ecsim.cli.commands import guarded
 
-        status = commands.guarded(getattr(commands, command), *arguments, **keywords)
+        status = guarded(resolve_name(f"ecsim.cli.{command}"), *arguments, **keywords)
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
@@ -79,13 +84,30 @@ def _common(
 @app.command()
 def run(
     file: File,
+    readings: Readings = None,
     method: Method = None,
     option: Settings = None,
     output: Annotated[
         list[Path] | None,
-        Option("-o", "--output", metavar="OUT", help="Also write .json, .csv, .html, .raw, .png or .svg. Repeatable."),
+        Option(
+            "-o",
+            "--output",
+            metavar="OUT",
+            help="Write .json, .csv, .xlsx, .html, .raw, .png, .svg. Repeatable.",
+        ),
     ] = None,
-    series: Annotated[Path | None, Option(metavar="CSV", help="Estimate each row of a CSV or Parquet file.")] = None,
+    table: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="The table that a .csv output holds: buses (default), branches, readings, parameters or violations. "
+            "With no such output, it is printed.",
+        ),
+    ] = None,
+    series: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="Estimate each snapshot of a CSV, Excel or Parquet file. Repeatable."),
+    ] = None,
     resume: Annotated[
         bool, Option("--resume/--restart", help="Go on with an interrupted series, or discard it.")
     ] = True,
@@ -94,15 +116,22 @@ def run(
     timing: Annotated[bool, Option("--timing", help="Show where the time went, on standard error.")] = False,
 ) -> None:
     """Run a netlist's analyses and print a report."""
-    _do("run", file, method, option or [], output or [], series, resume, jobs, scheduler, timing)
+    given = readings or [], method, option or [], output or [], table, series or [], resume, timing
+    _do("run:run", file, *given, jobs=jobs, scheduler=scheduler)
 
 
 @app.command()
 def convert(
     case: Annotated[
-        str, Argument(metavar="CASE", help="MATPOWER .m, .mat or case name; PSS/E .raw; pandapower .json.")
+        str,
+        Argument(
+            metavar="CASE",
+            help="A MATPOWER .m, .mat or case name; PSS/E .raw or .rawx; pandapower .json or .xlsx; "
+            "power-grid-model .json; CGMES as a zip or folder; UCTE; XIIDM.",
+        ),
     ],
     output: Annotated[Path | None, Option("-o", "--output", metavar="OUT.ecn", help="Else standard output.")] = None,
+    readings: Readings = None,
     measure: Annotated[str | None, Option(metavar="paper|scada", help="Add meters and the true state.")] = None,
     pmus: Annotated[int | None, Option(metavar="N", help="How many PMUs. [default: as in the paper]")] = None,
     placement: Annotated[str | None, Option(metavar="degree|random", help="Where they go. [default: degree]")] = None,
@@ -111,42 +140,44 @@ def convert(
     seed: Annotated[int | None, Option(metavar="N", help="[default: 0]")] = None,
 ) -> None:
     """Turn another program's case into a netlist."""
-    _do("convert", case, output, measure, pmus=pmus, placement=placement, noise=noise, pf_noise=pf_noise, seed=seed)
+    meters = {"pmus": pmus, "placement": placement, "noise": noise, "pf_noise": pf_noise, "seed": seed}
+    _do("commands:convert", case, readings or [], output, measure, **meters)
 
 
 @app.command()
-def check(file: File) -> None:
+def check(file: File, readings: Readings = None) -> None:
     """Report a netlist's errors and warnings without solving it."""
-    _do("check", file)
+    _do("commands:check", file, readings or [])
 
 
 @app.command()
 def export(
     file: File,
     output: Annotated[Path, Option("-o", "--output", metavar="OUT.cir", help="The deck, or a .raw file of results.")],
+    readings: Readings = None,
     method: Method = None,
     option: Settings = None,
 ) -> None:
     """Solve, and write the real and imaginary circuits as a SPICE deck."""
-    _do("export", file, output, method, option or [])
+    _do("commands:export", file, readings or [], output, method, option or [])
 
 
 @app.command()
-def place(file: File) -> None:
+def place(file: File, readings: Readings = None) -> None:
     """Propose the fewest PMUs that make every bus observable."""
-    _do("place", file)
+    _do("commands:place", file, readings or [])
 
 
 @app.command()
 def examples(name: Annotated[str | None, Argument(metavar="[NAME]", help="Print this one.")] = None) -> None:
     """List the netlists of the standard library."""
-    _do("examples", name)
+    _do("commands:examples", name)
 
 
 @app.command()
 def cards(letter: Annotated[str | None, Argument(metavar="[LETTER]", help="One card, or `options`.")] = None) -> None:
     """Print the reference of cards and options."""
-    _do("cards", letter)
+    _do("commands:cards", letter)
 
 
 def main() -> None:

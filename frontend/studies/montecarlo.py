@@ -56,6 +56,7 @@ class MonteCarlo(Printable):
 
     def __init__(self, circuit: Circuit, options: Options, tally: _Tally) -> None:
         self.circuit, self.options, self.step, self._runs = circuit, options, {}, tally.runs
+        self.units = options.units
         self.method = Counter(run["method"] for run in tally.runs).most_common(1)[0][0]
         self.failed = [
             {key: run[key] for key in ("run", "status", "reason")} for run in tally.runs if run["status"] != "solved"
@@ -85,6 +86,7 @@ class MonteCarlo(Printable):
         voltage = self.vm * np.exp(1j * np.radians(self.va))
         buses = {"name": self.bus_names, "vm": self.vm, "va": self.va, "vr": voltage.real, "vi": voltage.imag}
         buses |= {key: getattr(self, key) for key in ("vm_sd", "va_sd", "vm_error", "va_error")}
+        buses |= {"kv": self.circuit.buses.kv, "vm_kv": self.vm * self.circuit.buses.kv}
         draws: Columns = {key: [run[key] for run in self._runs] for key in ("run", "status")}
         return {"buses": buses, "draws": draws | {key: np.array([run[key] for run in self._runs]) for key in INDICES}}
 

@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
 from pathlib import Path
 
 from ecsim.files import check_output, writing
 from ecsim.models.errors import InputError, Position
 
 
-def fingerprint(files: Iterable[Path], *texts: str) -> str:
-    digest = hashlib.sha256("\0".join(texts).encode())
-    for path in files:
-        with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
+def fingerprint(*texts: str) -> str:
+    return hashlib.sha256("\0".join(texts).encode("utf-8", "replace")).hexdigest()
 
 
 class Spool:

@@ -3,7 +3,6 @@ import shutil
 import subprocess
 import sys
 import sysconfig
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,8 +24,8 @@ def test_the_json_format(cli):
     (entry,) = document["analyses"]
     assert (document["format"], document["title"]) == (1, "Three buses, one PMU, two RTUs")
     assert (entry["analysis"], entry["method"], entry["status"], entry["unobservable"]) == ("se", "wls", "solved", [])
-    assert set(entry["buses"][0]) == {"name", "vm", "va", "vr", "vi", "vm_sd", "va_sd"}
-    assert set(entry["branches"][0]) == {"name", "p_from", "q_from", "p_to", "q_to"}
+    assert set(entry["buses"][0]) >= {"name", "vm", "va", "vr", "vi", "vm_sd", "va_sd"}
+    assert set(entry["branches"][0]) >= {"name", "p_from", "q_from", "p_to", "q_to"}
     assert set(entry["readings"][0]) >= {"element", "quantity", "measured", "estimated", "normalized_residual", "bad"}
 
     truth = np.array([1.02, 0.989105442, 0.975473639]) * np.exp(1j * np.radians([0, -1.073292449, -2.799616898]))
@@ -44,7 +43,7 @@ def test_the_json_format(cli):
         ("run tutorial --option gmpu=3", 2, "did you mean 'gpmu'"),
         ("run tutorial --option jobs=3", 2, "unknown option"),
         ("run tutorial --jobs 0", 2, "jobs must be"),
-        ("run tutorial -o x.xlsx", 2, "output format"),
+        ("run tutorial -o x.docx", 2, "output format"),
         ("run tutorial -o nowhere/x.json", 2, "does not exist"),
         ("run tutorial --nonsense", 2, "No such option"),
         ("run meters", 2, "no cards"),
@@ -82,12 +81,12 @@ def test_an_input_is_never_overwritten(cli):
 
 
 def test_a_failed_write_leaves_the_old_output(cli, monkeypatch):
-    def full_disk(path, *arguments):
-        path.write_bytes(b"half")
+    def full_disk(outcomes):
+        yield b"half"
         raise OSError(28, "No space left on device")
 
     cli.write("x.json", "old")
-    monkeypatch.setattr(Path, "write_text", full_disk)
+    monkeypatch.setattr("ecsim.reports.data.json_parts", full_disk)
     assert "No space left" in cli("run", "tutorial", "-o", "x.json").err
     assert [(path.name, path.read_text()) for path in cli.folder.iterdir()] == [("x.json", "old")]
 

@@ -77,8 +77,9 @@ def test_as_spreadsheets_save_it(replay, text, encoding):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        (SERIES.replace("RTU3.q", "RTU3.qq"), "in.csv:1:31: error: the netlist has no reading 'RTU3.qq'"),
-        (SERIES.replace("RTU3.q", "RTU3.qq"), "did you mean 'RTU3.q'"),
+        ("time,RTU3.qq\n1,2\n", "in.csv:1:6: error: no column names a reading: RTU3.qq"),
+        ("time,RTU3.qq\n1,2\n", "did you mean 'RTU3.q'"),
+        ("2026-03-01,RTU3.q,0.8\n2026-03-02,RTU3.q,0.7\n", "no header"),
         (SERIES.replace("RTU3.q", "rtu2.P"), "already has a column"),
         (SERIES.replace("[MW]", "[kV]"), "not a unit of active power"),
         (SERIES.replace("time,", ""), "first column must be the time"),
@@ -108,12 +109,12 @@ def test_a_failed_snapshot_is_recorded_and_the_rest_go_on(replay):
     ]
     done, rows = replay(header + "".join(f"=A{k},{line}" for k, line in enumerate(lines)))
     assert done.status == 1
-    assert [row["status"] for row in rows] == ["solved", "invalid", "invalid", "partial", "invalid", "solved", "solved"]
-    assert "line 3: RTU2.p: 'Bad' is not a number" in rows[1]["reason"]
+    assert [row["status"] for row in rows] == ["solved", "solved", "solved", "partial", "invalid", "solved", "solved"]
+    assert rows[4]["reason"] == "line 6: the row has 3 cells, not 9"
     assert "not observable: bus 2, 3" in rows[3]["reason"]
-    assert "=A3: partial: not observable: bus 2, 3" in done.out.splitlines()
+    assert "=A3: partial: not observable: bus 2, 3; the series has no value at this time" in done.out.splitlines()
     assert [row["suspects"] for row in rows[5:]] == ["RTU2.vm", ""]
-    assert (rows[0]["t"], rows[1]["1.vm"]) == ("'=A0", "")
+    assert (rows[0]["t"], rows[4]["1.vm"]) == ("'=A0", "")
 
 
 def test_a_small_error_after_clean_snapshots_is_still_flagged():
@@ -144,14 +145,15 @@ def test_states_go_to_standard_output_without_a_file_and_never_over_the_series(r
 
 @pytest.fixture(scope="module")
 def long_series(tmp_path_factory):
-    """A command, less its output, and the bytes that an unbroken serial run writes."""
+    """A command, less its output, and the bytes that an unbroken serial run writes. A line and a tap are switched."""
     folder, circuit = tmp_path_factory.mktemp("series"), ecsim.convert("case118", "paper", pf_noise="angle")
     readings = circuit.readings
     noise = np.random.default_rng(0).uniform(-1, 1, (1000, len(readings)))
     frame = pd.DataFrame(readings.values + readings.deviations(readings.values) * noise, columns=readings.names)
     frame.iloc[::97, 30] = np.nan
+    frame["L30.state"], frame["T8.pos"] = frame.index % 170 != 70, frame.index // 130 % 6
     frame.to_csv(folder / "in.csv", index_label="time")
-    ecsim.write(circuit, folder / "grid.ecn")
+    ecsim.write(circuit.set("T8", step="0.001%"), folder / "grid.ecn")
     ecsim.run_series(ecsim.load(folder / "grid.ecn"), folder / "in.csv", folder / "out.csv", "wls")
     command = ["run", str(folder / "grid.ecn"), "--method", "wls", "--series", str(folder / "in.csv")]
     return command, (folder / "out.csv").read_bytes()

@@ -1,0 +1,149 @@
+"""Takes in the raw values of a series, and keeps account of those that cannot be used."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from ecsim.formats.tables import slips
+from ecsim.formats.tables.cells import Cells, read_numbers, text_of
+from ecsim.formats.tables.targets import STATE_WORDS, Target, Targets
+from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.errors import Diagnostic, InputError, name_some
+from ecsim.netlist import limits
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.switching import can_take, tap_steps
+
+Fault = Callable[..., Diagnostic]  # words a message and a hint at the place where a name stands
+_MOST_SLIPS, _MOST_HINTS = 5, 3
+
+
+class Intake:
+    """A channel is a name that the series uses, with its unit. `missing` counts, by name, the values that were there
+    but of no use, and `unknown` lists the names that stand for nothing."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self.circuit, self.targets = circuit, Targets(circuit)
+        self.names: list[str] = []
+        self.missing: Counter[str] = Counter()
+        self.unknown: dict[str, None] = {}
+        self.warnings: list[Diagnostic] = []
+        self.remarks: list[str] = []
+        self._found: list[tuple[Target, Fault]] = []
+        self._columns = np.zeros((3, 0))
+        self._checked = np.zeros(0, bool)
+        self._examples: dict[str, str] = {}
+
+        readings, others = circuit.readings, np.full(self.targets.size - len(circuit.readings), np.nan)
+        self._is_vm = np.append(readings.of("vm") & ~(readings.values >= slips.HIGHEST_VM), np.zeros(len(others), bool))
+        low, high = (np.append(limit, others) for limit in readings.limits)
+        self._low, self._high = low, np.where(self._is_vm, slips.HIGHEST_VM, high)
+        self._usual = np.abs(np.append(readings.values, others))
+        self._steps = tap_steps(circuit)
+
+    def channel(self, name: str, unit: str, fault: Fault) -> int:
+        """The number of a new channel, or -1 if the name stands for nothing. Raises BadValue for a wrong unit."""
+        if (target := self.targets.find(name, unit)) is None:
+            self.unknown[name] = None
+            return -1
+        self.names.append(name)
+        self._found.append((target, fault))
+        return len(self.names) - 1
+
+    def _table(self) -> tuple[Ints, Floats, Mask]:
+        if len(self._checked) < len(self._found):
+            new = [(target.slot, target.factor, not target.unit) for target, _ in self._found[len(self._checked) :]]
+            self._columns = np.append(self._columns, np.transpose(new), axis=1)
+            self._checked = np.append(self._checked, np.zeros(len(new), bool))
+        return self._columns[0].astype(np.int32), self._columns[1], self._columns[2] > 0
+
+    @property
+    def slots(self) -> Ints:
+        """Each channel's."""
+        return self._table()[0]
+
+    @property
+    def has_units(self) -> bool:
+        """Whether any channel's values are other than per unit."""
+        return bool((self._table()[1] != 1).any())
+
+    def admit(self, channels: Ints, cells: Cells, decimal_comma: bool, good: Mask = True) -> tuple[Floats, Mask]:
+        """The values in per unit, and where one was lost. `channels` follows the last axis of `cells`."""
+        slots, factors, bare = (column[channels] for column in self._table())
+        raw, unread = read_numbers(cells, decimal_comma)
+        kind, branch = np.divmod(slots - self.targets.first_control, max(1, len(self._steps)))
+        for at in zip(*np.nonzero(unread & (kind == 0))):
+            raw[at] = STATE_WORDS.get(text_of(cells[at]).lower(), np.nan)
+            unread[at] = np.isnan(raw[at])
+        with np.errstate(all="ignore"):
+            values = np.where(good, raw * factors, np.nan)
+            if not self._checked[channels].all():
+                self._check_units(channels, values, slots, bare)
+            impossible = (values < self._low[slots]) | (values > self._high[slots])
+            if (kind >= 0).any():
+                taps = can_take(self._steps[branch], values)
+                impossible |= (
+                    (kind >= 0) & ~np.isnan(values) & ~np.where(kind == 0, (values == 0) | (values == 1), taps)
+                )
+        values[impossible] = np.nan
+        lost = unread | impossible | ~np.asarray(good)
+        if lost.any():
+            self.lose(np.broadcast_to(channels, lost.shape)[lost])
+            for cause, where in (("text", unread & good), ("impossible", impossible)):
+                if where.any():
+                    self._examples.setdefault(cause, f"{cause}, such as '{text_of(cells[where][0])[:30]}'")
+            if not np.all(good):
+                self._examples["quality"] = "of bad quality"
+        return values, lost
+
+    def lose(self, channels: Ints, cause: str = "") -> None:
+        for channel, count in zip(*(part.tolist() for part in np.unique(channels, return_counts=True))):
+            self.missing[self.names[channel]] += count
+        if cause and len(channels):
+            self._examples[cause] = cause
+
+    def _check_units(self, channels: Ints, values: Floats, slots: Ints, bare: Mask) -> None:
+        """Judges a channel's unit by most of its first values."""
+        low, high = slips.ORDINARY_VM
+        large = np.abs(values) > np.nan_to_num(slips.FAR_OFF * self._usual[slots], nan=1.0)
+        odd = np.where(self._is_vm[slots], (values < low) | (values > high), large & bare) & (values != 0)
+        every = np.broadcast_to(channels, values.shape)
+        given, doubted = (np.bincount(every[m], minlength=len(self.names)) for m in (np.abs(values) > 0, odd))
+        errors: list[Diagnostic] = []
+        readings = self.circuit.readings
+        for channel in np.flatnonzero(~self._checked & (2 * doubted > given)).tolist():
+            (slot, factor, unit, scale), fault = self._found[channel]
+            if slot >= len(readings) or len(errors) == limits.ERRORS:
+                continue
+            own = values[..., channels == channel]
+            typical = float(np.median(own[np.abs(own) > 0])) / factor * scale
+            key, name = readings.quantities[slot], self.names[channel]
+            if slip := slips.suspect(self.circuit, key, readings.bus[slot], typical, unit, self._usual[slot]):
+                hint = f"if {slip.unit} is meant, write {name} [{slip.unit}]" + (
+                    "" if unit else "; [pu] confirms per unit"
+                )
+                if slip.certain:
+                    errors.append(fault(f"{name}: {slip.message}", hint))
+                elif len(self.warnings) < _MOST_SLIPS:
+                    self.warnings.append(fault(f"{name}: {slip.message}", hint, "warning"))
+        if errors:
+            raise InputError([*errors, *self.warnings])
+        self._checked |= given > 0
+
+    def hints(self) -> list[str]:
+        """For the first unknown names that are close to a known one."""
+        close = ((name, self.targets.suggest(name)) for name, _ in zip(self.unknown, range(10 * _MOST_HINTS)))
+        return [f"for {name}, {hint}" for name, hint in close if hint][:_MOST_HINTS]
+
+    @property
+    def notes(self) -> list[str]:
+        notes = list(self.remarks)
+        if self.unknown:
+            hints = "".join(f" {hint[0].upper()}{hint[1:]}" for hint in self.hints())
+            notes.append(f"Skipped, since no reading has that name or tag: {name_some(self.unknown, 20)}.{hints}")
+        if self.missing:
+            counts = name_some((f"{name} ({count:,})" for name, count in self.missing.most_common()), 20)
+            notes.append(f"Values taken as missing ({'; '.join(self._examples.values())}): {counts}.")
+        return notes

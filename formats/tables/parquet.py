@@ -1,0 +1,71 @@
+"""A Parquet file, read a batch at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import compute, parquet
+
+from ecsim.formats.tables.cells import Cells, text_of
+from ecsim.formats.tables.sheet import BLOCK_CELLS, BLOCK_ROWS, Block, Sheet, check_size
+from ecsim.formats.tables.times import clock_text
+from ecsim.models.errors import InputError, Position
+
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
+
+class ParquetSheet(Sheet):
+    def __init__(self, path: Path, most_rows: int) -> None:
+        self.path, self.name = path, str(path)
+        with self._opened() as file:
+            schema, self.size = file.schema_arrow, file.metadata.num_rows
+            # pandas stores its index last, though it is the first column of the frame that people see.
+            index = (schema.pandas_metadata or {}).get("index_columns", [])
+            names = schema.names
+        check_size(self.name, self.size, most_rows)
+        self._order = sorted(range(len(names)), key=lambda place: names[place] not in index)
+        self.headings = ["" if names[place].startswith("__index_level_") else names[place] for place in self._order]
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        try:
+            with parquet.ParquetFile(self.path, buffer_size=2**12, pre_buffer=False) as file:
+                yield file
+        except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
+            raise InputError.of(f"cannot read this Parquet file: {error}", Position(self.name)) from None
+
+    def _read(self) -> Iterator[Block]:
+        first, rows = 1, min(BLOCK_ROWS, 1 + BLOCK_CELLS // max(1, len(self._order)))
+        with self._opened() as file:
+            for batch in file.iter_batches(rows, use_threads=False):
+                yield Block(first + np.arange(len(batch)), [_cells(batch.column(place)) for place in self._order])
+                first += len(batch)
+
+    def originals(self, place: int, texts: list[str]) -> Any:
+        with self._opened() as file:
+            field = file.schema_arrow.field(self._order[place])
+            values = compute.unique(file.read([field.name], use_threads=False).column(0))
+            rows = {text_of(cell): row for row, cell in enumerate(_cells(values).tolist())}
+        if all(text in rows for text in texts):
+            return values.take(pa.array([rows[text] for text in texts], pa.int64()))
+        with suppress(pa.ArrowException):  # `every` has made times of its own
+            return pa.array(texts).cast(field.type)
+        return texts
+
+
+def _cells(column: Any) -> Cells:
+    kind = column.type
+    if pa.types.is_floating(kind) or pa.types.is_integer(kind):
+        return column.to_numpy(zero_copy_only=False)
+    if pa.types.is_duration(kind):
+        ticks = column.cast(pa.int64()).to_pylist()
+        return np.array(["" if n is None else clock_text(n * 10**6 // _TICKS[kind.unit]) for n in ticks], object)
+    try:
+        return column.cast(pa.string()).fill_null("").to_numpy(zero_copy_only=False)
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # lists, records or bytes
+        return np.full(len(column), f"<{kind}>", object)

@@ -1,0 +1,184 @@
+"""Finds the bus and the branch that a row of a table means."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import cached_property
+
+from ecsim.models.errors import did_you_mean, name_some
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.elaboration.windings import legs_by_transformer
+from ecsim.netlist.syntax.units import BadValue
+from ecsim.netlist.table import GROUND, INJECTION
+
+_SIDES = {"from": 0, "hv": 0, "to": 1, "mv": 1, "lv": 1}
+
+
+class BadCell(BadValue):
+    """`column` is the heading of the cell at fault."""
+
+    def __init__(self, column: str, message: str, hint: str = "") -> None:
+        super().__init__(message, hint)
+        self.column = column
+
+
+class _Names:
+    """A label from another program serves as a name too, if only one thing has it."""
+
+    def __init__(self, kind: str, names: list[str], labelled: Iterable[tuple[int, str]]) -> None:
+        self._kind, self._names = kind, names
+        self._labelled: dict[str, list[int]] = defaultdict(list)
+        for k, label in labelled:
+            self._labelled[" ".join(label.lower().split())].append(k)
+        self.index = {name.lower(): k for k, name in enumerate(names)}
+
+    def find(self, text: str, column: str) -> int:
+        folded = text.lower()
+        for name in (folded, folded.removesuffix(".0")):
+            if name in self.index:
+                return self.index[name]
+        found = self._labelled.get(" ".join(folded.split()), [])
+        if len(found) > 1:
+            hint = f"use one of the names {name_some(self._names[k] for k in found)}"
+            raise BadCell(column, f"more than one {self._kind} has the label '{text}'", hint)
+        if not found:
+            hint = did_you_mean(text, [*self._names, *self._labelled]) or f"the grid has {name_some(self._names, 4)}"
+            raise BadCell(column, f"there is no {self._kind} '{text}'", hint if self._names else "")
+        return found[0]
+
+
+class Places:
+    def __init__(self, circuit: Circuit) -> None:
+        self._circuit, self._ends = circuit, circuit.branches.nodes.tolist()
+        self._labels = {
+            branch: label
+            for letter, rows in circuit.branches.rows.items()
+            for branch, label in zip(rows.tolist(), circuit.tables[letter].note("label").tolist())
+            if label
+        }
+        legs = legs_by_transformer(circuit)  # a three-winding transformer's name stands for its leg at the bus
+        self._legs = {name: circuit.branches.rows["T"][rows].tolist() for name, rows in legs.items()}
+        self._buses = _Names("bus", circuit.buses.names, circuit.buses.comments.items())
+        self._branches = _Names("branch", circuit.branches.names, self._labels.items())
+
+    def find(
+        self, on_branch: bool, bus: str, start: str, to: str, branch: str, circuit: str, side: str
+    ) -> tuple[int, int]:
+        """The bus and the branch. A row that is `on_branch` is about the branch as a whole, and needs no bus."""
+        if start and bus:  # `from` and `to` are then the branch's ends, and `bus` is the one that is read
+            here, (_, found) = self._buses.find(bus, "bus"), self.find(True, "", start, to, branch, circuit, "")
+            return self._touching(here, found, "bus"), found
+        column = "from" if start else "bus"
+        here = self._buses.find(start or bus, column) if start or bus else None
+        far = self._buses.find(to, "to") if to else None
+        if branch:
+            legs = [leg for leg in self._legs.get(branch.lower(), ()) if here in self._ends[leg]]
+            found = legs[0] if legs else self._branches.find(branch, "branch")
+            for end, name in ((here, column), (far, "to")):
+                if end is not None:
+                    self._touching(end, found, name)
+        elif here is None:
+            raise BadCell("branch" if on_branch else "bus", f"the row names no {'branch' if on_branch else 'bus'}")
+        elif far is not None:
+            found = self._between(here, far, circuit)
+        elif on_branch or side:
+            raise BadCell("branch", "the row names no branch", "give `branch`, or the other bus under `to`")
+        else:
+            return here, INJECTION
+        if side:
+            here = self._at_side(found, side, None if far is not None or start else here, far)
+        if here is None and not on_branch:
+            raise BadCell("bus", "the row does not say at which end it is read", self._course(found))
+        return GROUND if here is None else here, found
+
+    def _at_side(self, branch: int, side: str, bus: int | None, far: int | None) -> int:
+        if side.lower() not in _SIDES:
+            end = self._touching(self._buses.find(side, "side"), branch, "side")
+        elif far is None:
+            end = self._ends[branch][_SIDES[side.lower()]]
+        else:  # the row's own `from` and `to` are meant, whichever way the branch runs
+            end = far if _SIDES[side.lower()] else sum(self._ends[branch]) - far
+        if bus not in (None, end):
+            raise BadCell("side", f"the {side} side is not at this row's bus", self._course(branch))
+        return end
+
+    def _name(self, bus: int) -> str:
+        return "0" if bus == GROUND else self._circuit.buses.names[bus]
+
+    def _course(self, branch: int) -> str:
+        start, end = map(self._name, self._ends[branch])
+        return f"{self._circuit.branches.names[branch]} runs from {start} to {end}"
+
+    def _touching(self, bus: int, branch: int, column: str) -> int:
+        if branch == INJECTION or bus in self._ends[branch]:
+            return bus
+        message = f"{self._circuit.branches.names[branch]} does not touch bus {self._name(bus)}"
+        raise BadCell(column, message, self._course(branch))
+
+    @cached_property
+    def _neighbours(self) -> dict[int, dict[int, list[int]]]:
+        found: dict[int, dict[int, list[int]]] = defaultdict(dict)
+        for branch, (start, end) in enumerate(self._ends):
+            found[start].setdefault(end, []).append(branch)
+            found[end].setdefault(start, []).append(branch)
+        return found
+
+    def _between(self, bus: int, far: int, circuit: str) -> int:
+        names, pair = self._circuit.branches.names, f"{self._name(bus)} and {self._name(far)}"
+        if not (parallel := self._neighbours[bus].get(far)):
+            others = name_some(map(self._name, self._neighbours[bus])) or "no bus"
+            hint = f"from {self._name(bus)}, branches go to {others}"
+            raise BadCell("to", f"no branch joins {pair}", hint)
+        if len(parallel) == 1 and not circuit:
+            return parallel[0]
+        circuits = [self._circuit_of(branch) or str(k) for k, branch in enumerate(parallel, 1)]
+        wanted = circuit.strip("'\" ").lower().removesuffix(".0")
+        found = [k for k, name in zip(parallel, circuits) if wanted in (name.lower(), names[k].lower())]
+        if len(found) == 1:
+            return found[0]
+        listed = ", ".join(f"{names[k]} (circuit {name})" for k, name in zip(parallel, circuits))
+        if circuit and not found:
+            raise BadCell("circuit", f"there is no circuit '{circuit}' between {pair}", f"they are joined by {listed}")
+        raise BadCell("to", f"{pair} are joined by {listed}", "say which in a column `circuit` or `branch`")
+
+    def _circuit_of(self, branch: int) -> str:
+        """A PSS/E case's own identifier."""
+        match = re.match(r"circuit ([^,]+)", self._labels.get(branch, ""))
+        return match[1].strip() if match else ""
+
+    @cached_property
+    def _terminals(self) -> dict[tuple[str, int, str], tuple[int, int]]:
+        from ecsim.formats.pandapower import labels
+
+        return labels.terminals(self._circuit)
+
+    def of_element(self, table: str, element: str, side: str) -> tuple[int, int]:
+        """The bus and the branch of a row of pandapower's measurement table, in a grid that came from pandapower."""
+        from ecsim.formats.pandapower import labels
+
+        table, side = table.lower(), side.lower().removesuffix(".0")
+        index = int(match[1]) if (match := re.fullmatch(r"([0-9]{1,18})(\.0)?", element)) else -1
+        if table == "bus":
+            name = labels.bus_name(index)
+            return self._buses.find(name if name in self._buses.index else element, "element"), INJECTION
+        if table not in labels.SIDES:
+            raise BadCell("elementtype", f"a reading is on a bus, line, trafo or trafo3w, not on '{table}'")
+        ends = {
+            name: self._terminals[key]
+            for name in labels.SIDES[table]
+            if (key := (table, index, name)) in self._terminals
+        }
+        if not ends and match:
+            hint = "" if self._terminals else "this grid is not from pandapower; give the branch's name"
+            raise BadCell("element", f"there is no {table} {element}", hint)
+        if not ends:
+            branch = self._branches.find(element, "element")
+            ends = {name: (self._ends[branch][end], branch) for name, end in _SIDES.items()}
+        for name, (bus, branch) in ends.items():
+            if side in (name, self._name(bus).lower()) or (
+                side.isdecimal() and labels.bus_name(int(side[:18])) == self._name(bus)
+            ):
+                return bus, branch
+        raise BadCell("side", f"{table} {element} has no side '{side}'", f"it has {', '.join(labels.SIDES[table])}")

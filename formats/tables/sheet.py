@@ -1,0 +1,158 @@
+"""Rows of cells under a heading, whatever kind of file they come from."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ecsim.formats.tables.cells import COULD_BE_THOUSANDS, Cells, is_unit, read_number, split_heading, text_of
+from ecsim.models.arrays import Ints, Mask
+from ecsim.models.errors import Diagnostic, InputError, Position
+
+Knows = Callable[[str], bool]  # whether a cell is one of the headings that the reader looks for
+HEAD_ROWS = 60  # in which the heading is looked for
+BLOCK_CELLS = 4_000_000  # of numbers that are already in columns
+BLOCK_ROWS = 2**16
+MOST_COLUMNS = 1_000_000
+_SURE = 3  # known headings in one row, after which no later row is tried
+_MARKED = re.compile(r"([+-]?[0-9][0-9 .,'’]{0,40}|[+-]?)([.,])([0-9]+(?:[eE][+-]?[0-9]+)?) ?[^0-9.,]{0,5}")
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some rows. `columns[place]` is an array, and `widths` says how many cells each row of a text file has."""
+
+    lines: Ints
+    columns: Any
+    widths: Ints | None = None
+
+    @classmethod
+    def of_rows(cls, lines: Sequence[int], rows: list[list[Any]], width: int, ragged: bool) -> Block:
+        """Empty cells past the last heading do not count."""
+        widths = [len(row) if any(map(text_of, row[width:])) else min(len(row), width) for row in rows]
+        cells = np.full((len(rows), width), "", object)
+        for k, row in enumerate(rows):
+            cells[k, : len(row)] = row[:width]
+        return cls(np.array(lines, int), cells.T, np.array(widths, int) if ragged else None)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def take(self, places: Sequence[int] | Ints) -> Cells:
+        """A row for each row, and a column for each of `places`."""
+        if isinstance(self.columns, np.ndarray):
+            return self.columns.T[:, places]
+        return np.array([self.columns[place] for place in places]).T
+
+    def texts(self, place: int) -> list[str]:
+        return list(map(text_of, self.columns[place].tolist()))
+
+    def only(self, rows: Mask) -> Block:
+        if rows.all():
+            return self
+        whole = isinstance(self.columns, np.ndarray)
+        columns = self.columns[:, rows] if whole else [column[rows] for column in self.columns]
+        return Block(self.lines[rows], columns, None if self.widths is None else self.widths[rows])
+
+
+class Sheet(ABC):
+    """`line` is the heading's row, and `size` about how many follow it. `usual_mark` is the decimal mark that such a
+    file mostly has, if there is one."""
+
+    name: str
+    headings: list[str]
+    size: int
+    path: Path | None = None
+    line = index_columns = 0
+    usual_mark: str | None = "."
+    warnings: tuple[Diagnostic, ...] = ()
+    _units_line = 0
+
+    @abstractmethod
+    def _read(self) -> Iterator[Block]: ...
+
+    def blocks(self) -> Iterator[Block]:
+        """The rows that hold anything. Each call starts from the top."""
+        return filter(len, (block.only(block.lines > self._units_line) for block in self._read()))
+
+    def fault(self, line: int, place: int, message: str, hint: str = "", severity: str = "error") -> Diagnostic:
+        return Diagnostic(message, Position(self.name, line, place + 1), hint, severity)
+
+    def refusal(self, line: int, place: int, message: str, hint: str = "") -> InputError:
+        return InputError([self.fault(line, place, message, hint)])
+
+    def originals(self, place: int, texts: list[str]) -> Any:
+        """The typed values of a column that these texts stand for, where the sheet has types."""
+        return texts
+
+    def digest(self) -> str:
+        assert self.path
+        with self.path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest() + self.name.removeprefix(str(self.path))
+
+    def take_units_row(self, blank: int | None = None) -> None:
+        """Moves a row of units under the headings into them. It has nothing at the place `blank`, if that is given."""
+        if (block := next(self.blocks(), None)) is None:
+            return
+        line, cells = int(block.lines[0]), [text_of(column[0]) for column in block.columns]
+        if blank is not None and cells[blank] not in ("", "-"):
+            return
+        given = [cell for cell in cells[1:] if cell not in ("", "-")]
+        numbers = (read_number(cell, comma) is not None for cell in given for comma in (False, True))
+        if 2 * sum(map(is_unit, given)) < max(1, len(given)) or any(numbers) or re.search("[0-9]", cells[0]):
+            return
+        self._units_line = line
+        for place, cell in enumerate(cells):
+            (name, stated), unit = split_heading(self.headings[place]), cell.strip("[]()")
+            if place and unit not in ("", "-") and stated.lower() != unit.lower():
+                if stated:
+                    raise self.refusal(line, place, f"{name} is in {stated} by its heading, but in {unit} here")
+                self.headings[place] = f"{name} [{unit}]"
+
+    def has_decimal_comma(self, places: Sequence[int], small: bool) -> bool:
+        """The first number that can only be read one way decides. 1.234 could be a thousand and more, unless the
+        values are known to be `small`."""
+        doubtful: dict[str, tuple[int, int, str]] = {}
+        for block in self.blocks():
+            written = [place for place in places if block.columns[place].dtype == object]
+            if not written:
+                break
+            for line, row in zip(block.lines.tolist(), block.take(written)):
+                for place, cell in zip(written, row.tolist()):
+                    if not (isinstance(cell, str) and ("." in cell or "," in cell)):
+                        continue
+                    if (match := _MARKED.fullmatch(text_of(cell))) and match[2] not in match[1]:
+                        if not COULD_BE_THOUSANDS.fullmatch(number := "".join(match.groups())):
+                            return match[2] == ","
+                        doubtful.setdefault(match[2], (line, place, number))
+        for mark, (line, place, text) in doubtful.items():
+            if len(doubtful) > 1 or not (mark == self.usual_mark or small):
+                message = f"cannot tell whether the '{mark}' in {text} marks decimals or thousands"
+                hint = "save the file without thousands separators and with more decimals"
+                raise self.refusal(line, place, message, hint)
+        return "," in doubtful
+
+
+def best_heading(rows: Iterable[tuple[Any, list[str]]], knows: Knows) -> tuple[int, Any, list[str]] | None:
+    """The first of the candidate rows with most known headings, as that number, its key and its cells."""
+    best = None
+    for key, cells in rows:
+        if len(cells) <= MOST_COLUMNS and sum(map(bool, cells)) > 1:
+            known = sum(map(knows, cells))
+            if best is None or known > best[0]:
+                best = known, key, cells
+            if known >= _SURE:
+                break
+    return best
+
+
+def check_size(name: str, rows: int, most: int) -> None:
+    if rows > most:
+        raise InputError.of(f"this has more rows than the limit of {most:,}", Position(name), "split it into parts")

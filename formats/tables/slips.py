@@ -1,0 +1,58 @@
+"""Values that were more likely meant in another unit."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ecsim.formats.tables.targets import size_of
+from ecsim.models.card import Dimension
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.readings import QUANTITIES
+from ecsim.netlist.syntax.units import IMPLAUSIBLE
+
+HIGHEST_VM = IMPLAUSIBLE[Dimension.VOLTAGE][0]
+ORDINARY_VM = 0.7, 1.3
+_FITTING_VM = 0.8, 1.2  # what another unit must make of a voltage to be offered
+FAR_OFF = 10  # a power or current this many times the netlist's, which another unit would bring near it
+
+
+class Slip(NamedTuple):
+    """It is `certain` if the value makes no sense as it stands."""
+
+    message: str
+    unit: str
+    certain: bool
+
+
+def suspect(circuit: Circuit, key: str, bus: int, value: float, unit: str, usual: float = math.nan) -> Slip | None:
+    """`usual` is the same reading's value in the netlist, per unit, if it has one."""
+    dimension, kv = QUANTITIES[key].dimension, circuit.buses.kv[bus]
+    read = f"{key} of {value:g} {unit}" if unit else f"{key} of {value:g} has no unit, so it"
+    if key == "vm":
+        vm = value * size_of(circuit, key, bus, unit)
+        if (
+            not vm > 0
+            or ORDINARY_VM[0] <= vm <= ORDINARY_VM[1]
+            or usual >= HIGHEST_VM
+            or (unit == "pu" and vm < HIGHEST_VM)
+        ):
+            return None
+        if not kv > 0:
+            message = f"{read} is {vm:g} per unit; for kV, the bus needs .bus {circuit.buses.names[bus]} kv=..."
+            return Slip(message, "kV", True) if vm >= HIGHEST_VM else None
+        for other in ("kV", "V", "kVln", "Vln", "pu", "%"):
+            if _FITTING_VM[0] <= value * size_of(circuit, key, bus, other) <= _FITTING_VM[1]:
+                return Slip(f"{read} is {vm:.4g} per unit on a {kv:g} kV bus", other, vm >= HIGHEST_VM or not unit)
+        return None
+    if unit or dimension not in IMPLAUSIBLE:
+        return None
+    limit, other = IMPLAUSIBLE[dimension]
+    if abs(usual) > 0:
+        known = kv > 0 or dimension in (Dimension.ACTIVE, Dimension.REACTIVE)
+        near = known and 0.5 < abs(value * size_of(circuit, key, bus, other) / usual) < 2
+        if not (abs(value / usual) > FAR_OFF and (near or abs(value) >= limit)):
+            return None
+    elif not abs(value) >= limit:
+        return None
+    return Slip(f"{read} is in per unit, which is very large", other, False)

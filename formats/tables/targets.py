@@ -1,0 +1,146 @@
+"""What a name or a tag stands for: a reading, the state of a branch, or the position of a tap."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecsim.formats.tables.cells import read_unit, split_heading
+from ecsim.models.arrays import Floats, Ints
+from ecsim.models.errors import Diagnostic, InputError, did_you_mean
+from ecsim.netlist import limits
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.elaboration.windings import legs_by_transformer
+from ecsim.netlist.readings import QUANTITIES
+from ecsim.netlist.switching import switched, tap_steps
+from ecsim.netlist.syntax.units import BadValue, per_unit, with_suffix
+
+CONTROLS = ("state", "pos")
+STATE_WORDS = dict.fromkeys(("closed", "close", "on", "in", "true", "ein"), 1.0)
+STATE_WORDS |= dict.fromkeys(("open", "opened", "off", "out", "false", "aus"), 0.0)
+
+
+def size_of(circuit: Circuit, key: str, bus: int, unit: str) -> float:
+    """One `unit` of this quantity at this bus, in per unit or degrees."""
+    return per_unit(with_suffix(1.0, unit), QUANTITIES[key].dimension, circuit.base_mva, circuit.buses.kv[bus])
+
+
+def takes_position(circuit: Circuit, branch: int) -> None:
+    """Raises unless the branch has a tap changer."""
+    if np.isnan(tap_steps(circuit)[branch]):
+        hint = "a T card gets one with step=, as in step=1.5%"
+        raise BadValue(f"{circuit.branches.names[branch]} has no tap changer", hint)
+
+
+class Target(NamedTuple):
+    """A raw value times `factor` goes into `slot`. It is in `unit` once `scale`, a part of the factor, is applied."""
+
+    slot: int
+    factor: float
+    unit: str = ""
+    scale: float = 1.0
+
+
+class Targets:
+    """The slots are the circuit's readings, then each branch's state, then each branch's tap position.
+
+    Under a tag, values are in the reading's own unit and take its scale. Under a name they are per unit. A unit given
+    with the values beats both.
+    """
+
+    def __init__(self, circuit: Circuit) -> None:
+        self.circuit, self.first_control = circuit, len(circuit.readings)
+        self.size = self.first_control + len(CONTROLS) * len(circuit.branches)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [*self.circuit.readings.names, *(f"{n}.{key}" for key in CONTROLS for n in self.circuit.branches.names)]
+
+    @cached_property
+    def _named(self) -> dict[str, int]:
+        named = {name.lower(): slot for slot, name in enumerate(self.names)}
+        # A three-winding transformer has its tap on its first leg.
+        taps = {f"{name}.pos": f"{name}_1.pos" for name in legs_by_transformer(self.circuit)}
+        return {name: named[leg] for name, leg in taps.items() if leg in named} | named
+
+    @cached_property
+    def _tagged(self) -> dict[str, tuple[int, float]]:
+        readings, branches = self.circuit.readings, self.circuit.branches
+        entries = list(zip(readings.tags, range(len(readings)), readings.scales.tolist()))
+        for k, key in enumerate(CONTROLS):
+            for letter, rows in branches.rows.items():
+                table, slots = self.circuit.tables[letter], self.first_control + k * len(branches) + rows
+                entries += zip(table.note(f"{key}.tag"), slots.tolist(), table.note(f"{key}.scale"))
+        return {tag.lower(): (slot, scale) for tag, slot, scale in entries if tag}
+
+    def knows(self, name: str) -> bool:
+        return name.lower() in self._tagged or name.lower() in self._named
+
+    def find(self, name: str, unit: str = "") -> Target | None:
+        circuit, tagged = self.circuit, name.lower() in self._tagged
+        if not self.knows(name):
+            return None
+        slot, scale = self._tagged[name.lower()] if tagged else (self._named[name.lower()], 1.0)
+        if slot >= self.first_control:
+            kind, branch = divmod(slot - self.first_control, len(circuit.branches))
+            if CONTROLS[kind] == "pos":
+                takes_position(circuit, branch)
+            return Target(slot, scale)
+        readings = circuit.readings
+        unit = read_unit(unit) if unit else ""
+        if tagged and not unit:
+            unit = "" if readings.units[slot] == "pu" else readings.units[slot]
+        size = size_of(circuit, readings.quantities[slot], readings.bus[slot], unit) if unit else 1.0
+        return Target(slot, size * scale, unit, scale)
+
+    def controlled(self, slots: Ints, settings: Floats) -> Circuit:
+        """The circuit with these states and tap positions. NaN leaves one as it is."""
+        if np.isnan(settings).all():
+            return self.circuit
+        both = np.full(self.size - self.first_control, np.nan)
+        both[slots - self.first_control] = settings
+        return switched(self.circuit, np.arange(len(self.circuit.branches)), *both.reshape(len(CONTROLS), -1))
+
+    def fill(self, labelled: Iterable[tuple[Any, Any]]) -> tuple[Ints, Floats]:
+        """The slots and the values, per unit, of one snapshot that is given by name or tag."""
+        found: dict[int, float] = {}
+        errors = []
+        for label, value in labelled:
+            name, unit = (str(label), "") if self.knows(str(label)) else split_heading(str(label))
+            try:
+                if (target := self.find(name, unit)) is None:
+                    hint = self.suggest(name) or f"a name is like {self.example}; a list or an array goes by position"
+                    raise BadValue("the circuit has no such reading", hint)
+                if target.slot in found:
+                    raise BadValue(f"{self.names[target.slot]} is given twice")
+                found[target.slot] = _given(value, self.names[target.slot].endswith(".state")) * target.factor
+            except BadValue as fault:
+                errors.append(Diagnostic(f"'{label}': {fault.message}", None, fault.hint))
+            if len(errors) == limits.ERRORS:
+                break
+        if errors:
+            raise InputError(errors)
+        return np.array(list(found), int), np.array(list(found.values()))
+
+    def suggest(self, name: str) -> str:
+        tags = [tag for tag in self.circuit.readings.tags if tag]
+        return did_you_mean(name, [*tags, *self.names])
+
+    @property
+    def example(self) -> str:
+        return next(filter(None, self.circuit.readings.tags), self.names[0] if self.names else "RTU1.p")
+
+
+def _given(value: Any, is_state: bool) -> float:
+    if value is None or type(value).__name__ == "NAType":
+        return np.nan
+    try:
+        number = float(STATE_WORDS.get(str(value).lower(), value) if is_state else value)
+    except (TypeError, ValueError):
+        raise BadValue(f"{value!r} is not a number", "a unit goes with the name, as in 'RTU2.p [MW]'") from None
+    if is_state and not (number in (0, 1) or np.isnan(number)):
+        raise BadValue(f"{value!r} is not a state", "closed is 1, and open is 0")
+    return number

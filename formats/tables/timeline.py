@@ -1,0 +1,147 @@
+"""Puts the times of a series in order."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Callable
+from datetime import timedelta
+from functools import partial
+
+import numpy as np
+
+from ecsim.formats.tables.sheet import Sheet
+from ecsim.formats.tables.times import DAY, EPOCH, HOUR, Form, Order, Stamp, clock_text, read_time, write_time
+from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.errors import InputError
+
+_REMEMBERED = 2**19  # texts whose code is kept, where the texts themselves are not needed
+_FORM_NAMES = {
+    Form.NUMBER: "a plain number",
+    Form.CLOCK: "no date",
+    Form.DATE: "a date and no offset from UTC",
+    Form.ZONED: "an offset from UTC",
+}
+
+
+class Timeline:
+    """Gives each time, as it is written, a code. After `settle`, `wall` and `instant` hold each code's time on the
+    local clock and on one that is never put back."""
+
+    def __init__(self, keeps_texts: bool) -> None:
+        self.texts: list[str] = []
+        self._keeps_texts = keeps_texts
+        self._codes: dict[str, int] = {}
+        self._stamps = array("b"), array("q"), array("q"), array("b")
+        self._firsts: dict[tuple[Form, Order], tuple[str, Callable[..., InputError]]] = {}
+        self._day_in_doubt: int | None = None
+        self.form = Form.NONE
+        self.wall = self.instant = np.zeros(0, np.int64)
+
+    def codes(self, texts: list[str], sheet: Sheet, lines: Ints, place: int) -> Ints:
+        codes = self._codes
+        if not self._keeps_texts and len(codes) > _REMEMBERED:
+            codes.clear()
+        forms, walls, offsets, orders = self._stamps
+        for text in [text for text in dict.fromkeys(texts) if text not in codes]:
+            codes[text] = len(forms)
+            form, wall, offset, order = read_time(text)
+            forms.append(form if text else -1)
+            walls.append(wall)
+            offsets.append(offset)
+            orders.append(order)
+            if self._keeps_texts:
+                self.texts.append(text)
+            if (form, order) not in self._firsts:
+                self._firsts[form, order] = text, partial(sheet.refusal, int(lines[texts.index(text)]), place)
+        return np.fromiter(map(codes.__getitem__, texts), np.int32, len(texts))
+
+    def settle(self, dates: str, spans_matter: bool) -> Mask:
+        """Returns which codes are times. If none is, they are labels, which keep the order in which they came."""
+        self._codes.clear()
+        forms, self.wall, offsets, orders = (np.frombuffer(column, column.typecode) for column in self._stamps)
+        seen = {form: first for (form, _), first in reversed(self._firsts.items()) if form}
+        if len(seen) > 1:
+            (odd, (text, refusal)), *_, (usual, (other, _)) = seen.items()
+            message = f"the time {text} has {_FORM_NAMES[odd]}, but {other} has {_FORM_NAMES[usual]}"
+            raise refusal(message, "write all times in one form")
+        if not seen:
+            if spans_matter:
+                text, refusal = next(iter(self._firsts.values()))
+                raise refusal(f"cannot read '{text[:60]}' as a time", "write it like 2026-03-01 08:15:00")
+            self.wall = self.instant = np.arange(len(forms))
+            return forms == Form.NONE
+        self.form, timed = next(iter(seen)), forms > 0
+        if self._month_first(dates, orders, offsets, timed, spans_matter):
+            self.wall = _swapped(self.wall, (orders == Order.EITHER) | (orders == Order.DOTTED))
+        self.instant = self.wall - offsets if offsets.any() else self.wall
+        self._stamps = array("b"), array("q"), array("q"), array("b")
+        return timed
+
+    def _month_first(self, dates: str, orders: Ints, offsets: Ints, timed: Mask, spans_matter: bool) -> bool:
+        firsts = {order: first for (_, order), first in self._firsts.items()}
+        shown = [name for name, order in (("dmy", Order.DAY_FIRST), ("mdy", Order.MONTH_FIRST)) if order in firsts]
+        decided = dates if dates != "auto" else shown[0] if shown else ""
+        if wrong := [name for name in shown if name != decided]:
+            text, refusal = firsts[Order.DAY_FIRST if wrong[0] == "dmy" else Order.MONTH_FIRST]
+            reason = f"dates={dates} says otherwise" if dates != "auto" else f"{firsts[Order.DAY_FIRST][0]} has not"
+            raise refusal(f"{text} has the {'day' if wrong[0] == 'dmy' else 'month'} first, but {reason}")
+        if decided or Order.EITHER not in firsts:
+            return decided == "mdy"
+        one, other = ((wall - offsets)[timed] for wall in (self.wall, _swapped(self.wall, orders == Order.EITHER)))
+        same_order = np.array_equal(np.argsort(one, kind="stable"), np.argsort(other, kind="stable"))
+        if np.ptp(one - other) if spans_matter else not same_order:
+            text, refusal = firsts[Order.EITHER]
+            message = f"cannot tell whether {text} has the day or the month first, and here it matters"
+            raise refusal(message, "say which with the option dates=dmy or dates=mdy")
+        if one[0] != other[0]:
+            self._day_in_doubt = int(self.wall[timed].min()) // DAY
+        return False
+
+    def written(self, instant: int, offset: int) -> str:
+        """A time that the series does not have. A date that could be read either way stays so."""
+        if self._day_in_doubt is None:
+            return write_time(Stamp(self.form, instant + offset, offset))
+        day = EPOCH + timedelta(self._day_in_doubt)
+        return f"{day:%d/%m/%Y} {clock_text(instant + offset - self._day_in_doubt * DAY)}"
+
+
+def _calendar(wall: Ints) -> tuple[Ints, Ints, Ints]:
+    """The year's first month, then the month and the day, both counted from 0."""
+    days = (wall // DAY).astype("datetime64[D]")
+    months = days.astype("datetime64[M]")
+    january = months.astype("datetime64[Y]").astype("datetime64[M]")
+    return january, (months - january).astype(int), (days - months).astype(int)
+
+
+def _swapped(wall: Ints, chosen: Mask) -> Ints:
+    january, month, day = _calendar(wall[chosen])
+    found = wall.copy()
+    found[chosen] = ((january + day).astype("datetime64[D]") + month).astype(np.int64) * DAY + wall[chosen] % DAY
+    return found
+
+
+def unfold(times: Ints, channels: Ints, values: Floats) -> list[int]:
+    """Local times, in the file's order, repeat an hour when summer time ends. This moves the second pass and all that
+    follows on by an hour, in place, and returns the start of each such hour.
+
+    It goes by the nights on which clocks are put back, and only if no channel's times step back there more than once.
+    """
+    days = np.arange(times.min() // DAY, times.max() // DAY + 1)
+    _, month, day = _calendar(days * DAY)
+    sundays = days[(days % 7 == 3) & (((month == 9) & (day >= 24)) | (np.isin(month, (3, 10)) & (day < 7)))]
+    found = []
+    for midnight in (sundays[::-1][:200] * DAY).tolist():
+        night = np.flatnonzero((times >= midnight + HOUR) & (times < midnight + 4 * HOUR) & (channels >= 0))
+        night = night[np.argsort(channels[night], kind="stable")]
+        when, who, what = times[night], channels[night], values[night]
+        back = (np.diff(when) < 0) | ((np.diff(when) == 0) & (np.abs(np.diff(what)) > 0))
+        steps = 1 + np.flatnonzero(back & (np.diff(who) == 0))
+        hours = np.unique(when[[*steps, *steps - 1]] // HOUR) if len(steps) else ()
+        if len(hours) == 1 and len(np.unique(who[steps])) == len(steps):
+            start, turn = int(hours[0]) * HOUR, np.full(who.max() + 1, len(night))
+            turn[who[steps]] = steps
+            again = night[(np.arange(len(night)) >= turn[who]) & (when < start + HOUR)]
+            times[times >= start + HOUR] += HOUR
+            times[again] += HOUR
+            found.append(start)
+    return found[::-1]

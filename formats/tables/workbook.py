@@ -1,0 +1,103 @@
+"""A sheet of an Excel workbook.
+
+openpyxl reads it, since it tells a cell's format: Excel stores a typed 1% as 0.01, which is another deviation.
+"""
+
+from __future__ import annotations
+
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime, time, timedelta
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import openpyxl
+from openpyxl.utils import get_column_letter
+
+from ecsim.formats.tables.cells import Percentage, text_of
+from ecsim.formats.tables.sheet import HEAD_ROWS, Block, Knows, Sheet, best_heading, check_size
+from ecsim.models.errors import Diagnostic, EcsimError, InputError, Position, did_you_mean, name_some
+
+UNPACKED_BYTES = 256 * 2**20
+MOST_CELLS = 20_000_000  # empty ones included, which take no room in the file
+_EXCEL_ROWS = 2**20
+
+
+class Workbook(Sheet):
+    """The sheet called `title`, or else the visible one with most known headings."""
+
+    def __init__(self, path: Path, title: str, knows: Knows, most_rows: int) -> None:
+        self.path, self.name = path, f"{path}#{title}" if title else str(path)
+        with self._opened() as book:
+            sheet = self._choose(book, title, knows)
+            self._title, width = sheet.title, len(self.headings)
+            lines, rows = [], []
+            for line, row in enumerate(_rows(sheet, self.line + 1, width), self.line + 1):
+                check_size(self.name, line - self.line, min(most_rows, _EXCEL_ROWS, MOST_CELLS // width))
+                if any(cell != "" for cell in row) and row != self.headings:
+                    lines.append(line)
+                    rows.append(row)
+        self._block, self.size = Block.of_rows(lines, rows, width, ragged=False), len(rows)
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        assert self.path
+        try:
+            with self.path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+                # The zip module unpacks no more than the size that an entry states.
+                if sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()) > UNPACKED_BYTES:
+                    message = f"the workbook unpacks to more than the limit of {UNPACKED_BYTES // 2**20} MB"
+                    raise InputError.of(message, Position(self.name), "save the sheet as CSV")
+                yield openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        except (EcsimError, MemoryError):
+            raise
+        except Exception as error:  # a damaged file fails in zip, zlib, XML or openpyxl, in any way
+            message = f"cannot read this workbook: {error}"
+            raise InputError.of(message, Position(self.name), "save it as .xlsx or CSV") from None
+
+    def _choose(self, book: Any, title: str, knows: Knows) -> Any:
+        sheets = [
+            s for s in book.worksheets if (s.title.lower() == title.lower() if title else s.sheet_state == "visible")
+        ]
+        if title and not sheets:
+            hint = did_you_mean(title, book.sheetnames) or f"it has {name_some(book.sheetnames)}"
+            raise InputError.of(f"the workbook has no sheet '{title}'", Position(str(self.path)), hint)
+        found = []
+        for sheet in sheets:
+            sheet.reset_dimensions()  # some programs state them wrongly
+            head = ([*map(text_of, row)] for row in islice(_rows(sheet, 1, None), HEAD_ROWS))
+            if best := best_heading(enumerate(head, 1), knows):
+                found.append((*best, sheet))
+        if not found:
+            raise InputError.of("found no header row", Position(self.name), "it names the columns")
+        _, self.line, self.headings, chosen = max(found, key=lambda entry: entry[0])
+        if others := [sheet.title for known, _, _, sheet in found if known > 1 and sheet is not chosen]:
+            message = f"only the sheet {chosen.title} is read, and not {name_some(others)}"
+            hint = f"name a sheet as in {self.path}#{others[0]}"
+            self.warnings = (Diagnostic(message, Position(self.name), hint, "warning"),)
+        return chosen
+
+    def _read(self) -> Iterator[Block]:
+        yield self._block
+
+    def fault(self, line: int, place: int, message: str, hint: str = "", severity: str = "error") -> Diagnostic:
+        cell = f"cell {get_column_letter(place + 1)}{line} of the sheet {self._title}"
+        return Diagnostic(message, Position(self.name, line, place + 1), hint, severity, (cell,))
+
+
+def _rows(sheet: Any, first: int, width: int | None) -> Iterator[list[Any]]:
+    return ([*map(_value, row)] for row in sheet.iter_rows(min_row=first, max_col=width))
+
+
+def _value(cell: Any) -> str | float:
+    value = cell.value
+    if isinstance(value, datetime | time | timedelta | bool):
+        return str(value)
+    if isinstance(value, int | float):
+        return (
+            Percentage(value) if cell.number_format.endswith("%") and "\\%" not in cell.number_format else float(value)
+        )
+    return "" if value is None else str(value)

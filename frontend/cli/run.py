@@ -1,0 +1,111 @@
+"""`ecsim run`."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import perf_counter
+from typing import Any
+
+from ecsim.cli.commands import exit_status, load, overrides_of, say
+from ecsim.files import inputs_of
+from ecsim.formats.tables.opening import file_and_sheet
+from ecsim.models.errors import Diagnostic, InputError, Position, SolveError
+from ecsim.netlist.circuit import Circuit
+from ecsim.reports import saving
+from ecsim.reports.data import csv_text
+from ecsim.reports.printable import Result
+from ecsim.reports.terminal import render
+from ecsim.reports.verdict import count
+from ecsim.results.outcome import Outcome
+from ecsim.studies import analyses
+from ecsim.studies.series import STATE_FORMATS, run_series
+from ecsim.studies.workers import Progress
+
+
+def run(
+    file: str,
+    readings: list[Path],
+    method: str | None,
+    settings: list[str],
+    outputs: list[Path],
+    table: str | None,
+    series: list[Path],
+    resume: bool,
+    timing: bool,
+    **workers: Any,
+) -> int:
+    overrides, started = overrides_of(method, settings), perf_counter()
+    if series and table:
+        raise InputError.of("--table is not for a series", hint="--option write=flows adds the flows to its rows")
+    circuit = load(file, readings)
+    loaded = perf_counter()
+    states = list(dict.fromkeys(path for path in outputs if series and path.suffix.lower() in STATE_FORMATS))
+    others = [path for path in outputs if path not in states]
+    for path in others:
+        saving.check_target(path, inputs_of(circuit) + [file_and_sheet(source)[0] for source in series])
+        if series and path.suffix.lower() == ".raw":
+            raise InputError.of("a series cannot be written as a rawfile", Position(str(path)))
+    if method and not series and all(analysis.kind == "pf" for analysis in analyses.planned(circuit)):
+        say(Diagnostic("--method has no effect, since this netlist runs only .pf", severity="warning"))
+    outcomes: Sequence[Outcome]
+    with _progress_bar() as progress:
+        keywords = {**workers, "progress": progress, **overrides}
+        if series:
+            outcomes = [_run_series(circuit, series, states, not outputs, resume=resume, **keywords)]
+        else:
+            outcomes = analyses.run(circuit, **keywords)
+    solved = perf_counter()
+    report = render(outcomes)
+    checked = perf_counter()
+    prints_table = bool(table) and not any(path.suffix.lower() == ".csv" for path in outputs)
+    if prints_table:
+        sys.stdout.write(csv_text(outcomes, table))
+    for path in others:
+        saving.save(outcomes, path, table)
+    print(report, file=sys.stderr if prints_table or (series and not outputs) else sys.stdout)
+    if timing:
+        stamp = sum(
+            outcome.timings["stamp"] for outcome in outcomes if isinstance(outcome, Result) and not outcome.step
+        )
+        spans = loaded - started, stamp, solved - loaded - stamp, checked - solved, perf_counter() - checked
+        say("seconds: parse={:.3f} stamp={:.3f} solve={:.3f} assess={:.3f} write={:.3f}".format(*spans))
+    reported = prints_table or bool(series and not outputs)
+    return exit_status(outcomes, (reported or (sys.stdout.isatty() and sys.stderr.isatty())) and not circuit.sweep)
+
+
+def _run_series(circuit: Circuit, series: list[Path], states: list[Path], to_stdout: bool, **keywords: Any) -> Outcome:
+    with TemporaryDirectory() as folder:
+        try:
+            outcome = run_series(circuit, series, states or Path(folder, "states.csv"), **keywords)
+        except (KeyboardInterrupt, SolveError):
+            if states and Path(f"{states[0]}.partial").exists():
+                say(f"The finished rows are in {states[0]}.partial; the same command goes on from there.")
+            raise
+        if to_stdout:
+            with Path(folder, "states.csv").open(encoding="utf-8") as file:
+                shutil.copyfileobj(file, sys.stdout)
+    for warning in outcome.warnings:
+        say(warning)
+    if outcome.resumed:
+        say(f"resumed after {count(outcome.resumed, 'snapshot')}")
+    return outcome
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Progress | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    # No refresh thread, since worker processes may be forked.
+    bar = progress.Progress(console=Console(stderr=True), auto_refresh=False, transient=True, redirect_stdout=False)
+    task = bar.add_task("solving", visible=False)
+    with bar:
+        yield lambda done, total: bar.update(task, completed=done, total=total, visible=True, refresh=True)

@@ -1,0 +1,119 @@
+"""Estimates the snapshots of a series, and makes a row of the output from each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import orjson
+
+from ecsim.engine.estimator import StateEstimator
+from ecsim.engine.operation import Operation
+from ecsim.engine.solution import Solution
+from ecsim.formats.tables.events import Snapshots
+from ecsim.formats.tables.targets import Targets
+from ecsim.models.arrays import Floats, Ints
+from ecsim.models.errors import InputError
+from ecsim.netlist.writer import one_line
+from ecsim.reports.data import csv_line
+from ecsim.reports.findings import shortfall
+from ecsim.studies.batch import BatchJob
+
+TEXTS, NUMBERS = ("status", "method", "suspects", "reason"), ("objective", "vm_min", "vm_max")
+_FLOWS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "i_from_ka", "i_to_ka", "loss_mw", "loading")
+_MOST_SUSPECTS = 1000
+_CONFIGURATIONS_KEPT = 4
+_DECIMALS = 12
+
+
+@dataclass
+class SnapshotJob(BatchJob):
+    """The columns of a snapshot fill `slots` (see `Targets`)."""
+
+    slots: Ints
+
+    def __call__(self, batch: Snapshots) -> str:
+        for estimator in self._estimators.values():
+            estimator.forget()
+        return "".join(map(self._line, *batch))
+
+    @cached_property
+    def _groups(self) -> list[tuple[str, tuple[str, ...]]]:
+        """The output's numbers: for each group, each bus or branch in turn has these keys."""
+        sd, flows = (self.options.write in (choice, "all") for choice in ("sd", "flows"))
+        groups: list[tuple[str, tuple[str, ...]]] = [("buses", ("vm", "va"))]
+        groups += [("buses", ("vm_sd", "va_sd"))] * sd
+        groups += [("buses", ("vm_kv", "p_mw", "q_mvar")), ("branches", _FLOWS)] * flows
+        return groups + [("branches", ("loading_sd",))] * (sd and flows)
+
+    @cached_property
+    def headings(self) -> list[str]:
+        """Of the columns after the time."""
+        parts = ((getattr(self.circuit, part).names, keys) for part, keys in self._groups)
+        return [*TEXTS, *NUMBERS, *(f"{name}.{key}" for names, keys in parts for name in names for key in keys)]
+
+    @cached_property
+    def unlisted(self) -> Floats:
+        """The value of each reading that the series does not have."""
+        values = self.circuit.readings.values.copy()
+        values[self.slots[self.slots < len(values)] if self.options.unlisted == "keep" else slice(None)] = np.nan
+        return values
+
+    @cached_property
+    def _estimators(self) -> dict[bytes, StateEstimator]:
+        return {}
+
+    def _estimator(self, settings: Floats) -> StateEstimator:
+        """That of the circuit with these states and tap positions."""
+        key, kept = settings.tobytes(), self._estimators
+        if key not in kept:
+            targets = Targets(self.circuit)
+            circuit = targets.controlled(self.slots[self.slots >= targets.first_control], settings)
+            kept[key] = self.estimator if circuit is self.circuit else StateEstimator(circuit, self.options)
+        kept[key] = kept.pop(key)
+        if len(kept) > _CONFIGURATIONS_KEPT:
+            # Forgetting here keeps a result from depending on what earlier batches left.
+            kept.pop(next(iter(kept))).forget()
+        return kept[key]
+
+    def _line(self, time: str, given: Floats, fault: str) -> str:
+        time = time.replace("\n", " ")
+        if not fault:
+            try:
+                return self._solved(time, given)
+            except InputError as error:
+                fault = error.diagnostics[0].message
+        return csv_line([time, "invalid", "", "", one_line(fault), *[""] * (len(self.headings) - len(TEXTS))])
+
+    def _solved(self, time: str, given: Floats) -> str:
+        readings, values = self.circuit.readings, self.unlisted.copy()
+        read = self.slots < len(values)
+        values[self.slots[read]] = given[read]
+        solution = self._estimator(given[~read]).solve(values)
+        named = np.flatnonzero(solution.suspects)[:_MOST_SUSPECTS].tolist()
+        suspects = " ".join("_".join((readings.tags[k] or readings.names[k]).split()) for k in named)
+        reason = shortfall(solution)
+        if read.any() and np.isnan(given[read]).all():
+            reason = "; ".join(filter(None, [reason, "the series has no value at this time"]))
+        vm = np.abs(solution.voltage)
+        figures = (f"{x:.12g}" if x == x else "" for x in (solution.objective, np.fmin.reduce(vm), np.fmax.reduce(vm)))
+        # orjson writes numbers some twenty times as fast as Python does.
+        numbers = orjson.dumps(self._numbers(solution).round(_DECIMALS), option=orjson.OPT_SERIALIZE_NUMPY)
+        verdict = csv_line([time, solution.status, solution.method, suspects, one_line(reason)])
+        return f"{verdict[:-1]},{','.join(figures)},{numbers[1:-1].replace(b'null', b'').decode()}\n"
+
+    def _numbers(self, solution: Solution) -> Floats:
+        columns = {"vm": np.abs(solution.voltage), "va": np.degrees(np.angle(solution.voltage))}
+        if self.options.write in ("sd", "all"):
+            columns |= {"vm_sd": solution.deviations.vm, "va_sd": solution.deviations.va}
+        if self.options.write in ("flows", "all"):
+            operation = Operation(solution)
+            columns |= operation.buses | operation.branches
+            if self.options.write == "all":
+                columns["loading_sd"] = operation.loading_sd
+        return np.concatenate([np.column_stack([columns[key] for key in keys]).ravel() for _, keys in self._groups])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_estimators"}
