@@ -8,7 +8,6 @@ from pathlib import Path
 from harness import QUICK, banner, heading, row, sized
 
 import ecsim
-from ecsim.circuit import editable
 
 TARGET = 0.1
 
@@ -30,7 +29,7 @@ def main():
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "grid.ecn")
             ecsim.write(ecsim.convert(sized("case13659pegase"), measure), path)
-            loading, circuit = least(partial(ecsim.load, path)), editable(ecsim.load(path))
+            loading, circuit = least(partial(ecsim.load, path)), ecsim.load(path)
         line, demand, bus = circuit.tables["L"].names[-1], circuit.tables["D"].names[-1], circuit.buses.names[-1]
         calls = {
             "set a reactance": partial(circuit.set, line, x=0.1),

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+from ecsim.formats import tables
 from ecsim.netlist import circuit as netlist
 from ecsim.netlist.editing import cards, removal
 
@@ -18,11 +21,15 @@ class Circuit(netlist.Circuit):
 
     def add(self, text: str) -> Circuit:
         """With more cards, as if these lines stood at the end of its netlist."""
-        return editable(cards.add(self, text))
+        return editable(tables.with_stated_readings(cards.add(self, text)))
 
     def remove(self, *names: str) -> Circuit:
         """Without these cards."""
         return editable(removal.remove(self, names))
+
+    def with_readings(self, source: Any) -> Circuit:
+        """With the meters of a table of readings: a CSV, Excel or Parquet file, or a DataFrame."""
+        return editable(tables.with_readings(self, source))
 
 
 def editable(circuit: netlist.Circuit) -> Circuit:

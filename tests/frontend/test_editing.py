@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import ecsim
-from ecsim.circuit import editable
 
 STATION = """A station
 .base hz=50
@@ -34,7 +33,7 @@ RTU2 mv branch=L3 p=2MW+-50kW q=0.4MVAr p.tag=P3
 
 @pytest.fixture(scope="module")
 def station():
-    return editable(ecsim.parse(STATION))
+    return ecsim.parse(STATION)
 
 
 def assert_same(circuit, text):
@@ -87,7 +86,7 @@ def test_set(station, name, keys, old, new):
 
 def test_a_new_voltage_base_leaves_values_in_units_as_they_are():
     text = "t\n.bus a kv=%d\n.bus b kv=20\nV1 a vm=112kV\nT1 a b s=25MVA v1=115kV uk=12%%\nR1 a im=100A"
-    assert_same(editable(ecsim.parse(text % 110)).set("a", kv=115), text % 115)
+    assert_same(ecsim.parse(text % 110).set("a", kv=115), text % 115)
 
 
 @pytest.mark.parametrize(
@@ -156,7 +155,7 @@ def test_errors(station, edit, message):
 
 
 def test_a_warning_goes_with_its_cause():
-    circuit = editable(ecsim.parse(STATION.replace("112kV+-1%", "112V") + ".pf"))
+    circuit = ecsim.parse(STATION.replace("112kV+-1%", "112V") + ".pf")
     assert len(circuit.warnings) == 2
     assert len(circuit.set("RTU1", vm="112kV").warnings) == 1
     assert circuit.remove("RTU1", "RTU2").warnings == ()
@@ -164,6 +163,14 @@ def test_a_warning_goes_with_its_cause():
 
 
 def test_every_point_of_a_sweep_is_edited():
-    circuit = editable(ecsim.parse("t\n.param v=1\nV1 1 vm={v}\nT1 1 2 x=1 step=10%\nD2 2 p=0\n.step v list 1 1.1"))
+    circuit = ecsim.parse("t\n.param v=1\nV1 1 vm={v}\nT1 1 2 x=1 step=10%\nD2 2 p=0\n.step v list 1 1.1")
     edited = pickle.loads(pickle.dumps(circuit.set("T1", pos=1)))
     assert [result.vm[1] for result in ecsim.run(edited)] == pytest.approx([1 / 1.1, 1])
+
+
+def test_a_table_of_readings_joins_the_edits(station, tmp_path):
+    (path := tmp_path / "meters.csv").write_text("type,bus,branch,value,unit\nvm,town,,20.4,kV\npos,,T1,3,\n")
+    for circuit in (station.with_readings(path), station.add(f'.readings "{path.as_posix()}"')):
+        assert circuit.readings.values[-1] == pytest.approx(1.02)
+        assert circuit.tables["T"].values["pos"][0] == 3
+        assert circuit.set(circuit.readings.elements[-1], vm="21kV").readings.values[-1] == pytest.approx(1.05)

@@ -10,7 +10,6 @@ import pytest
 from support import THREE_BUS, errors_of
 
 import ecsim
-from ecsim.circuit import editable
 
 STATION = """t
 .base mva=50
@@ -101,5 +100,5 @@ def test_errors(line, message):
 
 
 def test_the_public_class_survives_copying():
-    circuit = editable(ecsim.parse(STATION))
+    circuit = ecsim.parse(STATION)
     assert isinstance(pickle.loads(pickle.dumps(replace(circuit, title="other"))), ecsim.Circuit)
