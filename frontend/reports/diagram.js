@@ -1,7 +1,8 @@
 // Draws what is in view of a scene, in pixels. A place counts the buses and then the branches.
 // `view` has the scene's point at the top left corner, x and y, and k, the pixels to one of its units.
-const WITH_SYMBOLS = 0.24, WITH_VOLTAGES = 0.5, WITH_FLOWS = 0.7; // the least k at which each can be read
+const WITH_STUBS = 0.08, WITH_SYMBOLS = 0.24, WITH_VOLTAGES = 0.5, WITH_FLOWS = 0.7; // the least k at which each can be read
 const MOST_DETAILED = 900, MOST_RINGS = 200; // buses in view, and marks of one kind
+const PATH_SIZE = 100; // places; a browser paints one huge path slowly
 const OFF_COLOUR = "#b4bac2", SELECTED_COLOUR = "#1c7ed6";
 
 function addShape(parent, tag, attributes = {}) {
@@ -54,7 +55,9 @@ class Diagram {
   }
 
   path(place) {
-    return `M${this.pixels(place).map(([x, y]) => `${Math.round(10 * x) / 10} ${Math.round(10 * y) / 10}`).join("L")}`;
+    const points = this.pixels(place);
+    const shown = this.view.k < WITH_STUBS ? [points[0], points.at(-1)] : points;
+    return `M${shown.map(([x, y]) => `${Math.round(10 * x) / 10} ${Math.round(10 * y) / 10}`).join("L")}`;
   }
 
   /** The places in view, and the lines that only pass through it. */
@@ -111,10 +114,13 @@ class Diagram {
   }
 
   batch(places, attributes) {
-    if (places.length) addShape(this.layer, "path", { d: places.map((place) => this.path(place)).join(""), ...attributes });
+    for (let start = 0; start < places.length; start += PATH_SIZE) {
+      const d = places.slice(start, start + PATH_SIZE).map((place) => this.path(place)).join("");
+      addShape(this.layer, "path", { d, ...attributes });
+    }
   }
 
-  /** One path for each look, since tens of thousands of elements would make the page slow. */
+  /** Paths shared by all that look alike, since tens of thousands of elements would make the page slow. */
   drawOverview(seen) {
     const looks = new Map();
     for (const place of [...seen].reverse()) {

@@ -38,8 +38,11 @@ def violation(table: Columns, row: int) -> str:
 
 
 def _uncertain(value: float, sd: float, unit: str, decimals: int) -> str:
-    spread = f" ± {np.format_float_positional(sd, 2, fractional=False, trim='-')}{unit}" if sd > 0 else ""
-    return f"{value:.{decimals}f}{unit}{spread}"
+    """With more decimals where the deviation needs them."""
+    if not 0 < sd < math.inf:
+        return f"{value:.{decimals}f}{unit}"
+    decimals += min(max(-math.floor(math.log10(sd)) - decimals, 0), 3)
+    return f"{value:.{decimals}f}{unit} ± {sd:.{decimals}f}{unit}"
 
 
 def _power(outcome: Outcome, mw: float) -> str:

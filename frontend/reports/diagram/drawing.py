@@ -56,7 +56,9 @@ def drawing(circuit: Circuit, p_from: Floats | None = None) -> Drawing:
     side = np.concatenate([sides.ravel(), *(np.full(len(buses), side) for _, side, buses, _ in devices)])
     slant = np.zeros(len(bus))
     slant[: ends.size] = (towards.real / np.maximum(np.abs(towards.imag) - 2 * _STUB, 0.01)).ravel()
-    bays = _bays(cells, ends, bus, side, slant) + 1j * cells.imag[bus]
+    mapped = np.isfinite([circuit.buses.x, circuit.buses.lon]).any()  # a long busbar would belie its coordinates
+    room = _room(cells, ends, 0.0 if mapped else _LONGEST)
+    bays = _bays(cells, ends, room, bus, side, slant) + 1j * cells.imag[bus]
 
     left, right = cells.real - _SHORTEST, cells.real + _SHORTEST
     np.minimum.at(left, bus, bays.real - _OVERHANG)
@@ -84,9 +86,9 @@ def _attached(circuit: Circuit, letter: str) -> tuple[Ints, Mask]:
     return buses, np.isin(buses, table.nodes[circuit.live(table), 0])
 
 
-def _bays(cells: Complexes, ends: Ints, bus: Ints, side: Ints, slant: Floats) -> Floats:
+def _bays(cells: Complexes, ends: Ints, room: tuple[Floats, Floats], bus: Ints, side: Ints, slant: Floats) -> Floats:
     """How far across each bay is. The busier bus stretches towards the other, so that most branches run upright."""
-    low, high = (limit[bus] for limit in _room(cells, ends))
+    low, high = (limit[bus] for limit in room)
     order = np.lexsort((slant, side, bus))
     row = np.unique(2 * bus + (side > 0), return_inverse=True)[1]
     gap = np.minimum(_BAY, (high - low) / np.maximum(np.bincount(row)[row] - 1, 1))
@@ -102,7 +104,7 @@ def _bays(cells: Complexes, ends: Ints, bus: Ints, side: Ints, slant: Floats) ->
     return bays
 
 
-def _room(cells: Complexes, ends: Ints) -> tuple[Floats, Floats]:
+def _room(cells: Complexes, ends: Ints, longest: float) -> tuple[Floats, Floats]:
     """How far each busbar may reach to the left and the right, short of the next one in its row.
 
     Where branches pass through the row on their way to another, it keeps to the length that its bays need.
@@ -118,7 +120,7 @@ def _room(cells: Complexes, ends: Ints) -> tuple[Floats, Floats]:
     np.add.at(passing, top + 1, 1)
     np.add.at(passing, np.maximum(bottom, top + 1), -1)
     needed = _BAY * (1 + np.bincount(ends.ravel(), minlength=len(cells))) / 2.5
-    most = np.where(passing.cumsum()[rows] > 0, needed, _LONGEST)
+    most = np.where(passing.cumsum()[rows] > 0, needed, np.maximum(needed, longest))
     return cells.real - np.minimum(left, most), cells.real + np.minimum(right, most)
 
 
