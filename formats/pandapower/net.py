@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import json
 import logging
 import warnings
 from collections.abc import Iterator
@@ -22,7 +21,6 @@ from ecsim.models.errors import Diagnostic, InputError, Position, name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.draft import Draft, rounded
 from ecsim.netlist.extras import require
-from ecsim.netlist.syntax.source import read_source
 
 _NOT_MODELLED: tuple[str, ...] = (
     "dcline",
@@ -70,41 +68,22 @@ def _pandapower(at: Position) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _data_only(value: Any) -> Any:
-    """pandapower imports and calls whatever a file names. Only its tables and plain values may reach it."""
-    if isinstance(value, list):
-        return [_data_only(entry) for entry in value]
-    if not isinstance(value, dict):
-        return value
-    if "_module" not in value:
-        return {key: _data_only(entry) for key, entry in value.items()}
-    kind, inner = value.get("_class"), value.get("_object")
-    if kind not in ("pandapowerNet", "DataFrame"):
-        return _data_only(inner) if value["_module"] == "numpy" else None
-    inner = _data_only(json.loads(inner) if isinstance(inner, str) else inner)
-    if kind == "pandapowerNet":
-        return {"_module": "pandapower.auxiliary", "_class": kind, "_object": inner}
-    kept = {
-        key: _data_only(value[key]) for key in ("orient", "dtype", "is_multiindex", "is_multicolumn") if key in value
-    }
-    return {"_module": "pandas.core.frame", "_class": kind, "_object": json.dumps(inner), **kept}
-
-
 def from_json(path: Path) -> Circuit:
-    at, source = Position(str(path)), read_source(path)
-    try:
-        document = _data_only(json.loads(source.text))
-    except json.JSONDecodeError as error:
-        raise InputError.of(f"this is not JSON: {error.msg}", source.position(error.lineno, error.colno)) from None
-    except RecursionError:
-        raise InputError.of("this JSON nests too deeply", at) from None
-    if not isinstance(document, dict) or document.get("_class") != "pandapowerNet":
-        raise InputError.of("this is not a pandapower network", at, "save one with pandapower.to_json")
+    return _from_file(path, "read_json")
+
+
+def from_excel(path: Path) -> Circuit:
+    return _from_file(path, "read_excel")
+
+
+def _from_file(path: Path, reader: str) -> Circuit:
+    at = Position(str(path))
     with _pandapower(at):
-        net = require("pandapower", "formats", "reading a pandapower network").from_json_string(
-            json.dumps(document), convert=True
-        )
-    return from_net(net, at)
+        require("pandapower", "formats", "reading a pandapower network")
+        from ecsim.formats.fields import Omissions
+        from ecsim.formats.pandapower import files
+
+        return _convert(getattr(files, reader)(path, Omissions(at)), at)
 
 
 def from_net(net: Any, at: Position | None = None) -> Circuit:
