@@ -16,8 +16,7 @@ from ecsim.models.errors import InputError, Position
 from ecsim.netlist import limits
 from ecsim.netlist.syntax.source import check_readable, detect_encoding
 
-_ALWAYS_WRITTEN: tuple[str, ...] = ("line", "trafo", "trafo3w", "impedance", "switch", "load", "sgen", "gen", "ext_grid", "shunt")
-_ALWAYS_WRITTEN += ("ward", "xward", "measurement", "f_hz")
+_ALWAYS_WRITTEN = "line trafo trafo3w impedance switch load sgen gen ext_grid shunt ward xward measurement f_hz"
 _JSON_CELLS = ("object", "q_min_characteristic", "q_max_characteristic")
 
 
@@ -34,25 +33,32 @@ def read_json(path: Path, omissions: Omissions) -> Any:
         document = unquoted(document)
     if not isinstance(document, dict) or not (document.get("_class") == "pandapowerNet" or "bus" in document):
         raise _not_a_network(at)
-    contents = decode(document)
+    try:
+        contents = decode(document)
+    except DamagedError as error:
+        raise InputError.of(f"the file is damaged at {error}", at) from None
     if not isinstance(contents, dict) or "bus" not in contents:
         raise _not_a_network(at)
-    if isinstance(contents.get("parameters"), dict):  # versions 1.4 and 1.5, which leave out their empty tables
+    if isinstance(contents.get("parameters"), dict):  # versions 1.4 and 1.5
         contents |= contents.pop("parameters")["parameter"]
-    else:
-        omissions.note("entry", [key for key in _ALWAYS_WRITTEN if key not in contents], "missing from the file")
-    return _upgraded(contents)
+    if isinstance(contents["bus"], pd.DataFrame):  # the versions before 1.6 leave out their empty tables
+        omissions.note(
+            "entry", [key for key in _ALWAYS_WRITTEN.split() if key not in contents], "missing from the file"
+        )
+    return _upgraded(contents, at)
 
 
 def read_excel(path: Path, omissions: Omissions) -> Any:
-    sheets = _sheets(path)
+    at, sheets = Position(str(path)), _sheets(path)
     if "bus" not in sheets or "parameters" not in sheets:
-        raise _not_a_network(Position(str(path)))
+        raise _not_a_network(at)
     dtypes: dict[str, dict[str, str]] = {}
     if "dtypes" in sheets:
         for table, column, dtype in sheets.pop("dtypes")[["element", "column", "dtype"]].to_numpy():
             dtypes.setdefault(table, {})[column] = dtype
-    omissions.note("entry", [key for key in _ALWAYS_WRITTEN if key in dtypes.keys() - sheets], "missing from the file")
+    omissions.note(
+        "entry", [key for key in _ALWAYS_WRITTEN.split() if key in dtypes.keys() - sheets], "missing from the file"
+    )
     parameters = sheets.pop("parameters")
     contents = dict((parameters["parameter"] if "parameter" in parameters else parameters.iloc[0]).dropna())
     for name, sheet in sheets.items():
@@ -63,7 +69,7 @@ def read_excel(path: Path, omissions: Omissions) -> Any:
             for column in sheet.columns.intersection(_JSON_CELLS):
                 sheet[column] = [decode(unquoted(cell)) for cell in sheet[column]]
             contents[name] = typed(sheet, dtypes.get(name))
-    return _upgraded(contents)
+    return _upgraded(contents, at)
 
 
 def _sheets(path: Path) -> dict[str, pd.DataFrame]:
@@ -84,7 +90,7 @@ def _not_a_network(at: Position) -> InputError:
     return InputError.of("this is not a pandapower network", at, "save one with pandapower.to_json or to_excel")
 
 
-def _upgraded(contents: dict[str, Any]) -> Any:
+def _upgraded(contents: dict[str, Any], at: Position) -> Any:
     """pandapower brings the tables up to date. Drawings are kept from it, since a fault in one would stop it."""
     net = pandapower.create_empty_network(add_stdtypes=False)
     for key, value in contents.items():
@@ -93,7 +99,7 @@ def _upgraded(contents: dict[str, Any]) -> Any:
             if not isinstance(value, pd.DataFrame):
                 if key.startswith(("res_", "_")) or key == "bus_geodata":
                     continue
-                raise DamagedError(f"{key}: it is not a table")
+                raise InputError.of(f"the file is damaged at {key}: it is not a table", at)
         if not key.startswith("_") and key not in ("std_types", "dtypes", "line_geodata"):
             net[key] = value
     for costs in ("polynomial_cost", "piecewise_linear_cost"):
