@@ -65,10 +65,18 @@ def _flags(flag: str, rows: Mask) -> list[str]:
     return [f" {flag}" if on else "" for on in rows.tolist()]
 
 
+def _bus_values(key: str, values: Floats) -> list[str]:
+    texts = _pairs(key, values)
+    if key in ("vm", "vmin", "vmax"):
+        for row in np.flatnonzero(values >= IMPLAUSIBLE[Dimension.VOLTAGE][0]).tolist():
+            texts[row] += "pu"
+    return texts
+
+
 def _bus_lines(circuit: Circuit) -> list[str]:
     buses = circuit.buses
     comments = [f" ; {one_line(buses.comments[k])}" if k in buses.comments else "" for k in range(len(buses))]
-    columns = [_pairs(key, getattr(buses, key)) for key in BUS_KEYS if not np.isnan(getattr(buses, key)).all()]
+    columns = [_bus_values(key, getattr(buses, key)) for key in BUS_KEYS if not np.isnan(getattr(buses, key)).all()]
     columns += [_flags("zero", buses.zero), _flags("off", buses.off), comments]
     return [".bus " + "".join(parts) for parts in zip(buses.names, *columns)]
 

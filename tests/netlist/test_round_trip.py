@@ -15,7 +15,7 @@ STATION = """t
 .base mva=50
 .bus a kv=110 vmin=99kV vmax=1.1 lon=13.4 lat=52.5 ; North yard
 .bus b kv=20 x=1 y=-2
-.bus c kv=20
+.bus c kv=20 vmax=2pu
 V1 a
 T1 a b x=10% tap=1.05 shift=30 s=40MVA imax_from=200A b_from=-100uS state.tag="Q;1" ; circuit 2
 L1 b c r=0.8ohm x=0.5ohm imax=362A b_to=2MVAr g_from=0.01pu
