@@ -124,7 +124,7 @@ def _add_loads(grid: Grid) -> None:
     cards = [(np.where(cancel, parts * alone[0], parts), np.ones(len(load), bool))]
     cards += [(parts * alone[k], cancel & parts[:, k].any(axis=0)) for k in (1, 2)]
     for columns, rows in cards:
-        values = {}
+        values: dict[str, Floats] = {}
         for key, (constant, current, impedance) in zip("pq", columns[:, :, rows]):
             total = constant + current + impedance
             values |= {key: total, f"{key}i": current / total, f"{key}z": impedance / total}

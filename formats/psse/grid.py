@@ -81,7 +81,7 @@ class Grid:
         bus, transformer = self["bus"], self["transformer"]
         stars = np.flatnonzero(transformer.number("kbus") != 0)
         numbers = np.append(self._numbers, self._numbers.max() + 1 + np.arange(len(stars)))
-        labels = [*bus.texts("name"), *(f"star point of transformer {transformer.names[k]}" for k in stars)]
+        labels = [*bus.texts("name"), *(f"star point of transformer {transformer.names[k]}" for k in stars.tolist())]
 
         def positive(key: str, at_stars: Floats | float = np.nan, default: float = 0.0) -> Floats:
             column = np.append(bus.number(key, default), np.broadcast_to(at_stars, len(stars)))
