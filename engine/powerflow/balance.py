@@ -12,7 +12,7 @@ from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel, split
 from ecsim.engine.mna.network import Network
 from ecsim.engine.mna.switches import loop_closers
-from ecsim.engine.powerflow.demands import Demands, gather_demands  # noqa: F401
+from ecsim.engine.powerflow.demands import Demands
 from ecsim.models import rtu
 from ecsim.models.arrays import Floats, Ints, Sparse
 
