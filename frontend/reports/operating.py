@@ -34,7 +34,8 @@ def violation(table: Columns, row: int) -> str:
     if kind == "overload":
         return f"{element} is loaded to {_uncertain(value, sd, '%', 1)}{doubt}"
     side = "below" if kind == "undervoltage" else "above"
-    return f"bus {element} is at {_uncertain(value, sd, '', 4)} p.u., {side} {limit:.4g}{doubt}"
+    volts = f" ({table['value_kv'][row]:.5g} kV)" * math.isfinite(table["value_kv"][row])
+    return f"bus {element} is at {_uncertain(value, sd, '', 4)} p.u.{volts}, {side} {limit:.4g}{doubt}"
 
 
 def _uncertain(value: float, sd: float, unit: str, decimals: int) -> str:
@@ -48,6 +49,6 @@ def _uncertain(value: float, sd: float, unit: str, decimals: int) -> str:
 def _power(outcome: Outcome, mw: float) -> str:
     per_unit = round(mw / outcome.circuit.base_mva, 10) + 0.0
     if not in_engineering_units(outcome):
-        return f"{per_unit:.4g} p.u."
+        return f"{per_unit:.4g} per unit"
     mw = mw if per_unit else 0.0
     return f"{mw:,.2f} MW" if abs(mw) >= 1 else f"{1000 * mw:.4g} kW"
