@@ -85,11 +85,12 @@ class CsvSheet(Sheet):
             while text := file.read(_CHUNK):
                 text += file.readline(_LONGEST_LINE)
                 for _ in range(_CELL_LINES):
-                    if text.count('"') % 2:
-                        text += file.readline(_CHUNK)
-                if len(text) >= _LONGEST_LINE or "\0" in (text := text.rstrip("\0\x1a")):
+                    if not text.count('"') % 2:
+                        break
+                    text += file.readline(_CHUNK)
+                if len(text) >= _LONGEST_LINE or ("\0" in text and re.search("[\1-\10]", text)):
                     raise InputError.of("this is not a CSV file", Position(self.name), "save it as CSV or .xlsx")
-                lines = text.replace("\ufeff", "").removesuffix("\n").split("\n")
+                lines = text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a").removesuffix("\n").split("\n")
                 yield first, lines
                 first += len(lines)
 
@@ -122,12 +123,12 @@ class CsvSheet(Sheet):
             for start in range(0, len(rows), step):
                 yield Block.of_rows(numbers[start : start + step], rows[start : start + step], width, ragged=True)
 
-    def fault(self, line: int, place: int, message: str, hint: str = "", severity: str = "error") -> Diagnostic:
+    def _locate(self, line: int, place: int) -> tuple[Position]:
         text = next((lines[line - first] for first, lines in self._chunks() if line < first + len(lines)), "")
         cell = rf'(?:\s*"(?:[^"]|"")*+")?[^{self._delimiter}]*+[{self._delimiter}]'
         before = re.match(f"(?:{cell}){{0,{place}}}", text)
         column = 1 + (before.end() if before else 0)
-        return Diagnostic(message, Position(self.name, line, column, printable(text[: column + 400])), hint, severity)
+        return (Position(self.name, line, column, printable(text[: column + 400])),)
 
 
 def _record(lines: list[str], start: int, delimiter: str) -> tuple[list[str], int]:

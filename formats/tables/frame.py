@@ -12,7 +12,7 @@ import pandas as pd
 
 from ecsim.formats.tables.cells import Cells, text_of
 from ecsim.formats.tables.sheet import BLOCK_CELLS, BLOCK_ROWS, Block, Sheet, check_size
-from ecsim.models.errors import Diagnostic, Position
+from ecsim.models.errors import Position
 
 
 class FrameSheet(Sheet):
@@ -31,9 +31,9 @@ class FrameSheet(Sheet):
             columns = [_cells(column[start : start + rows]) for column in self._columns]
             yield Block(1 + start + np.arange(len(columns[0])), columns)
 
-    def fault(self, line: int, place: int, message: str, hint: str = "", severity: str = "error") -> Diagnostic:
-        trail = (f"the row with the index {self._index[line - 1]}",) if line else ()
-        return Diagnostic(message, Position(self.name, line, place + 1), hint, severity, trail)
+    def _locate(self, line: int, place: int) -> tuple[Position, str]:
+        where = f"the row with the index {self._index[line - 1]}" if line else "its column names"
+        return Position(self.name, line, place + 1), where
 
     def originals(self, place: int, texts: list[str]) -> Any:
         values = pd.Index(self._columns[place]).unique()

@@ -126,7 +126,7 @@ def _time_columns(sheet: Sheet, rest: list[int], readings: list[int], first_take
         return [max(columns, key=lambda c: (c.place in named and forms[c.place] > 0, forms[c.place] in _DATED))]
     leading = [place for place in rest if place < first_taken or not readings]
     labels = [k for k in leading if not _LIKE_A_READING.fullmatch(split_heading(sheet.headings[k])[0].lower())]
-    if not labels:
+    if not labels or words[labels[0]] == "type":  # that would be a table of readings
         raise sheet.refusal(
             sheet.line, 0, "the first column must be the time", "add a column `time` before the readings"
         )

@@ -12,42 +12,42 @@ from ecsim.formats.tables.cells import Cells, text_of
 from ecsim.formats.tables.sheet import Sheet
 from ecsim.models.arrays import Mask
 
-_GOOD = re.compile(r"(good|ok|valid|normal|gut|gültig).*|g|true|yes|", re.DOTALL)
-_CODE = re.compile(r"[0-9]{1,10}|0x[0-9a-f]{1,8}")
+_GOOD = re.compile(r"(good|ok|valid|normal|gut|gültig).*|g|true|yes", re.DOTALL)
+_BAD = re.compile(r"(bad|uncertain|invalid|suspect|question|fail|error|no|stale|schlecht).*|b|false", re.DOTALL)
 _OPC_GOOD = range(192, 256)  # in the lower byte
 
 
-def _code(flag: str) -> int | None:
-    flag = flag.removesuffix(".0")
-    return int(flag, 16 if "x" in flag else 10) if _CODE.fullmatch(flag) else None
+def _flag(cell: object) -> str:
+    return text_of(cell).lower().removesuffix(".0")
+
+
+def _plainly_good(flag: str) -> bool:
+    if re.fullmatch(r"[0-9]{1,5}|0x[0-9a-f]{1,4}", flag):
+        return int(flag, 16 if "x" in flag else 10) % 256 in _OPC_GOOD
+    return bool(_GOOD.fullmatch(flag))
 
 
 class Quality:
-    """Words speak for themselves, but numbers do not: 0 is good to OPC UA and bad to OPC DA.
+    """Some flags speak for themselves, but others do not: 0 is good to OPC UA and bad to OPC DA.
 
-    So OPC DA's good codes count if the sheet has any. Otherwise its commonest code is the good one, and `note` says so.
+    If a sheet has a flag that is plainly good, all other flags are bad. If not, its commonest one that is not plainly
+    bad is the good one, and `note` says so. A value with no flag is good.
     """
 
     def __init__(self, sheet: Sheet, places: Sequence[int]) -> None:
-        flags: Counter[object] = Counter()
+        self._good, self.note = {""}, ""
+        flags: Counter[str] = Counter()
         for block in sheet.blocks() if places else ():
-            flags.update(text_of(flag) if flag != flag else flag for flag in block.take(places).ravel().tolist())
-        codes: Counter[int] = Counter()
-        for flag, count in flags.items():
-            if (code := _code(text_of(flag).lower())) is not None:
-                codes[code] += count
-        self._good_codes = {code for code in codes if code < 2**16 and code % 256 in _OPC_GOOD}
-        self.note = ""
-        if codes and not self._good_codes:
-            self._good_codes = {commonest := max(codes, key=lambda code: (codes[code], code == 1, -code))}
-            others = ", and the others to mean bad" if len(codes) > 1 else ""
-            self.note = f"The quality code {commonest}, which is the commonest, is taken to mean good{others}."
-
-    def _is_good(self, cell: object) -> bool:
-        flag = text_of(cell).lower()
-        return bool(_GOOD.fullmatch(flag)) or _code(flag) in self._good_codes
+            for cell, count in Counter(block.take(places).ravel().tolist()).items():
+                flags[_flag(cell)] += count
+            if any(map(_plainly_good, flags)):
+                return
+        if unclear := [flag for flag in flags if flag and not _BAD.fullmatch(flag)]:
+            self._good.add(commonest := max(unclear, key=lambda flag: (flags[flag], flag == "1", flag == "0")))
+            others = ", and the others to mean bad" if len(unclear) > 1 else ""
+            self.note = f"The commonest quality flag, '{commonest[:30]}', is taken to mean good{others}."
 
     def good(self, cells: Cells) -> Mask:
-        flags = cells.ravel().tolist()
-        verdicts = {flag: self._is_good(flag) for flag in set(flags)}
-        return np.fromiter(map(verdicts.__getitem__, flags), bool, len(flags)).reshape(cells.shape)
+        found = cells.ravel().tolist()
+        verdicts = {cell: _flag(cell) in self._good or _plainly_good(_flag(cell)) for cell in set(found)}
+        return np.fromiter(map(verdicts.__getitem__, found), bool, len(found)).reshape(cells.shape)

@@ -35,7 +35,7 @@ _HEADINGS |= {"frombus": "from", "tobus": "to", "ckt": "circuit"}
 _REMARKS = re.compile(r"|unnamed:\d+|index|id|no|nr|name|(comment|note|remark|description)s?")
 _TYPES = {key: key for key in (*QUANTITIES, *CONTROLS)} | {"v": "vm", "u": "vm", "i": "im"}
 _PANDAPOWER_UNITS = {"vm": "pu", "p": "MW", "q": "MVAr", "im": "kA"}
-_WITH_UNIT = re.compile(r"(.*[0-9.])\s?([^\d\s.,'][^\d]{0,8})", re.DOTALL)
+_WITH_UNIT = re.compile(r"(.*[0-9.])\s?([A-Za-z%°][A-Za-z.]{0,8})", re.DOTALL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +72,10 @@ def _find_columns(sheet: Sheet) -> tuple[dict[str, int], list[Diagnostic]]:
             said.append(sheet.fault(sheet.line, place, f"there is already a column for `{name}`"))
     if "element" in columns and "elementtype" not in columns:  # only pandapower's table has both
         columns.setdefault("branch", columns.pop("element"))
+    if "elementtype" in columns and "name" in words:  # its names serve as tags, if they can
+        names = [name.lower() for block in sheet.blocks() for name in block.texts(words.index("name")) if name]
+        if len(set(names)) == len(names):
+            columns.setdefault("tag", words.index("name"))
     others = [place for place, word in enumerate(words) if word not in _HEADINGS and not _REMARKS.fullmatch(word)]
     absent = [word for word, name in _HEADINGS.items() if name not in columns]
     for place in others[:_MOST_WARNINGS]:
@@ -144,7 +148,8 @@ class _Reader:
     def _row(self, row: dict[str, str], raw: dict[str, Any]) -> tuple[Any, ...]:
         if not (key := _TYPES.get(row["type"].lower())):
             hint = did_you_mean(row["type"], _TYPES) or "the types are vm, va, p, q, im, ia, pf, state and pos"
-            raise BadCell("type", f"'{row['type']}' is not a type of reading", hint)
+            message = f"'{row['type']}' is not a type of reading" if row["type"] else "the row has no type"
+            raise BadCell("type", message, hint)
         if row["phase"].lower() not in ("", "total"):
             raise BadCell("phase", "this grid is balanced, and has no phases", "give the total of the three")
         if row["elementtype"] and key not in CONTROLS:
@@ -212,7 +217,9 @@ class _Reader:
         size, value = _at(column, size_of, circuit, key, bus, unit), value * scale
         if abs(value * size) >= 1e100 or not param.admits(np.float64(value * size)):
             hint = "leave it empty if there is no reading"
-            raise BadCell("value", f"{key} must be {param.limits or 'finite'}, not {value:g}", hint)
+            raise BadCell(
+                "value", f"{key} must be {(abs(value) < 1e50 and param.limits) or 'finite'}, not {value:g}", hint
+            )
         if slip := slips.suspect(circuit, key, bus, value, unit):
             hint = f"give the unit {slip.unit} if that is meant" + ("" if unit else ", or pu to confirm")
             if slip.certain and not unit:

@@ -6,6 +6,7 @@ import hashlib
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 from ecsim.formats.tables.cells import COULD_BE_THOUSANDS, Cells, is_unit, read_number, split_heading, text_of
 from ecsim.models.arrays import Ints, Mask
 from ecsim.models.errors import Diagnostic, InputError, Position
+from ecsim.netlist.syntax.source import printable
 
 Knows = Callable[[str], bool]  # whether a cell is one of the headings that the reader looks for
 HEAD_ROWS = 60  # in which the heading is looked for
@@ -52,7 +54,11 @@ class Block:
         return np.array([self.columns[place] for place in places]).T
 
     def texts(self, place: int) -> list[str]:
-        return list(map(text_of, self.columns[place].tolist()))
+        cells = self.columns[place].tolist()
+        with suppress(TypeError):
+            if (joined := "".join(cells)).isascii() and joined.isprintable():
+                return list(map(str.strip, cells))
+        return list(map(text_of, cells))
 
     def only(self, rows: Mask) -> Block:
         if rows.all():
@@ -83,7 +89,12 @@ class Sheet(ABC):
         return filter(len, (block.only(block.lines > self._units_line) for block in self._read()))
 
     def fault(self, line: int, place: int, message: str, hint: str = "", severity: str = "error") -> Diagnostic:
-        return Diagnostic(message, Position(self.name, line, place + 1), hint, severity)
+        position, *trail = self._locate(line, place)
+        return Diagnostic(printable(message), position, printable(hint), severity, tuple(map(printable, trail)))
+
+    def _locate(self, line: int, place: int) -> tuple[Position, *tuple[str, ...]]:
+        """A cell's position, and then any other way in which its users would name it."""
+        return (Position(self.name, line, place + 1),)
 
     def refusal(self, line: int, place: int, message: str, hint: str = "") -> InputError:
         return InputError([self.fault(line, place, message, hint)])

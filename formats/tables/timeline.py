@@ -6,15 +6,17 @@ from array import array
 from collections.abc import Callable
 from datetime import timedelta
 from functools import partial
+from itertools import count
 
 import numpy as np
 
 from ecsim.formats.tables.sheet import Sheet
-from ecsim.formats.tables.times import DAY, EPOCH, HOUR, Form, Order, Stamp, clock_text, read_time, write_time
+from ecsim.formats.tables.times import DAY, EPOCH, HOUR, Form, Order, Stamp, clock_text, read_times, write_time
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.errors import InputError
 
-_REMEMBERED = 2**19  # texts whose code is kept, where the texts themselves are not needed
+_REMEMBERED = 2**18  # texts whose code is kept, where the texts themselves are not needed
+_BLANK = -1  # in place of a form: not even a label
 _FORM_NAMES = {
     Form.NUMBER: "a plain number",
     Form.CLOCK: "no date",
@@ -41,18 +43,18 @@ class Timeline:
         codes = self._codes
         if not self._keeps_texts and len(codes) > _REMEMBERED:
             codes.clear()
-        forms, walls, offsets, orders = self._stamps
-        for text in [text for text in dict.fromkeys(texts) if text not in codes]:
-            codes[text] = len(forms)
-            form, wall, offset, order = read_time(text)
-            forms.append(form if text else -1)
-            walls.append(wall)
-            offsets.append(offset)
-            orders.append(order)
-            if self._keeps_texts:
-                self.texts.append(text)
-            if (form, order) not in self._firsts:
-                self._firsts[form, order] = text, partial(sheet.refusal, int(lines[texts.index(text)]), place)
+        new = [text for text in dict.fromkeys(texts) if text not in codes]
+        codes.update(zip(new, count(len(self._stamps[0]))))
+        forms, _, _, orders = stamps = read_times(new)
+        for first in np.sort(np.unique(forms * len(Order) + orders, return_index=True)[1]).tolist():
+            if (kind := (Form(forms[first]), Order(orders[first]))) not in self._firsts:
+                self._firsts[kind] = new[first], partial(sheet.refusal, int(lines[texts.index(new[first])]), place)
+        if "" in new:
+            forms[new.index("")] = _BLANK
+        for store, column in zip(self._stamps, stamps):
+            store.frombytes(column.astype(store.typecode).tobytes())
+        if self._keeps_texts:
+            self.texts += new
         return np.fromiter(map(codes.__getitem__, texts), np.int32, len(texts))
 
     def settle(self, dates: str, spans_matter: bool) -> Mask:

@@ -8,6 +8,10 @@ from datetime import date, datetime, timedelta
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
+
+from ecsim.models.arrays import Ints
+
 SECOND = 10**6  # times are counted in microseconds
 HOUR, DAY = 3600 * SECOND, 86400 * SECOND
 EPOCH = datetime(1970, 1, 1)
@@ -18,6 +22,9 @@ _ZONES = {"": 0, "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet
 _ZONES |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _NUMBER = re.compile(r"[+-]?[0-9]{1,19}(?:[.,][0-9]{1,20})?(?:e[+-]?[0-9]{1,2})?")
 _COMPACT = re.compile(r"((?:19|20)[0-9]{6})([0-9]{4}|[0-9]{6})")
+_ISO = r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,9})?)?"
+_NAIVE_LINES = re.compile(rf"(?:{_ISO}\n)*+")
+_ZONED_LINES = re.compile(rf"(?:{_ISO}(?:Z|[+-][01][0-9]:[0-5][0-9])\n)*+")
 _WRITTEN = re.compile(
     r"""(?: (?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )?
             (?P<a>[0-9]{1,4}|[a-zä]{3,9}) (?P<mark>[-./ ])\ ? (?P<b>[0-9]{1,2}|[a-zä]{3,9}) [-./, ]{1,2}
@@ -72,6 +79,21 @@ def read_time(text: str) -> Stamp:
         if (match := _WRITTEN.fullmatch(text)) and (match["a"] or match["hour"]):
             return _from_words(match)
     return Stamp(Form.NONE)
+
+
+def read_times(texts: list[str]) -> Ints:
+    """The fields of their stamps, a row for each field. Times that are all in ISO form are read at once."""
+    joined = "\n".join([*texts, ""])
+    with suppress(ValueError):
+        if _NAIVE_LINES.fullmatch(joined) and len(wall := np.array(texts, "datetime64[us]").astype(np.int64)):
+            return np.array(np.broadcast_arrays(Form.DATE, wall, 0, Order.PLAIN))
+        if _ZONED_LINES.fullmatch(joined) and texts:
+            full = joined.replace("Z", "+00:00").split("\n")[:-1]
+            wall = np.array([text[:-6] for text in full], "datetime64[us]").astype(np.int64)
+            zones = [text[-6:] for text in full]
+            offsets = {zone: read_time(f"00:00{zone}").offset for zone in set(zones)}
+            return np.array(np.broadcast_arrays(Form.ZONED, wall, [offsets[zone] for zone in zones], Order.PLAIN))
+    return np.array(list(map(read_time, texts)), np.int64).reshape(-1, len(Stamp._fields)).T
 
 
 def _from_datetime(moment: datetime) -> Stamp:

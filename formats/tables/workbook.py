@@ -36,10 +36,11 @@ class Workbook(Sheet):
             self._title, width = sheet.title, len(self.headings)
             lines, rows = [], []
             for line, row in enumerate(_rows(sheet, self.line + 1, width), self.line + 1):
-                check_size(self.name, line - self.line, min(most_rows, _EXCEL_ROWS, MOST_CELLS // width))
+                check_size(self.name, line, _EXCEL_ROWS)
                 if any(cell != "" for cell in row) and row != self.headings:
                     lines.append(line)
                     rows.append(row)
+                    check_size(self.name, len(rows), min(most_rows, MOST_CELLS // width))
         self._block, self.size = Block.of_rows(lines, rows, width, ragged=False), len(rows)
 
     @contextmanager
@@ -74,6 +75,8 @@ class Workbook(Sheet):
         if not found:
             raise InputError.of("found no header row", Position(self.name), "it names the columns")
         _, self.line, self.headings, chosen = max(found, key=lambda entry: entry[0])
+        while not self.headings[-1]:  # cells that have only a format
+            self.headings.pop()
         if others := [sheet.title for known, _, _, sheet in found if known > 1 and sheet is not chosen]:
             message = f"only the sheet {chosen.title} is read, and not {name_some(others)}"
             hint = f"name a sheet as in {self.path}#{others[0]}"
@@ -83,13 +86,13 @@ class Workbook(Sheet):
     def _read(self) -> Iterator[Block]:
         yield self._block
 
-    def fault(self, line: int, place: int, message: str, hint: str = "", severity: str = "error") -> Diagnostic:
+    def _locate(self, line: int, place: int) -> tuple[Position, str]:
         cell = f"cell {get_column_letter(place + 1)}{line} of the sheet {self._title}"
-        return Diagnostic(message, Position(self.name, line, place + 1), hint, severity, (cell,))
+        return Position(self.name, line, place + 1), cell
 
 
 def _rows(sheet: Any, first: int, width: int | None) -> Iterator[list[Any]]:
-    return ([*map(_value, row)] for row in sheet.iter_rows(min_row=first, max_col=width))
+    return ([*map(_value, row[:width])] for row in sheet.iter_rows(min_row=first))
 
 
 def _value(cell: Any) -> str | float:

@@ -11,10 +11,12 @@ from tempfile import TemporaryDirectory
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from ecsim.cli.commands import exit_status, load, overrides_of, say
 from ecsim.files import inputs_of
 from ecsim.formats.tables.opening import file_and_sheet
-from ecsim.models.errors import Diagnostic, InputError, Position, SolveError
+from ecsim.models.errors import Diagnostic, InputError, Position, SolveError, name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.reports import saving
 from ecsim.reports.data import csv_text
@@ -52,6 +54,10 @@ def run(
             raise InputError.of("a series cannot be written as a rawfile", Position(str(path)))
     if method and not series and all(analysis.kind == "pf" for analysis in analyses.planned(circuit)):
         say(Diagnostic("--method has no effect, since this netlist runs only .pf", severity="warning"))
+    if not series and (awaited := np.flatnonzero(np.isnan(circuit.readings.values)).tolist()):
+        names = name_some((circuit.readings.tags[k] or circuit.readings.names[k] for k in awaited), 5)
+        message = f"these readings have no value, and are not used: {names}"
+        say(Diagnostic(message, hint="give them one, or a --series", severity="warning"))
     outcomes: Sequence[Outcome]
     with _progress_bar() as progress:
         keywords = {**workers, "progress": progress, **overrides}

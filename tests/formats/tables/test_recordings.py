@@ -74,7 +74,9 @@ def test_a_value_of_no_use_is_one_missing_reading(read):
     assert "Skipped, since no reading has that name or tag: Other." in frame.attrs["notes"]
 
 
-@pytest.mark.parametrize("flags", ["Good Bad good", "192 0 216", "0 2147483648 0", "1 0 1", "0 1 0", "TRUE FALSE TRUE"])
+@pytest.mark.parametrize(
+    "flags", ["Good Bad good", "192 0 216", "0 2147483648 0", "1 0 1", "0 1 0", "TRUE FALSE TRUE", "Bon Nul Bon"]
+)
 def test_quality_flags(read, flags):
     frame = read("time,tag,value,quality\n" + "".join(f"{k},P1,{k},{flag}\n" for k, flag in enumerate(flags.split())))
     assert (mw(frame), frame.attrs["missing"]) == ([0, NAN, 2], {"P1": 1})

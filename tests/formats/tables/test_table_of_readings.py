@@ -110,6 +110,7 @@ def test_every_bad_row_is_reported_with_its_place_and_a_mend(tmp_path):
         "vm,Süd,,,,20.5,,": "has no unit|give the unit kV",
         "vm,Süd,,,,0,,kV": "vm must be above 0",
         "p,Süd,,,,abc,,MW": "column Value: 'abc' is not a number",
+        "p,Süd,,,,7.3-,,MW": "'7.3-' is not a number",
         "p,Süd,,,,1,-1,MW": "column Sigma: a deviation cannot be negative",
         "p,,L2,,,1,,MW": "at which end",
         "p,Dorf,,Werk,,1,,MW": "no branch joins Dorf and Werk|branches go to Süd",
