@@ -43,12 +43,10 @@ def _labels(case: Case, table: str) -> Texts:
     return np.array(case.labels.get(table) or [""] * len(case.tables[table]), object)
 
 
-def from_case(case: Case, branch_g: Floats | None = None, names: list[str] | None = None) -> Circuit:
-    if isinstance(case.labels, list):
-        case = replace(case, labels={"bus": case.labels})
+def from_case(case: Case) -> Circuit:
     _check(case)
     bus, mva = case.tables["bus"], float(case.tables["baseMVA"][0, 0])
-    names = names or [str(int(number)) for number in bus[:, 0]]
+    names = [str(int(number)) for number in bus[:, 0]]
     vmax, vmin = _usable(bus, 11), _usable(bus, 12)
     buses = Buses.named(
         names,
@@ -61,7 +59,7 @@ def from_case(case: Case, branch_g: Floats | None = None, names: list[str] | Non
         comments={k: name for k, name in enumerate(_labels(case, "bus")) if name},
     )
     draft = Draft(Circuit(case.name, buses, {}, mva, analyses=(Analysis("pf"),)))
-    ends = _add_branches(case, draft, branch_g)
+    ends = _add_branches(case, draft)
     for letter, keys, columns in (("Y", "gb", bus[:, 4:6]), ("D", "pq", bus[:, 2:4])):
         rows = np.flatnonzero(columns.any(axis=1))
         values = {key: rounded(column / mva) for key, column in zip(keys, columns[rows].T)}
@@ -95,14 +93,13 @@ def _bus_rows(case: Case, table: str, column: int = 0) -> Ints:
     return rows
 
 
-def _add_branches(case: Case, draft: Draft, g: Floats | None) -> Ints:
+def _add_branches(case: Case, draft: Draft) -> Ints:
     """Returns the ends of the branches that are in service."""
     branch = case.tables["branch"]
     ends = np.column_stack([_bus_rows(case, "branch", 0), _bus_rows(case, "branch", 1)])
     r, x, b, ratio, shift, status = branch[:, [2, 3, 4, 8, 9, 10]].T
     tap, loop = np.where(ratio == 0, 1.0, ratio), ends[:, 0] == ends[:, 1]
     values = {"r": r, "x": x, "b": b, "tap": tap, "shift": shift, "label": _labels(case, "branch")}
-    values |= {} if g is None else {"g": g}
     values["s"] = rounded(_usable(branch, 5) / case.tables["baseMVA"][0, 0])
     with np.errstate(all="ignore"):  # a branch from a bus to itself is the sum of its admittances, to ground
         turned = np.abs(1 - np.exp(1j * np.radians(shift)) / tap) ** 2
