@@ -95,7 +95,8 @@ SPARSE_GRIDS = ("case14", "case30", "case39", "case57", "case118")  # each has z
 def sparse_sets(case, draws, seed=0):
     """Exact readings, thinned at random: by meter or by reading, of SCADA with or without PMUs, or of the paper's mix.
 
-    Yields for each set the counts of its buses, of those answered, and of those answered wrongly.
+    Yields for each set the counts of its buses, of those with a voltage, of those not listed as ambiguous, and of
+    the last that are off by more than 1e-4 p.u., and by more than three deviations too.
     """
     mixes = [{"measure": "scada"}, {"measure": "scada", "pmus": 2}, {"measure": "scada"}, SETS["paper, angle"]]
     estimators = [ecsim.Estimator(ecsim.convert(case, noise="none", **mix), "wls") for mix in mixes]
@@ -106,15 +107,18 @@ def sparse_sets(case, draws, seed=0):
         share = random.uniform(0.6, 0.95) if readings.of("im").any() else random.uniform(0.15, 0.55)
         result = estimator.solve(np.where((random.random(unit.max() + 1) < share)[unit], readings.values, np.nan))
         answered = ~np.isnan(result.vm) & ~np.isin(result.bus_names, result.summary["ambiguous"])
-        yield len(truth), answered.sum(), np.sum(np.abs(result.voltage - truth)[answered] > 1e-4)
+        error = np.abs(result.voltage - truth)
+        off = answered & (error > 1e-4)
+        wrong = off & (error > 3 * np.hypot(result.vm_sd, np.radians(result.va_sd))) if off.any() else off
+        yield len(truth), np.sum(~np.isnan(error)), answered.sum(), off.sum(), wrong.sum()
 
 
 def sparse_meters(draws):
     print(f"{draws} sparse sets of exact readings on each grid\n")
-    heading("Grid", "Buses answered", "Answered wrongly")
+    heading("Grid", "With a voltage", "And not listed", "Of those, off by 1e-4", "And by 3 deviations")
     for case in SPARSE_GRIDS:
-        buses, answered, wrong = np.sum(list(sparse_sets(case, draws)), axis=0)
-        row(case, f"{answered / buses:.1%}", wrong)
+        buses, given, answered, off, wrong = np.sum(list(sparse_sets(case, draws)), axis=0)
+        row(case, f"{given / buses:.1%}", f"{answered / buses:.1%}", off, wrong)
 
 
 def stuck_trials(case, trials):

@@ -9,9 +9,21 @@ from typing import Any
 import numpy as np
 
 from ecsim.models.arrays import Ints, Mask
+from ecsim.models.errors import SolveError
 
 # The kinds that say not to trust some of the numbers.
-_WARNINGS = {"far", "unchecked", "collapsed", "through_losses", "second_solution", "vague", "unexplained", "injection"}
+_WARNINGS = {
+    "far",
+    "unchecked",
+    "collapsed",
+    "through_losses",
+    "second_solution",
+    "vague",
+    "unexplained",
+    "injection",
+    "low_solution",
+    "hunting",
+}
 
 
 @dataclass(frozen=True)
@@ -25,6 +37,14 @@ class Note:
     @property
     def warns(self) -> bool:
         return self.kind in _WARNINGS
+
+
+class Unsolved(SolveError):
+    """An error whose `notes` say why."""
+
+    def __init__(self, message: str, notes: Sequence[Note] = ()) -> None:
+        super().__init__(message)
+        self.notes = notes
 
 
 def about(kind: str, names: Sequence[str], chosen: Mask | Ints, *figures: Any) -> tuple[Note, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -94,7 +94,7 @@ class Solution:
     iterations: int = 0
     objective: float = np.nan
     reason: Note | None = None
-    notes: tuple[Any, ...] = ()
+    notes: tuple[Note, ...] = ()
     values: Floats | None = None
     used: Mask | None = None
     timings: dict[str, float] = field(default_factory=dict)

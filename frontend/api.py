@@ -24,6 +24,7 @@ from ecsim.netlist.elaboration.reader import read_netlist
 from ecsim.netlist.options import Options
 from ecsim.netlist.syntax.source import Source, read_source, tidy
 from ecsim.netlist.writer import write_netlist
+from ecsim.reports.findings import explained
 from ecsim.reports.printable import Result
 
 if TYPE_CHECKING:
@@ -72,7 +73,8 @@ def convert(case: Any, measure: str | None = None, **meters: Any) -> public.Circ
     if isinstance(case, str | os.PathLike):
         path = locate_case(case)
         circuit = replace(circuit, sources=(Source(str(path), "", path.absolute()),))
-    return public.editable(add_meters(circuit, recipe) if recipe else circuit)
+    with explained():
+        return public.editable(add_meters(circuit, recipe) if recipe else circuit)
 
 
 def options_for(circuit: Circuit, kind: str, overrides: Mapping[str, object]) -> Options:

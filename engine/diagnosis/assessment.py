@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from ecsim.engine.diagnosis import deviations
-from ecsim.engine.diagnosis.ambiguity import second_solutions
 from ecsim.engine.diagnosis.baddata import Screen, Verdict
 from ecsim.engine.diagnosis.remedies import remedies
 from ecsim.engine.estimation.fitting import Estimate, Fitter, drift
@@ -69,7 +68,7 @@ class Assessment:
         return self.verdict.bad if self._looks else self.removed
 
     def ambiguous(self) -> tuple[Mask, Mask]:
-        return self.weighted.structure.through_losses, second_solutions(self.fitter, self.weighted, self.measured)
+        return self.weighted.structure.through_losses, self.weighted.tied
 
     def weighted_voltage(self) -> Floats:
         estimate = self.weighted

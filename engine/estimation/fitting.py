@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from ecsim.engine.estimation import restarts
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.structure import Structure
 from ecsim.engine.estimation.weights import Measured, Weighting
@@ -32,12 +33,14 @@ _WEIGHT_DRIFT = 1.7  # with far heavier weights, an old factorisation gives shor
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`regularised` says that the readings alone have no proper minimum, and the fit keeps a weak prior."""
+    """`regularised` says that the readings alone have no proper minimum, and the fit keeps a weak prior. At the `tied`
+    buses another minimum was found that is just as good."""
 
     structure: Structure
     problem: Problem
     fit: Fit
     regularised: bool = False
+    tied: Mask = False
 
 
 class Fitter:
@@ -72,6 +75,9 @@ class Fitter:
 
     def solver(self, problem: Problem, structure: Structure, tol: float | None = None) -> GaussNewton:
         return GaussNewton(problem, self.gain, structure.seen.held, tol or self.options.tol)
+
+    def _solve(self, problem: Problem, structure: Structure, start: Floats, most: int) -> Fit:
+        return self.solver(problem, structure).solve(start, min(most, self.options.max_iter))
 
     def linear_start(self, structure: Structure, measured: Measured) -> Floats:
         """One solve of the linear circuit."""
@@ -116,7 +122,7 @@ class Fitter:
         structure, most = self.structure(present), self.options.max_iter
         problem, fit = structure.rows.load(measured), None
         if near is not None:
-            fit = self.solver(problem, structure).solve(near, most)
+            fit = self._solve(problem, structure, near, most)
         elif self._last and structure.one_minimum:
             earlier = self.gain.problem
             suits = earlier and earlier.equations is problem.equations and drift(earlier, problem) < _WEIGHT_DRIFT
@@ -129,16 +135,20 @@ class Fitter:
     def _cold(self, structure: Structure, problem: Problem, measured: Measured) -> Estimate:
         (start, spent), most, weak = self.start(structure, measured), self.options.max_iter, structure.seen.weak.any()
         affordable = max(_WEAK_ITERATIONS, _WEAK_WORK // self.network.size) if weak else most
-        fit = self.solver(problem, structure).solve(start, min(affordable, most))
+        fit = self._solve(problem, structure, start, affordable)
         spent += fit.iterations
         diverged = not fit.converged or np.abs(self.network.voltages(fit.state - start)).max() > 1
         for width in _PRIOR_WIDTHS if diverged and weak and not len(fit.conflicts) else ():
-            held = self.solver(structure.regularised_rows.load(measured, width), structure).solve(start, most)
+            held = self._solve(structure.regularised_rows.load(measured, width), structure, start, most)
             spent += held.iterations
             if held.converged:
                 held = replace(held, iterations=spent, objective=problem.objective(held.state)[0])
                 return Estimate(structure, problem, held, regularised=True)
-        return Estimate(structure, problem, replace(fit, iterations=spent))
+        fit, tied = replace(fit, iterations=spent), False
+        if fit.converged and weak:
+            refit = partial(self._solve, problem, structure, most=_WEAK_ITERATIONS)
+            fit, tied = restarts.search(structure, fit, refit)
+        return Estimate(structure, problem, fit, tied=tied)
 
     def sensitivity(self, estimate: Estimate) -> Sensitivity:
         """It holds until the next fit."""

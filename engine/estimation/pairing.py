@@ -82,6 +82,11 @@ class Pairing:
         return complete
 
     @cached_property
+    def beside_power(self) -> Mask:
+        """The readings at a terminal where P, Q or a part of the current is read."""
+        return np.isin(self.terminal, self.terminal[self.present & self.readings.of("p", "q", "g", "b", "ir", "ii")])
+
+    @cached_property
     def metered(self) -> Mask:
         """The buses whose island has a reading."""
         return self.network.in_island_with(self.readings.bus[self.present])

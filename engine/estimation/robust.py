@@ -27,7 +27,7 @@ def huber(fitter: Fitter, structure: Structure, measured: Measured, limit: float
     """A state that gross errors have not dragged away, and the readings more than `limit` deviations from it, by
     iteratively reweighted least squares.
 
-    A meter that has failed to zero has the smallest deviation of all, so here a percentage is of the flows nearby.
+    A meter that has failed to zero has the smallest deviation of all, so here a percentage is of the readings nearby.
     """
     rows, relative = structure.rows, fitter.network.circuit.readings.relative
     measured = measured.at_least(relative * fitter.weighting.nearby(measured))

@@ -7,6 +7,7 @@ from functools import cached_property
 from ecsim.engine.estimation import observability
 from ecsim.engine.estimation.linear_rows import LinearRows
 from ecsim.engine.estimation.pairing import Pairing
+from ecsim.engine.estimation.rank import NullSpace
 from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.models.arrays import Mask
 
@@ -50,5 +51,11 @@ class Structure:
         return LinearRows(self.pairing, loose=not self.seen.by_topology)
 
     @cached_property
+    def lossless(self) -> NullSpace | None:
+        return observability.lossless(self.pairing, self.seen)
+
+    @cached_property
     def through_losses(self) -> Mask:
-        return observability.through_losses(self.pairing, self.seen)
+        """The observable buses at which a second solution can exist."""
+        buses = self.seen.buses
+        return buses & (self.lossless is not None and self.lossless.moved[: 2 * len(buses)].reshape(-1, 2).any(axis=1))

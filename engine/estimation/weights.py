@@ -91,12 +91,14 @@ class Weighting:
         return Measured(values, value, np.minimum(sd, np.maximum(self._ceiling, np.abs(value))), floor, least)
 
     def nearby(self, measured: Measured) -> Floats:
-        """For each flow, the largest one that is read at its bus or on a branch there; for other readings, 0."""
+        """For each flow, the largest one that is read at its bus or on a branch there; for `vm`, the median."""
         network, n = self.network, self.network.buses
         largest = np.zeros(len(network.terminal_bus))
         np.fmax.at(largest, self.terminal[self.flows], np.abs(measured.value[self.flows]))
         at_buses = np.maximum(largest[:n], self._most_at_buses(largest[n:].reshape(2, -1).max(axis=0)))
-        return np.where(self.flows, at_buses[network.circuit.readings.bus], 0.0)
+        magnitudes = network.circuit.readings.of("vm") & ~np.isnan(measured.value)
+        usual = np.median(measured.value[magnitudes]) if magnitudes.any() else 0.0
+        return np.where(self.flows, at_buses[network.circuit.readings.bus], usual * magnitudes)
 
     def _most_at_buses(self, of_branches: Floats) -> Floats:
         most = np.zeros(self.network.buses + 1)

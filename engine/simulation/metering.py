@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ecsim.engine.mna.network import Network
+from ecsim.engine.notes import Unsolved
 from ecsim.engine.powerflow.demands import gather_demands
 from ecsim.engine.powerflow.newton import power_flow
 from ecsim.engine.simulation.noise import draw, true_readings, with_values
 from ecsim.models.arrays import Ints, Mask
 from ecsim.models.card import DeviceCard, MeterCard
-from ecsim.models.errors import Diagnostic, InputError, SolveError, did_you_mean, name_some
+from ecsim.models.errors import Diagnostic, InputError, did_you_mean, name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.draft import Draft
 from ecsim.netlist.options import Analysis
@@ -51,7 +52,7 @@ def add_meters(circuit: Circuit, recipe: Recipe) -> Circuit:
     """Any meters that the circuit has are replaced."""
     flow = power_flow(circuit, circuit.options)
     if flow.state is None:
-        raise SolveError(" ".join(["The power flow has no solution, so there is nothing to meter.", *flow.notes]))
+        raise Unsolved("The power flow has no solution, so there is nothing to meter.", flow.notes)
     warnings = list(circuit.warnings)
     if flow.unobservable.any():
         dead = name_some(circuit.buses.names[k] for k in np.flatnonzero(flow.unobservable))

@@ -9,9 +9,10 @@ import numpy as np
 from ecsim.engine.estimation.weights import floors, resolution
 from ecsim.engine.mna.meters import read_meters, terminals
 from ecsim.engine.mna.network import Network
+from ecsim.engine.notes import Unsolved
 from ecsim.engine.powerflow.newton import power_flow
 from ecsim.models.arrays import Complexes, Floats
-from ecsim.models.errors import InputError, SolveError, name_some
+from ecsim.models.errors import InputError, name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
 
@@ -45,9 +46,7 @@ def at_true_state(circuit: Circuit, options: Options) -> tuple[Circuit, Floats]:
     if not stated.any() or network.explicit.any():  # voltages do not give the current in a switch
         flow = power_flow(circuit, options)
         if flow.state is None or flow.status != "solved":
-            raise SolveError(
-                " ".join([".mc takes its true state from the power flow, which is incomplete.", *flow.notes])
-            )
+            raise Unsolved(".mc takes its true state from the power flow, which is incomplete.", flow.notes)
         if np.any(np.abs(flow.voltage - truth) > 1e-5):
             raise InputError.of(
                 "with switches, .mc needs the .truth to agree with the power flow, which gives their currents"

@@ -96,6 +96,7 @@ class GaussNewton:
                 continue
             multipliers = multipliers + change
             converged = size < self.tol or previous / 2 < size < min(100 * self.tol, _ROUNDING)
+            converged &= count > 0 or not len(change)  # the first step knows nothing of the multipliers
             if not converged and (self.linear or size < _CHORD_RADIUS):
                 state, multipliers, converged = self._chord_steps(state, multipliers, most)
             stalls += previous / 4 < size < 10 * _TINY_STEP and not self._damping

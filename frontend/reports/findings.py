@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
-from ecsim.engine.notes import Note
+from ecsim.engine.notes import Note, Unsolved
 from ecsim.engine.solution import Solution
-from ecsim.models.errors import name_some
+from ecsim.models.errors import SolveError, name_some
 
 # {names} are the note's names, and {0}, {1} its figures.
 _WORDS: dict[str, str | Callable[[Note], str]] = {
@@ -33,7 +34,7 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     ),
     "ipopt_failed": "IPOPT could not solve this, as when exact readings repeat each other, so Gauss-Newton did.",
     "regularised": "The readings barely determine part of the grid; a weak prior of ordinary voltages holds it.",
-    "lone_magnitude": "Not used, since a current magnitude alone determines nothing: {names}.",
+    "lone_magnitude": "Not used, since a current's magnitude or angle alone determines nothing: {names}.",
     "floored": "The deviations of {names} were raised to sd_floor={0:g}.",
     "reference": "Angles count from bus {names} (a V card sets the reference).",
     "not_linear": "The linear circuit has no place for {names}; method=wls uses them.",
@@ -86,11 +87,18 @@ def words(note: Note | str) -> str:
     return form(note) if callable(form) else form.format(*note.figures, names=name_some(note.names))
 
 
+@contextmanager
+def explained() -> Iterator[None]:
+    """Puts the notes of an error into its message."""
+    try:
+        yield
+    except Unsolved as error:
+        raise SolveError(" ".join([str(error), *map(words, error.notes)])) from None
+
+
 def shortfall(solution: Solution) -> str:
     """What a study records of one snapshot: why it was not solved in full, and what not to trust in it."""
-    said = [
-        words(note) for note in solution.warnings if getattr(note, "warns", False) or solution.status == "infeasible"
-    ]
+    said = [words(note) for note in solution.warnings if note.warns or solution.status == "infeasible"]
     if solution.status == "partial":
         names = solution.circuit.buses.names
         said.insert(0, f"not observable: bus {name_some(names[k] for k in np.flatnonzero(solution.unobservable))}")

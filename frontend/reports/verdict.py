@@ -145,7 +145,9 @@ def _series(outcome: Outcome) -> tuple[str, list[str], bool]:
     constant = count(
         summary["constant_readings"], "reading has no column and keeps", "readings have no column and keep"
     )
-    details = [f"{constant} the netlist's value."]
+    warned = [k for k, reason in enumerate(rows["reason"]) if reason and rows["status"][k] == "solved"]
+    details = [f"{constant} the netlist's value."] * bool(summary["constant_readings"]) + summary.get("notes", [])
     details += [f"{rows['time'][k]}: {rows['status'][k]}: {rows['reason'][k]}" for k in failed[:10]]
+    details += [f"{rows['time'][k]}: {rows['reason'][k]}" for k in warned[:10]]
     details += [f"{rows['time'][k]}: suspect {name_some(rows['suspects'][k].split())}" for k in flagged[:10]]
-    return headline, details, bool(flagged)
+    return headline, details, bool(flagged or warned)

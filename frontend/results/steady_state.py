@@ -112,7 +112,7 @@ class SteadyState(Outcome):
                 "suspects": self.suspects,
                 "ambiguous": self._buses(solution.ambiguous),
                 "distance_from_wls": solution.distance[0],
-                "doubtful": any(getattr(note, "warns", False) for note in solution.all_notes),
+                "doubtful": any(note.warns for note in solution.all_notes),
                 "indistinguishable": [self._readings([one, *others]) for one, others in findings.rivals.items()],
             }
         if printed := self._printed():

@@ -13,7 +13,7 @@ from ecsim.engine.simulation.noise import at_true_state, draw
 from ecsim.models.arrays import Floats
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
-from ecsim.reports.findings import shortfall
+from ecsim.reports.findings import explained, shortfall
 from ecsim.reports.printable import Printable
 from ecsim.results.outcome import Columns
 from ecsim.studies.batch import BatchJob
@@ -103,7 +103,8 @@ def monte_carlo(
     """Keywords are those of `.mc` (`runs`, `seed`, `noise`), `.se` and `.options`."""
     stated = next((analysis.settings for analysis in circuit.analyses if analysis.kind == "mc"), {})
     settings = options_for(circuit, "se", {**stated, **options, **({"method": method} if method else {})})
-    circuit, true = at_true_state(replace(circuit, options=settings), options_for(circuit, "pf", {}))
+    with explained():
+        circuit, true = at_true_state(replace(circuit, options=settings), options_for(circuit, "pf", {}))
     job = _Draws(circuit, settings, true)
     batches = [
         range(start, min(start + job.size, settings.runs + 1)) for start in range(1, settings.runs + 1, job.size)
