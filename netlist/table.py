@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,29 @@ class Table:
             {key: column[rows] for key, column in self.flags.items()},
             **{name: getattr(self, name)[rows] for name in _BY_ROW},
             notes={key: column[rows] for key, column in self.notes.items()},
+        )
+
+    def with_rows(self, rows: Ints, new: Table) -> Table:
+        """With the values of `new` in these rows, which keep their names and places. Other columns are shared."""
+
+        def column(old: Any, part: Any) -> Any:
+            if np.array_equal(old[rows], part, equal_nan=old.dtype == float):
+                return old
+            changed = old.copy()
+            changed[rows] = part
+            return changed
+
+        def spread(key: str) -> Spread:
+            parts = (vars(table.spreads.get(key) or Spread.blank(len(table))).values() for table in (self, new))
+            return Spread(*map(column, *parts))
+
+        return replace(
+            self,
+            values={key: column(old, new.values[key]) for key, old in self.values.items()},
+            spreads={key: spread(key) for key in self.values if key in self.spreads or key in new.spreads},
+            flags={key: column(old, new.flags[key]) for key, old in self.flags.items()},
+            branch=column(self.branch, new.branch),
+            notes={key: column(self.note(key), new.note(key)) for key in {**self.notes, **new.notes}},
         )
 
     @staticmethod

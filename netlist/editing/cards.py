@@ -128,7 +128,7 @@ def _rewrite(circuit: Circuit, onto: Circuit, chosen: Rows, keys: Mapping[str, o
         new = "".join(_pair(card, key, value) for key, value in keys.items())
         lines += ["".join(parts) + new for parts in zip(card_starts(circuit, table), *kept)]
     onto = without_warnings(onto, chosen, source)
-    return _read(onto, Source(source, "\n".join(lines)), partial(_in_place, keys=keys))
+    return _read(onto, Source(source, "\n".join(lines)), partial(_in_place, chosen=chosen, keys=keys))
 
 
 def _model_keys(circuit: Circuit, card: Card, name: object) -> set[str]:
@@ -139,11 +139,9 @@ def _model_keys(circuit: Circuit, card: Card, name: object) -> set[str]:
     return set() if name is None else card.displaced_by(map(str.lower, model.keys))
 
 
-def _in_place(old: Table, new: Table, keys: Mapping[str, object]) -> Table:
-    row_of = dict(zip(old.names, range(len(old))))
-    rows = np.array([row_of[name] for name in new.names])
+def _in_place(old: Table, new: Table, chosen: Rows, keys: Mapping[str, object]) -> Table:
+    rows = chosen[new.card.letter]
     before = old.take(rows)
-    new = replace(new, order=before.order, source=before.source, line=before.line)
     notes, spreads = dict(new.notes), dict(new.spreads)
     if "label" in before.notes:
         notes["label"] = before.notes["label"]
@@ -155,9 +153,7 @@ def _in_place(old: Table, new: Table, keys: Mapping[str, object]) -> Table:
                 spreads[key] = Spread.blank(len(rows), sd=sd, relative=spread.relative)
             if isinstance(keys[key], Real) and before.note(f"{key}.unit").all():
                 notes[f"{key}.unit"] = before.notes[f"{key}.unit"]
-    places = np.arange(len(old))
-    places[rows] = len(old) + np.arange(len(rows))
-    return Table.joined([old, replace(new, notes=notes, spreads=spreads)]).take(places)
+    return old.with_rows(rows, replace(new, notes=notes, spreads=spreads))
 
 
 def _change_parts(circuit: Circuit, name: str, parts: Rows, keys: Mapping[str, object], source: str) -> Circuit:
@@ -183,7 +179,7 @@ def _change_bus(circuit: Circuit, bus: int, keys: Mapping[str, object], source: 
     stated = {key: value for key, value in kept.items() if not math.isnan(value)} | dict(keys)
     line = f".bus {buses.names[bus]}" + "".join(_pair(BUS, key, value) for key, value in stated.items())
     cleared = without_warnings(replace(circuit, buses=replace(buses, **columns)), {}, source)
-    edited = _read(cleared, Source(source, line), partial(_in_place, keys={}))
+    edited = _read(cleared, Source(source, line), partial(_in_place, chosen={}, keys={}))
     if "kv" not in keys:
         return edited
     touching = {card.letter: np.flatnonzero((table.nodes == bus).any(axis=1)) for card, table in circuit.cards(Card)}

@@ -68,8 +68,10 @@ def extend(
         definitions=_kept(scope) or start.definitions,
     )
     wiring.check_names(tables, {} if replacing else start.tables)
-    wiring.bind_meters(_with_tables(circuit, tables, replacing), tables, layout.rejected)
-    circuit = _with_tables(circuit, tables, replacing)
+    meters = [rows for rows in tables if isinstance(rows.table.card, MeterCard)]
+    circuit = _with_tables(circuit, [rows for rows in tables if not isinstance(rows.table.card, MeterCard)], replacing)
+    wiring.bind_meters(circuit, meters, layout.rejected)
+    circuit = _with_tables(circuit, meters, replacing)
     wiring.check_buses(circuit, tables, bus, truth, layout.rejected, len(start.buses))
     check_units(circuit, [rows for rows in (bus, truth, triple, *tables) if len(rows.table)])
     prints = prints_on(circuit, start.prints) + read_prints(settings.prints, scope, circuit)
@@ -117,7 +119,7 @@ def _kept(scope: Scope) -> Scope | None:
 
 
 def _with_tables(circuit: Circuit, made: list[Rows], replacing: Callable[[Table, Table], Table] | None) -> Circuit:
-    tables = {}
+    tables = dict(circuit.tables)
     for rows in made:
         old, new = circuit.tables.get(rows.table.card.letter), rows.table
         if old and new:

@@ -37,7 +37,8 @@ def check_units(circuit: Circuit, made: Sequence[Rows]) -> None:
         table, card = rows.table, rows.table.card
         family = BranchCard if isinstance(card, BranchCard) else Card
         alike = [other for kind, other in circuit.cards(family) if kind is card or family is BranchCard]
-        stands_out = {dimension for dimension in _COUNTED if _stand_out(alike, dimension)}
+        unmarked = {param.dimension for key, param in card.numbers.items() if _bare(table, key).any()}
+        stands_out = {dimension for dimension in unmarked if dimension in _COUNTED and _stand_out(alike, dimension)}
         physical, typed = _in_physical_units(table), ~table.flags.get("leg", np.zeros(len(table), bool))
         for key, param in card.numbers.items():
             if key == "kv":

@@ -65,7 +65,7 @@ def bind_meters(circuit: Circuit, tables: list[Rows], rejected: set[str]) -> Non
     branches = circuit.branches
     stars = {name: branches.rows["T"][legs] for name, legs in legs_by_transformer(circuit).items()}
     star_of = {-2 - k: legs for k, legs in enumerate(stars.values())}  # stands for whichever leg touches the meter
-    index = dict(zip(stars, star_of)) | {name.lower(): k for k, name in enumerate(branches.names)}
+    index = dict(zip(stars, star_of)) | dict(zip(map(str.lower, branches.names), range(len(branches))))
     for rows in tables:
         table = rows.table
         for row, text in rows.branch_names.items():
