@@ -15,7 +15,7 @@ import ecsim
 
 
 def opening_time(path):
-    """Until the diagram and the tables have been painted, in a browser that is already running."""
+    """Until the diagram and the tables have been painted, three times over."""
     binary, driver = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
     if QUICK or not (binary and driver):
         return "not measured"
@@ -27,9 +27,13 @@ def opening_time(path):
     for flag in [*flags.split(), "disable-sync", "window-size=1500,1100", *["no-sandbox"] * (os.geteuid() == 0)]:
         options.add_argument(f"--{flag}")
     painted = "requestAnimationFrame(() => requestAnimationFrame(() => arguments[0](performance.now())))"
+    times = []
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
-        chrome.get(path.as_uri())
-        return chrome.execute_async_script(painted) / 1000
+        for _ in range(3):  # the first competes with the browser's own start
+            chrome.get("about:blank")
+            chrome.get(path.as_uri())
+            times.append(chrome.execute_async_script(painted) / 1000)
+    return ", ".join(f"{seconds:.2f}" for seconds in times)
 
 
 def main(case="case13659pegase"):
