@@ -9,6 +9,7 @@ from pathlib import Path
 from ecsim.netlist.syntax.source import check_readable, detect_encoding
 
 _HEAD = 2**20  # the bytes that are looked at
+_OFFICE = rb"PK\x03\x04(?s:.{26}(?=\[Content_Types|_rels/|docProps/|xl/|word/).*?)"  # a zip, told by its first entry
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ KINDS = (
         advice="if you trust it, open it with pandapower.from_pickle and save it with pandapower.to_json",
     ),
     Kind("a MATLAB file", ".mat", rb"MATLAB \d\.\d MAT-file", "matpower.cards.from_mat_file"),
-    Kind("a workbook", ".xlsx", rb"PK\x03\x04(?s:.*?)xl/work(book\.xml|sheets/)", "pandapower.net.from_excel"),
+    Kind("a workbook", ".xlsx", _OFFICE + b"xl/work", "pandapower.net.from_excel"),
+    Kind("a document", ".docx .pdf", b"%PDF-|" + _OFFICE + b"word/document"),
     CGMES,
     Kind("an old Excel workbook", ".xls", b"\xd0\xcf\x11\xe0", advice="save it as .xlsx"),
     Kind(
@@ -52,6 +54,7 @@ KINDS = (
     Kind("pandapower's JSON", ".json", _json_with("_class"), "pandapower.net.from_json"),
     Kind("PSS/E RAWX", ".rawx", _json_with("caseid"), "psse.rawx.from_rawx"),
     Kind("power-grid-model's JSON", "", _json_with("is_batch|u_rated|from_node|measured_object"), "pgm.grid.from_pgm"),
+    Kind("PowSyBl's JSON or binary form", ".jiidm .biidm", _json_with("voltageLevels"), advice="save it as XIIDM"),
     Kind("PowerModels' JSON", "", _json_with("per_unit|br_status")),
     Kind("XIIDM", ".xiidm .iidm", r"\s*<(?s:.*?)(powsybl\.org|project\.eu)/schema/iidm", "cgmes.network.from_powsybl"),
     Kind("CGMES", "", r"\s*<(?s:.*?)<rdf:RDF", CGMES.reader),

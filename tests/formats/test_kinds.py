@@ -1,11 +1,15 @@
 import gzip
 import pickle
+import zipfile
+from pkgutil import resolve_name
 
+import openpyxl
 import pytest
 from mutation import CASE
 
 import ecsim
 from ecsim.formats import is_case
+from ecsim.formats.kinds import KINDS, recognise
 
 NETLIST = "0, a title\nV1 1\nL1 1 2 x=0.1\nD2 2 p=1\n"
 
@@ -51,3 +55,14 @@ def test_a_netlist_is_no_case_under_any_name(cli):
     assert not any(is_case(cli.write(name, NETLIST)) for name in ("a.ecn", "a.cir", "a.txt", "case9"))
     assert not any(map(is_case, ["ieee14", cli.folder / "absent.ecn", cli.folder]))
     assert is_case("case9")
+
+
+def test_a_zip_that_holds_a_workbook_is_not_one(tmp_path):
+    openpyxl.Workbook().save(tmp_path / "book")
+    with zipfile.ZipFile(tmp_path / "model", "w") as archive:
+        archive.write(tmp_path / "book", "notes.xlsx")
+    assert [recognise(tmp_path / name).name for name in ("book", "model")] == ["a workbook", "CGMES"]
+
+
+def test_every_reader_is_there():
+    assert all(callable(resolve_name(f"ecsim.formats.{kind.reader}")) for kind in KINDS if kind.reader)
