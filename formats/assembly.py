@@ -19,6 +19,7 @@ from ecsim.netlist.draft import Draft, connected, rounded
 from ecsim.netlist.elaboration.scope import GROUND_NAMES
 from ecsim.netlist.options import Analysis, Options
 
+ENORMOUS = 1e30  # a value beyond this stands for infinity, or is a fault
 _RATINGS = ("s", "imax", "imax_from", "imax_to")
 
 
@@ -61,7 +62,7 @@ class Assembly:
 
     def add_buses(self, names: list[str], kv: Floats, labels: Sequence[str] = (), **columns: Floats) -> Ints:
         first = len(self.bus_names)
-        self._refuse(names, ~((kv > 0) & np.isfinite(kv)), "has no usable voltage base")
+        self._refuse(names, ~((kv > 1 / ENORMOUS) & (kv < ENORMOUS)), "has no usable voltage base")
         self.bus_names += _unique(names, self._taken_by_buses)
         self._bus_parts.append({key: rounded(column) for key, column in {"kv": kv, **columns}.items()})
         self._labels |= {first + row: label for row, label in enumerate(labels) if label}
@@ -73,7 +74,7 @@ class Assembly:
         tidy = {key: rounded(column) for key, column in _numeric(values).items() if f"{key}.unit" not in values}
         values = {**values, **tidy}  # a value in a unit is tidy in that unit already
         for key, column in _numeric(values).items():
-            self._refuse(names, np.isinf(column), f"has no finite {key}")
+            self._refuse(names, np.abs(column) > ENORMOUS, f"has a {key} that is too large")
         self._draft.add(letter, _unique(names, self._taken_by_cards), nodes, values, flags={"off": ~live}, **rest)
 
     def add_branches(
@@ -101,7 +102,7 @@ class Assembly:
     def behind_switches(self, names: list[str], buses: Ints) -> tuple[Ints, Ints]:
         """New buses, each joined to one of these by a closed switch SNAME, and those switches. A meter on the switch
         reads just the equipment that stands behind it."""
-        inner = self.add_buses(names, self.kv[buses], **{key: self.bus_column(key)[buses] for key in ("vm", "va")})
+        inner = self.add_buses(names, self.kv[buses], vm=self.bus_column("vm")[buses], va=self.bus_column("va")[buses])
         ends, live = np.column_stack([buses, inner]), np.ones(len(names), bool)
         return inner, self._add_two_ports("S", [f"S{name}" for name in names], ends, {}, live)
 
@@ -117,6 +118,11 @@ class Assembly:
         """For each bus, the number of the set that live branches of these kinds join it to: by default its island."""
         ends = np.concatenate([np.zeros((0, 2), int), *(ends for letter, ends in self._joined if letter in letters)])
         return connected(len(self.bus_names), ends)
+
+    def is_stub(self) -> Mask:
+        """The buses whose island has no line or transformer, as behind the open breaker of a bay."""
+        island, nodes = self.groups(), np.unique(self.groups("S"), return_index=True)[1]
+        return np.bincount(island[nodes])[island] == 1
 
     def circuit(self, dead: Mask, options: Options, comments: tuple[str, ...] = ()) -> Circuit:
         """An estimate if there are readings, in which a bus with no equipment draws nothing even if it is metered."""

@@ -41,7 +41,7 @@ class _Budget:
 
 
 def read_documents(path: Path) -> list[Document]:
-    budget, documents = _Budget(path), []
+    budget, documents = _Budget(path), list[Document]()
     for file in _files_in(path) if path.is_dir() else [path]:
         check_readable(file)
         budget.spend(file.stat().st_size)

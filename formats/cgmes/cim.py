@@ -41,7 +41,8 @@ class Cim:
         """Adds a document's objects. Returns whether it is one that describes the grid or its state."""
         objects: list[tuple[str, str, list[tuple[str, str]]]] = []
         pending: list[tuple[str, str]] = []
-        profiles, root = [], []
+        profiles: list[str] = []
+        root: list[str] = []
 
         def visit(depth: int, namespace: str, name: str, attributes: dict[str, str], text: str) -> None:
             if depth == 2:

@@ -103,18 +103,40 @@ _UNCHECKED = Fields(
     "EquivalentEquipment Curve OperationalLimit* MeasurementValue* Quality61850 Location PositionPoint "
     "CoordinateSystem DC* ACDCConverter* CsConverter VsConverter"
 )
+# pypowsybl takes 0, or passes over the object, where one of these is missing.
+_REQUIRED = {
+    "ACLineSegment": "ACLineSegment.r ACLineSegment.x",
+    "SeriesCompensator": "SeriesCompensator.x",
+    "EquivalentBranch": "EquivalentBranch.x",
+    "PowerTransformerEnd": "PowerTransformerEnd.x PowerTransformerEnd.ratedU PowerTransformerEnd.PowerTransformer",
+    "RatioTapChanger": "RatioTapChanger.TransformerEnd TapChanger.neutralStep",
+    "PhaseTapChanger*ymmetrical PhaseTapChangerLinear PhaseTapChangerTabular": "PhaseTapChanger.TransformerEnd",
+    "LinearShuntCompensator": "LinearShuntCompensator.bPerSection",
+}
+_REQUIRED_IN_SSH = {
+    "EnergyConsumer *ConformLoad StationSupply": "EnergyConsumer.p EnergyConsumer.q",
+    "*ynchronousMachine": "RotatingMachine.p RotatingMachine.q",
+    "ExternalNetworkInjection": "ExternalNetworkInjection.p ExternalNetworkInjection.q",
+}
 
 
 def review_cim(cim: Cim, omissions: Omissions, at: Position) -> None:
     by_class = defaultdict(list)
     for mrid, kind in cim.classes.items():
         by_class[kind].append(mrid)
-    passed_over = set()
+    passed_over, required = set(), dict(_REQUIRED)
+    if "ACDCTerminal.connected" in cim.columns:
+        required |= _REQUIRED_IN_SSH
+    else:
+        omissions.note("profile", ["SSH"], "missing, so nothing has a set point, and switches and taps stand as normal")
     for kind, mrids in by_class.items():
         if CLASSES.loss(kind):
             omissions.note(printable(kind), cim.names(mrids), "not modelled, and left out")
         if Fields(CLASSES.applied).loss(kind):
             passed_over.update(mrids)
+        for key in " ".join(keys for kinds, keys in required.items() if not Fields(kinds).loss(kind)).split():
+            lacking = [mrid for mrid in mrids if mrid not in cim.columns.get(key, ())]
+            omissions.note(kind, cim.names(lacking), f"its {key.partition('.')[2]} is missing")
     for key, column in cim.columns.items():
         owner, _, attribute = key.partition(".")
         fields = ATTRIBUTES.get(owner) or (Fields() if _UNCHECKED.loss(owner) else _NONE)

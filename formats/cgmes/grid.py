@@ -42,10 +42,8 @@ def to_circuit(network: Any, cim: Cim, title: str, omissions: Omissions, at: Pos
     dead = ~np.isin(island, island[np.concatenate([fed, with_voltage])])
     if dead.all():  # with no set points nothing feeds the grid, but it can still be metered
         dead[:] = False
-    stranded = equipment[
-        equipment["live"] & dead[equipment["bus"]] & ((equipment["p"].abs() + equipment["q"].abs()) > 0)
-    ]
-    omissions.note("equipment", stranded["name"], "nothing feeds its bus, which is off")
+    stranded = equipment["live"] & (dead & ~grid.is_stub())[equipment["bus"]] & equipment[["p", "q"]].any(axis=1)
+    omissions.note("equipment", equipment["name"][stranded], "nothing feeds its bus, which is off")
     return grid.circuit(dead, Options() if model.solved else Options(qlim=True, qrelease=True))
 
 

@@ -119,19 +119,23 @@ def _with_slacks(grid: Assembly, model: Model, table: Frame, solved_vm: Floats, 
     vm, drawn = column(table, "vm"), column(table, "p")
     own, is_remote = table["bus"].to_numpy(), table["regulated"].notna().to_numpy()
     is_generator: Mask = (table["letter"] == "G").to_numpy()
-    able = table["live"].to_numpy() & (~np.isnan(vm) | (drawn < 0) | (is_generator & ~np.isnan(claim)))
+    island, holds = grid.groups(), ~np.isnan(vm)
+    # SV says which islands are alive. Without it, one besides the largest needs a generator that holds its voltage.
+    is_main = island[own] == np.bincount(island).argmax()
+    alive = ~np.isnan(solved_vm[own]) if model.solved else is_main | (holds & ~grid.is_stub()[own])
+    able = table["live"].to_numpy() & alive & (holds | (drawn < 0) | (is_generator & ~np.isnan(claim)))
     claim = np.where(is_generator & ~np.isnan(np.fmax(vm, solved_vm[own])), claim, np.nan)
-    order = np.lexsort((drawn, -column(table, "size"), is_remote, np.isnan(vm), claim))
+    order = np.lexsort((drawn, -column(table, "size"), is_remote, ~holds, claim))
     order = order[able[order]]
     slack = np.zeros(len(table), bool)
-    slack[order[np.unique(grid.groups()[own[order]], return_index=True)[1]]] = True
+    slack[order[np.unique(island[own[order]], return_index=True)[1]]] = True
 
     model.disagree("equipment", table["name"][table["differs"] & ~slack], "its power")
     unsolved, note = slack & np.isnan(solved_vm[own]), model.omissions.note
     note(
         "equipment", table["name"][unsolved & np.isnan(claim)], "no generator is named as its island's slack, so it is"
     )
-    note("equipment", table["name"][unsolved & np.isnan(vm)], "has no voltage to hold as the slack, so it holds 1 p.u.")
+    note("equipment", table["name"][unsolved & ~holds], "has no voltage to hold as the slack, so it holds 1 p.u.")
     note(
         "generator", table["name"][unsolved & is_remote], "as the slack it holds its own bus, not the one it regulates"
     )

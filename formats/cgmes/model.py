@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecsim.formats.assembly import ENORMOUS
 from ecsim.formats.cgmes.cim import Cim
 from ecsim.formats.fields import Omissions
 from ecsim.models.arrays import Floats, Mask, Texts
@@ -26,7 +27,6 @@ _SIDES = {
 }
 _NOT_IN_A_NAME = re.compile(r"[^\w-]+")
 _LONGEST_NAME = 100
-_NO_LIMIT = 1e30  # files write the largest float of one width or another
 NOTABLE = 1e-3  # per unit: a smaller difference from SV is put down to the rounding of a solver or a file
 
 
@@ -49,9 +49,9 @@ def labels(names: Iterable[str], ids: Iterable[str]) -> Texts:
 
 
 def column(frame: Frame, key: str) -> Floats:
-    """NaN for what is missing, or stands for no limit."""
+    """NaN for what is missing, and for the largest float, which files write for no limit."""
     values = frame[key].to_numpy(float) if key in frame else np.full(len(frame), np.nan)
-    return np.where(np.abs(values) < _NO_LIMIT, values, np.nan)
+    return np.where(np.abs(values) < ENORMOUS, values, np.nan)
 
 
 def texts(frame: Frame, key: str) -> Frame:

@@ -36,8 +36,6 @@ def from_cgmes(path: Path) -> Circuit:
         raise InputError.of("there is no CGMES equipment (EQ) file here", at, hint)
     omissions = Omissions(at)
     review_cim(cim, omissions, at)
-    if "ACDCTerminal.connected" not in cim.columns:
-        omissions.note("profile", ["SSH"], "missing, so nothing has a set point, and switches and taps stand as normal")
     return _convert(path, documents, ".xml", _CGMES_PARAMETERS, cim, omissions)
 
 

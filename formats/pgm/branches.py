@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ecsim.models.arrays import Complexes, Floats, Ints, Mask
 HZ = 50.0  # the model's default; its files do not hold the frequency
 _OMEGA = 2 * np.pi * HZ
 _HOUR = 30.0  # degrees, of a vector group's clock
-_WINDING_PAIRS = ["12", "13", "23"]
+_WINDING_PAIRS = ("12", "13", "23")
 _STAR = np.array([[1, 1, -1], [1, -1, 1], [-1, 1, 1]]) / 2  # from the pairs' impedances to the windings'
 
 
@@ -165,7 +166,7 @@ def _add_stars(grid: Assembly, part: Component, nodes: Component) -> Iterator[Te
     tap, base, volts = _Tap(part, 3), grid.base_mva * 1e6, nodes.positive("u_rated")
     buses = [part.rows_in(nodes.ids, f"node_{side}", "node") for side in "123"]
     ratings = [part.positive(f"sn_{side}") for side in "123"]
-    through = np.array([np.minimum(ratings[int(a) - 1], ratings[int(b) - 1]) for a, b in _WINDING_PAIRS])
+    through = np.array([np.minimum(*pair) for pair in combinations(ratings, 2)])
     uk = _STAR @ (np.array([tap.interpolated(f"uk_{pair}") for pair in _WINDING_PAIRS]) / through)
     ur = _STAR @ (np.array([tap.interpolated(f"pk_{pair}") for pair in _WINDING_PAIRS]) / through**2)
     u1, star_volts = tap.volts(0), volts[buses[0]]

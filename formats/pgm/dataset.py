@@ -166,7 +166,7 @@ def _document(path: Path) -> Any:
 
 def _scenario(document: Any, at: Position) -> tuple[dict[str, Any], dict[str, Any]]:
     """The records by component, and the attributes of those that are compact lists. The older form has no header."""
-    data, attributes = document, {}
+    data, attributes = document, dict[str, Any]()
     if isinstance(document, dict) and "data" in document:
         if (kind := document.get("type", "input")) != "input":
             message = f"this power-grid-model file holds {printable(str(kind))} data, not a grid"

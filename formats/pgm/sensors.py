@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from ecsim.formats.assembly import Assembly
+from ecsim.formats.assembly import ENORMOUS, Assembly
 from ecsim.formats.pgm.branches import Terminals
 from ecsim.formats.pgm.dataset import FIELDS, PHASES, Component, Dataset, in_any_phase
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask
@@ -18,7 +18,6 @@ SOURCE, SHUNT, LOAD, GENERATOR, NODE = 2, 3, 4, 5, 9  # of `measured_terminal_ty
 _TERMINAL_TYPES = 10
 _APPLIANCES = {SOURCE: ("source",), LOAD: ("sym_load", "asym_load"), GENERATOR: ("sym_gen", "asym_gen")}
 _SENSORS = [name for name in FIELDS if name.endswith("_sensor")]
-_MEANINGLESS = 1e30  # per unit: users write a huge sigma to switch a sensor off, and its square may overflow
 _UNITS = {"vm": "V", "p": "W", "q": "VAr", "im": "A"}
 _TO_PHASE_A = np.exp(2j * np.pi / PHASES * np.arange(PHASES))
 
@@ -71,7 +70,7 @@ def _add_meters(
     for key, (values, sd) in readings.items():
         columns[key], absent = values[rows], np.isnan(values[rows])
         columns[f"{key}.unit"] = np.where(absent, "", _UNITS.get(key, "")).astype(object)
-        spreads[key] = Spread.blank(len(absent), sd=np.where(absent, np.nan, sd[rows]))
+        spreads[key] = Spread.blank(len(absent), sd=np.where(absent, np.nan, _capped(sd[rows])))
     grid.add(
         letter, list(compress(names, rows)), buses[rows], columns, rows[rows], spreads=spreads, branch=branches[rows]
     )
@@ -93,7 +92,8 @@ def _sigma(part: Component, key: str, rows: Mask) -> Floats:
 
 
 def _capped(sd: Floats) -> Floats:
-    return np.where(sd > _MEANINGLESS, np.inf, sd)
+    """Users write a huge sigma to switch a sensor off, and its square may overflow."""
+    return np.where(sd > ENORMOUS, np.inf, sd)
 
 
 def _locate(part: Component, kinds: Ints, places: Ends, rows: Mask) -> tuple[Ints, Ints]:
@@ -142,8 +142,8 @@ def _add_currents(grid: Assembly, part: Component, ends: Ends) -> None:
     is_global = part.choice("angle_measurement_type", 2, with_angle) == 1
     size, angle = _polar(amperes, angles, np.where(is_global[:, None], _TO_PHASE_A, 1))
     base = grid.base_mva * 1e3 / np.sqrt(3) / grid.kv[buses]
-    sd = _capped(_sigma(part, "i_sigma", present) / base)
-    angle_sd = _capped(np.degrees(_sigma(part, "i_angle_sigma", with_angle)))
+    sd = _sigma(part, "i_sigma", present) / base
+    angle_sd = np.degrees(_sigma(part, "i_angle_sigma", with_angle))
     for letter, key, rows in (("R", "phi", present & ~is_global), ("P", "ia", is_global)):
         readings = {"im": (np.where(rows, size / base, np.nan), sd), key: (np.where(rows, angle, np.nan), angle_sd)}
         _add_meters(grid, letter, part.names(letter), buses, branches, **readings)
@@ -196,7 +196,7 @@ def _add_appliance_powers(grid: Assembly, dataset: Dataset, powers: list[_Powers
         alone, shared = (rows & live[read] & test for test in (crowd[node[read]] == 1, crowd[node[read]] > 1))
         values = np.where(alone[:, None], found.values, np.nan)
         _add_powers(grid, part.names("R"), node[read], np.full(len(part), INJECTION), values, found.sd)
-        weight = np.where(np.isnan(found.values), 0, np.maximum(found.sd, 1 / _MEANINGLESS) ** -2.0)[shared]
+        weight = np.where(np.isnan(found.values), 0, np.maximum(found.sd, 1 / ENORMOUS) ** -2.0)[shared]
         np.add.at(weights, read[shared], weight)
         np.add.at(weighted, read[shared], weight * np.nan_to_num(found.values[shared]))
         pooled.append((part, shared, node[read]))

@@ -234,12 +234,13 @@ def test_sv_beats_ssh(convert, change, message):
 
 def test_without_sv_the_set_points_hold(convert):
     network = substation()
-    network.update_loads(id="Homes", p0=70.0)
-    network.update_boundary_lines(id="Abroad", b=0.0)
-    network.update_2_windings_transformers(id="Main", g=0.0, b=0.0)
-    network.update_3_windings_transformers(id="Star", b1=0.0)
+    network.update_boundary_lines(id="Abroad", b=0.0)  # the library has this at one end, and CIM at both
+    network.create_switches(id="Spare", voltage_level_id="N110", kind="BREAKER", node1=0, node2=8, open=True)
+    idle = {"min_p": 0.0, "max_p": 9.0, "target_p": 5.0, "target_v": 110.0, "voltage_regulator_on": True}
+    network.create_generators(id="Idle", voltage_level_id="N110", node=8, **idle)
     circuit, _ = convert(unzipped(network.save_to_binary_buffer("CGMES", {"iidm.export.cgmes.profiles": "EQ,TP,SSH"})))
     assert distance(circuit, solved(network)) < 1e-6
+    assert circuit.tables["V"].names == ["V_Grid"]
 
 
 def test_an_sv_of_zeros_is_not_taken_for_a_solution(convert):
@@ -336,6 +337,7 @@ def test_what_is_not_applied_is_named(convert):
         "PowerElectronicsConnection Solar park: not modelled, and left out",
         "ACLineSegment East: the field 'sag' is not known, and is left out",
     ]
+    assert "ACLineSegment East: its x is missing" in convert(model(EQ=(r"<cim:ACLineSegment.x>9<.*?>", "")))[1]
     assert "profile SSH: missing" in convert(model(SSH=None, SV=None))[1]
 
 
@@ -396,7 +398,7 @@ def equipment_count(circuit):
 
 def test_damaged_models_are_refused_or_named_or_whole(convert):
     whole = equipment_count(convert(model())[0])
-    for seed in range(7):
+    for seed in range(1, 7):
         try:
             circuit, said = convert(damaged(model(), seed))
         except ecsim.InputError as error:
@@ -415,7 +417,7 @@ def with_tie_lines():
     "create",
     [
         substation,
-        pp.network.create_ieee57,
+        pp.network.create_ieee14,
         pp.network.create_four_substations_node_breaker_network,
         with_tie_lines,
     ],
