@@ -132,9 +132,8 @@ def _with_slacks(grid: Assembly, model: Model, table: Frame, solved_vm: Floats, 
 
     model.disagree("equipment", table["name"][table["differs"] & ~slack], "its power")
     unsolved, note = slack & np.isnan(solved_vm[own]), model.omissions.note
-    note(
-        "equipment", table["name"][unsolved & np.isnan(claim)], "no generator is named as its island's slack, so it is"
-    )
+    picked = unsolved & np.isnan(claim) & (np.bincount(island[own], able)[island[own]] > 1)
+    note("equipment", table["name"][picked], "no generator is named as its island's slack, so this one is")
     note("equipment", table["name"][unsolved & ~holds], "has no voltage to hold as the slack, so it holds 1 p.u.")
     note(
         "generator", table["name"][unsolved & is_remote], "as the slack it holds its own bus, not the one it regulates"

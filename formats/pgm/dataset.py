@@ -110,8 +110,9 @@ class Component:
     def rows_in(self, ids: Ints, key: str, kind: str, rows: Mask | bool = True) -> Ints:
         """Where in `ids` the object stands that each record names."""
         named, order = self.need(key), np.argsort(ids)
-        self.refuse(~np.isin(named, ids) & rows, f"{key} is not the id of a {kind}")
-        return np.append(order, 0)[np.searchsorted(ids[order], named)]
+        places = np.searchsorted(ids[order], named)
+        self.refuse((np.append(ids[order], np.nan)[places] != named) & rows, f"{key} is not the id of a {kind}")
+        return np.append(order, 0)[places]
 
 
 Dataset = Mapping[str, Component]

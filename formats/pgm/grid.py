@@ -106,7 +106,7 @@ def _add_shunts(grid: Assembly, dataset: Dataset) -> Terminals:
     part = dataset["shunt"]
     buses, live = part.rows_in(dataset["node"].ids, "node", "node"), part.status()
     ohms = grid.kv[buses] ** 2 / grid.base_mva
-    rows = np.isin(part.ids, sensors.measured_objects(dataset))
+    rows = np.isin(part.ids, sensors.measured_objects(dataset, sensors.SHUNT))
     outer = buses[rows]
     buses[rows], switches = grid.behind_switches(list(compress(part.names("shunt"), rows)), outer)
     grid.add("Y", part.names("Y"), buses, {"g": part.need("g1") * ohms, "b": part.need("b1") * ohms}, live)

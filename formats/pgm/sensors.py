@@ -39,8 +39,9 @@ def any_reading(dataset: Dataset) -> bool:
     return any(not np.isnan(dataset[name].get(key)).all() for name in _SENSORS for key in keys)
 
 
-def measured_objects(dataset: Dataset) -> Floats:
-    return np.concatenate([dataset[name].need("measured_object") for name in _SENSORS])
+def measured_objects(dataset: Dataset, kind: int) -> Floats:
+    parts = [dataset[name] for name in _SENSORS]
+    return np.concatenate([part.need("measured_object")[part.get("measured_terminal_type") == kind] for part in parts])
 
 
 def add_sensors(grid: Assembly, dataset: Dataset, ends: Ends) -> Ints:
