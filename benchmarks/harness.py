@@ -53,17 +53,19 @@ def timed(function, *arguments):
     return time.perf_counter() - start, value
 
 
+def process(*arguments):
+    """The time of a Python process, its peak memory in MB, and what it wrote to standard error."""
+    line = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    seconds, peak, status = done.stdout.split()
+    if int(status):
+        raise SystemExit(f"{arguments} ended with status {status}:\n{done.stderr}")
+    return float(seconds), int(peak) // _MB, done.stderr
+
+
 def command(*arguments, repeats=1):
-    """The least time of an `ecsim` command, its peak memory in MB, and what it wrote to standard error."""
-    runs = []
-    for _ in range(1 if QUICK else repeats):
-        line = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "ecsim", *map(str, arguments)]
-        done = subprocess.run(line, capture_output=True, text=True, check=True)
-        seconds, peak, status = done.stdout.split()
-        if int(status):
-            raise SystemExit(f"ecsim {arguments} ended with status {status}:\n{done.stderr}")
-        runs.append((float(seconds), int(peak) // _MB, done.stderr))
-    return min(runs)
+    """The same for the quickest of some runs of an `ecsim` command."""
+    return min(process("-m", "ecsim", *arguments) for _ in range(1 if QUICK else repeats))
 
 
 def _with_peak(function, arguments):

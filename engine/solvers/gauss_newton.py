@@ -25,6 +25,7 @@ _ANDERSON_DEPTH = 8
 _WARM_RADIUS = 0.15  # a first step this short from an earlier solution does not lead to another minimum
 _TINY_STEP = 1e-6  # rounding would hide the decrease from a step this short, so it needs no line search
 _ROUNDING = 1e-7  # a step below this that has stopped shrinking is noise
+_STALLS = 2  # short steps that fail to shrink, after which the augmented system takes over
 _RESIDUAL_STEP = 1e-5  # what a move of one deviation in a residual counts as, where unknowns are free
 _STAGNATION = 20, 1e-7  # after so many iterations, a relative decrease below this ends the fit
 
@@ -108,7 +109,7 @@ class GaussNewton:
                 if fit.converged or self.gain.augmented:
                     return fit
                 self._accuracy = 0.0  # only the augmented system can tell a conflict from slow multipliers
-            elif stalls >= 2:
+            elif stalls >= _STALLS:
                 self._accuracy = 0.0
         return self._finish(state, multipliers, False)
 
