@@ -12,7 +12,7 @@ from ecsim.formats.assembly import Assembly
 from ecsim.formats.cgmes.model import NOTABLE, Frame, Model, card_names, column, labels, plain_name, texts
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Texts
 
-_SIDE_NAMES = {"ONE": "1", "TWO": "2", "THREE": "3", "NONE": "1"}
+SIDE_NUMBERS = {"ONE": "1", "TWO": "2", "THREE": "3", "NONE": "1"}
 _PERMANENT = -1  # as a limit's acceptable duration
 
 
@@ -56,7 +56,7 @@ class Branches:
         self._grid, self._model, self._bus_rows = grid, model, bus_rows
         limits = model.network.get_loading_limits().reset_index()
         limits = limits[(limits["acceptable_duration"] == _PERMANENT) & (limits["value"] > 0)]
-        self._limits = limits.groupby(["type", limits["side"].map(_SIDE_NAMES), "element_id"])[["value"]].min()
+        self._limits = limits.groupby(["type", limits["side"].map(SIDE_NUMBERS), "element_id"])[["value"]].min()
         self.places: list[Frame] = []
         self.boundary = self._boundary_buses()
         lines, halves, transformers = self._lines(), self._halves(), list(self._transformers())

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ecsim.formats.assembly import Assembly
 from ecsim.formats.cgmes import meters
-from ecsim.formats.cgmes.branches import Branches
+from ecsim.formats.cgmes.branches import SIDE_NUMBERS, Branches
 from ecsim.formats.cgmes.buses import add_buses
 from ecsim.formats.cgmes.cim import Cim
 from ecsim.formats.cgmes.equipment import equipment_table
@@ -54,11 +54,13 @@ def _settle_positions(model: Model) -> None:
         taps = getattr(network, f"get_{kind}_tap_changers")(all_attributes=True)
         solved = column(taps, "solved_tap_position")
         moved = taps[~np.isnan(solved) & (solved != taps["tap"]) & model.solved]
-        for side, part in moved.groupby("side"):  # only a three-winding transformer's has one
-            positions = pd.DataFrame(
-                {"tap": part["solved_tap_position"].astype(int)} | ({"side": side} if side else {})
-            )
-            getattr(network, f"update_{kind}_tap_changers")(positions)
+        for side, part in moved.groupby("side"):
+            positions = part["solved_tap_position"].to_numpy(int)
+            if side:  # only a three-winding transformer's has one
+                key = f"{kind}_tap_position{SIDE_NUMBERS[side]}"
+                network.update_3_windings_transformers(id=part.index, **{key: positions})
+            else:
+                getattr(network, f"update_{kind}_tap_changers")(id=part.index, tap=positions)
         model.disagree("transformer", model.cim.names(moved.index), "its tap")
         held = taps.index[taps["regulating"] & (np.isnan(solved) | (not model.solved))]
         model.omissions.note("transformer", model.cim.names(held), "its tap control is left out, and the tap held")

@@ -190,6 +190,14 @@ def test_an_sv_that_does_not_fit_the_equipment_is_traced(convert):
     assert "branch NL_TR2_2, NL_TR2_3: SV's flow does not fit" in convert(mended)[1]
 
 
+@needs_data
+def test_sv_also_moves_the_tap_of_a_three_winding_transformer(convert):
+    files = unzipped(DATA / "cgmes" / "micro2_assembled.zip")
+    moved = {name: re.sub(r"(TapChanger.step>)\d+", r"\g<1>2", text) for name, text in files.items()}
+    circuit, said = convert(moved)
+    assert "BE-TR3_1" in said and distance_from_sv(circuit, files) < 2e-4
+
+
 @pytest.mark.parametrize("version", ["16", "100"])
 def test_an_exported_model_gives_back_its_solution(convert, version):
     files, network = exported(version)
