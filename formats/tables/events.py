@@ -5,7 +5,7 @@ from __future__ import annotations
 from array import array
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Events:
     def __init__(self, intake: Intake, options: Options) -> None:
         self.timeline = Timeline(keeps_texts=options.every is None)
         self._intake, self._options = intake, options
-        self._gathered = array("i"), array("i"), array("d")
+        self._gathered: tuple[array[Any], ...] = array("i"), array("i"), array("d")
 
     def add(self, codes: Ints, channels: Ints, values: Floats) -> None:
         """A value of NaN ends the use of the one before."""

@@ -31,9 +31,9 @@ class FrameSheet(Sheet):
             columns = [_cells(column[start : start + rows]) for column in self._columns]
             yield Block(1 + start + np.arange(len(columns[0])), columns)
 
-    def _locate(self, line: int, place: int) -> tuple[Position, str]:
-        where = f"the row with the index {self._index[line - 1]}" if line else "its column names"
-        return Position(self.name, line, place + 1), where
+    def _locate(self, line: int, place: int) -> tuple[Position, *tuple[str, ...]]:
+        at = Position(self.name, line, place + 1)
+        return (at, f"the row with the index {self._index[line - 1]}") if line else (at,)
 
     def originals(self, place: int, texts: list[str]) -> Any:
         values = pd.Index(self._columns[place]).unique()

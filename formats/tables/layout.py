@@ -84,8 +84,8 @@ def find_layout(sheet: Sheet, targets: Targets) -> Layout:
     taken = {*names, *roles.values(), *quality.values()}
     rest = [place for place in range(len(sheet.headings)) if place not in taken]
     times = _time_columns(sheet, rest, sorted(names), min(taken, default=1))
-    taken = {place for column in times for place in (column.place, column.clock)}
-    others = [place for place in rest if place not in taken and not _INDEX.fullmatch(word_of(sheet.headings[place]))]
+    timed = {place for column in times for place in (column.place, column.clock)}
+    others = [place for place in rest if place not in timed and not _INDEX.fullmatch(word_of(sheet.headings[place]))]
     return Layout(times, roles, names, quality, others)
 
 
@@ -105,7 +105,7 @@ def _quality_places(sheet: Sheet, names: dict[int, str]) -> dict[int, int]:
 
 
 def _time_columns(sheet: Sheet, rest: list[int], readings: list[int], first_taken: int) -> list[TimeColumn]:
-    if (block := next(sheet.blocks(), None)) is None:
+    if (block := sheet.first) is None:
         raise sheet.refusal(sheet.line, 0, "the series has no rows")
     words = {place: word_of(sheet.headings[place]) for place in rest}
     named = [place for place in rest if _TIME.search(words[place])]

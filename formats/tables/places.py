@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
 
+from ecsim.formats.pandapower import labels
 from ecsim.models.errors import did_you_mean, name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.elaboration.windings import legs_by_transformer
@@ -68,8 +69,8 @@ class Places:
     ) -> tuple[int, int]:
         """The bus and the branch. A row that is `on_branch` is about the branch as a whole, and needs no bus."""
         if start and bus:  # `from` and `to` are then the branch's ends, and `bus` is the one that is read
-            here, (_, found) = self._buses.find(bus, "bus"), self.find(True, "", start, to, branch, circuit, "")
-            return self._touching(here, found, "bus"), found
+            _, found = self.find(True, "", start, to, branch, circuit, "")
+            return self._touching(self._buses.find(bus, "bus"), found, "bus"), found
         column = "from" if start else "bus"
         here = self._buses.find(start or bus, column) if start or bus else None
         far = self._buses.find(to, "to") if to else None
@@ -150,14 +151,10 @@ class Places:
 
     @cached_property
     def _terminals(self) -> dict[tuple[str, int, str], tuple[int, int]]:
-        from ecsim.formats.pandapower import labels
-
         return labels.terminals(self._circuit)
 
     def of_element(self, table: str, element: str, side: str) -> tuple[int, int]:
         """The bus and the branch of a row of pandapower's measurement table, in a grid that came from pandapower."""
-        from ecsim.formats.pandapower import labels
-
         table, side = table.lower(), side.lower().removesuffix(".0")
         index = int(match[1]) if (match := re.fullmatch(r"([0-9]{1,18})(\.0)?", element)) else -1
         if table == "bus":

@@ -193,7 +193,7 @@ class _Reader:
         if key == "pos":
             _at("type", takes_position, self.circuit, branch)
             position = self._number(cell, "value")[0] * scale
-            if not (math.isnan(position) or can_take(tap_steps(self.circuit)[branch], np.float64(position))):
+            if not (math.isnan(position) or can_take(tap_steps(self.circuit)[branch], np.array(position))):
                 raise BadCell("value", f"{name} has no tap position {position:g}")
             return position
         word = text_of(cell).lower()
@@ -215,7 +215,7 @@ class _Reader:
         if not unit and "elementtype" in self.columns:
             unit = _PANDAPOWER_UNITS.get(key, "")
         size, value = _at(column, size_of, circuit, key, bus, unit), value * scale
-        if abs(value * size) >= 1e100 or not param.admits(np.float64(value * size)):
+        if abs(value * size) >= 1e100 or not param.admits(np.array(value * size)):
             hint = "leave it empty if there is no reading"
             raise BadCell(
                 "value", f"{key} must be {(abs(value) < 1e50 and param.limits) or 'finite'}, not {value:g}", hint

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +89,11 @@ class Sheet(ABC):
         """The rows that hold anything. Each call starts from the top."""
         return filter(len, (block.only(block.lines > self._units_line) for block in self._read()))
 
+    @cached_property
+    def first(self) -> Block | None:
+        """The first block, from which the layout is worked out."""
+        return next(self.blocks(), None)
+
     def fault(self, line: int, place: int, message: str, hint: str = "", severity: str = "error") -> Diagnostic:
         position, *trail = self._locate(line, place)
         return Diagnostic(printable(message), position, printable(hint), severity, tuple(map(printable, trail)))
@@ -110,7 +116,7 @@ class Sheet(ABC):
 
     def take_units_row(self, blank: int | None = None) -> None:
         """Moves a row of units under the headings into them. It has nothing at the place `blank`, if that is given."""
-        if (block := next(self.blocks(), None)) is None:
+        if (block := self.first) is None:
             return
         line, cells = int(block.lines[0]), [text_of(column[0]) for column in block.columns]
         if blank is not None and cells[blank] not in ("", "-"):
@@ -120,6 +126,7 @@ class Sheet(ABC):
         if 2 * sum(map(is_unit, given)) < max(1, len(given)) or any(numbers) or re.search("[0-9]", cells[0]):
             return
         self._units_line = line
+        del self.first
         for place, cell in enumerate(cells):
             (name, stated), unit = split_heading(self.headings[place]), cell.strip("[]()")
             if place and unit not in ("", "-") and stated.lower() != unit.lower():
@@ -131,10 +138,8 @@ class Sheet(ABC):
         """The first number that can only be read one way decides. 1.234 could be a thousand and more, unless the
         values are known to be `small`."""
         doubtful: dict[str, tuple[int, int, str]] = {}
-        for block in self.blocks():
-            written = [place for place in places if block.columns[place].dtype == object]
-            if not written:
-                break
+        written = [place for place in places if self.first and self.first.columns[place].dtype == object]
+        for block in self.blocks() if written else ():
             for line, row in zip(block.lines.tolist(), block.take(written)):
                 for place, cell in zip(written, row.tolist()):
                     if not (isinstance(cell, str) and ("." in cell or "," in cell)):
@@ -152,13 +157,16 @@ class Sheet(ABC):
 
 
 def best_heading(rows: Iterable[tuple[Any, list[str]]], knows: Knows) -> tuple[int, Any, list[str]] | None:
-    """The first of the candidate rows with most known headings, as that number, its key and its cells."""
+    """The first of the candidate rows with most known headings, as that number, its key and its cells.
+
+    Empty cells at its end are no columns, so a row that reaches into them has too many.
+    """
     best = None
     for key, cells in rows:
-        if len(cells) <= MOST_COLUMNS and sum(map(bool, cells)) > 1:
+        if len(cells) <= MOST_COLUMNS and sum(bool(cell.strip()) for cell in cells) > 1:
             known = sum(map(knows, cells))
             if best is None or known > best[0]:
-                best = known, key, cells
+                best = known, key, cells[: 1 + max(place for place, cell in enumerate(cells) if cell.strip())]
             if known >= _SURE:
                 break
     return best

@@ -138,7 +138,7 @@ def unfold(times: Ints, channels: Ints, values: Floats) -> list[int]:
         when, who, what = times[night], channels[night], values[night]
         back = (np.diff(when) < 0) | ((np.diff(when) == 0) & (np.abs(np.diff(what)) > 0))
         steps = 1 + np.flatnonzero(back & (np.diff(who) == 0))
-        hours = np.unique(when[[*steps, *steps - 1]] // HOUR) if len(steps) else ()
+        hours = np.unique(when[np.append(steps, steps - 1)] // HOUR)
         if len(hours) == 1 and len(np.unique(who[steps])) == len(steps):
             start, turn = int(hours[0]) * HOUR, np.full(who.max() + 1, len(night))
             turn[who[steps]] = steps

@@ -16,7 +16,7 @@ from ecsim.formats.tables.quality import Quality
 from ecsim.formats.tables.sheet import Block, Sheet
 from ecsim.formats.tables.times import read_time
 from ecsim.models.arrays import Floats, Ints, Mask
-from ecsim.models.errors import InputError, name_some
+from ecsim.models.errors import Diagnostic, InputError, name_some
 from ecsim.netlist import limits
 from ecsim.netlist.syntax.units import BadValue
 
@@ -34,13 +34,15 @@ class Wide:
         if flags:
             columns = name_some(dict.fromkeys(text_of(sheet.headings[place]) for place in flags), 3)
             intake.remarks.append(f"Quality flags are read from {columns}. {self._quality.note}".strip())
-        labels = layout.times[0].texts(next(sheet.blocks()))[:50]
+        assert sheet.first
+        labels = layout.times[0].texts(sheet.first)[:50]
         self._timed = bool(read_time(labels[0]).form) or 2 * sum(read_time(t).form > 0 for t in labels) > len(labels)
         self._numbered = bool(re.search("[0-9]", labels[0]))
         self._footers: list[str] = []
 
     def _open_channels(self) -> Ints:
-        sheet, intake, errors, channels = self._sheet, self._intake, [], []
+        sheet, intake, channels = self._sheet, self._intake, []
+        errors: list[Diagnostic] = []
         for place, name in self._layout.names.items():
             heading, fault = text_of(sheet.headings[place]), partial(sheet.fault, sheet.line, place)
             try:
@@ -62,8 +64,8 @@ class Wide:
         kept = np.array([read_time(label).form > 0 for label in labels])
         if kept.all():
             return block
-        empty = np.isnan(read_numbers(block.only(~kept).take(self._places), self._comma)[0]).all(axis=1)
-        for row, blank in zip(np.flatnonzero(~kept).tolist(), empty.tolist()):
+        values, _ = read_numbers(block.only(~kept).take(self._places), self._comma)
+        for row, blank in zip(np.flatnonzero(~kept).tolist(), map(np.all, np.isnan(values))):
             if not (label := labels[row]):
                 kept[row] = not blank
             elif self._timed:

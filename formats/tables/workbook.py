@@ -75,8 +75,6 @@ class Workbook(Sheet):
         if not found:
             raise InputError.of("found no header row", Position(self.name), "it names the columns")
         _, self.line, self.headings, chosen = max(found, key=lambda entry: entry[0])
-        while not self.headings[-1]:  # cells that have only a format
-            self.headings.pop()
         if others := [sheet.title for known, _, _, sheet in found if known > 1 and sheet is not chosen]:
             message = f"only the sheet {chosen.title} is read, and not {name_some(others)}"
             hint = f"name a sheet as in {self.path}#{others[0]}"

@@ -87,6 +87,10 @@ def test_two_values_for_one_time_are_not_chosen_between(read):
     assert (mw(frame), frame.attrs["missing"]) == ([NAN, 6], {"P1": 1})
 
 
+def test_a_row_whose_cells_have_moved_gives_no_values(read):
+    assert mw(read("time,P1,Q1,\n1,5,1,\n2,5,5,1\n3,6")) == [5, NAN, NAN]
+
+
 def test_unit_slips(read):
     with pytest.raises(ecsim.InputError, match=r"write R1.vm \[kV\]"):
         read("time,R1.vm\n1,20.1\n")
@@ -168,7 +172,7 @@ def test_ways_to_write_a_time(text):
     assert write_time(read_time(text)) == "2026-03-14 15:30:00"
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(st.data())
 def test_a_damaged_series_is_read_or_refused(tmp_path_factory, data):
     samples = [

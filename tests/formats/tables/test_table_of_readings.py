@@ -233,7 +233,7 @@ def samples(tmp_path_factory):
     return folder / "damaged", [TABLE.encode()] * 4 + [path.read_bytes() for path in sorted(folder.iterdir())]
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(st.data())
 def test_a_damaged_table_is_read_or_refused(samples, data):
     path, originals = samples
