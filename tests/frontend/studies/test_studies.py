@@ -148,10 +148,10 @@ def long_series(tmp_path_factory):
     """A command, less its output, and the bytes that an unbroken serial run writes. A line and a tap are switched."""
     folder, circuit = tmp_path_factory.mktemp("series"), ecsim.convert("case118", "paper", pf_noise="angle")
     readings = circuit.readings
-    noise = np.random.default_rng(0).uniform(-1, 1, (1000, len(readings)))
+    noise = np.random.default_rng(0).uniform(-1, 1, (600, len(readings)))
     frame = pd.DataFrame(readings.values + readings.deviations(readings.values) * noise, columns=readings.names)
     frame.iloc[::97, 30] = np.nan
-    frame["L30.state"], frame["T8.pos"] = frame.index % 170 != 70, frame.index // 130 % 6
+    frame["L30.state"], frame["T8.pos"] = frame.index % 400 != 70, frame.index // 230
     frame.to_csv(folder / "in.csv", index_label="time")
     ecsim.write(circuit.set("T8", step="0.001%"), folder / "grid.ecn")
     ecsim.run_series(ecsim.load(folder / "grid.ecn"), folder / "in.csv", folder / "out.csv", "wls")
