@@ -143,3 +143,5 @@ def make_regular(net: Any) -> None:
     net.switch["z_ohm"] = np.nan_to_num(numbers(net.switch, "z_ohm"))
     for column in net.trafo.filter(regex="^leakage_.*_ratio_hv$"):
         net.trafo[column] = np.nan_to_num(numbers(net.trafo, column), nan=0.5)
+    for key in ("ext_grid", "gen", "xward"):
+        net[key]["slack_weight"] = np.nan_to_num(numbers(net[key], "slack_weight"), nan=float(key == "ext_grid"))

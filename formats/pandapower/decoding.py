@@ -31,9 +31,9 @@ class DamagedError(ValueError):
     """A value that does not have the shape which it claims."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Foreign:
-    """Stands for a controller or another Python object. It is not frozen, as pandapower's upgrade writes to it."""
+    """Stands for a controller or another Python object."""
 
     kind: str
 

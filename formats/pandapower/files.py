@@ -91,7 +91,7 @@ def _not_a_network(at: Position) -> InputError:
 
 
 def _upgraded(contents: dict[str, Any], at: Position) -> Any:
-    """pandapower brings the tables up to date. Drawings are kept from it, since a fault in one would stop it."""
+    """pandapower brings the tables up to date. It is not shown drawings and controllers, which could only stop it."""
     net = pandapower.create_empty_network(add_stdtypes=False)
     for key, value in contents.items():
         if isinstance(net.get(key), pd.DataFrame) or key == "bus_geodata":
@@ -107,7 +107,9 @@ def _upgraded(contents: dict[str, Any], at: Position) -> Any:
     places = _places(net)
     for table in ("bus", "line", "bus_dc", "line_dc"):
         net[table]["geo"] = None
+    controllers, net["controller"] = net.controller, pd.DataFrame(columns=["object", "initial_run"])
     pandapower.convert_format(net)
+    net["controller"] = controllers
     net.bus["geo"] = places
     return net
 

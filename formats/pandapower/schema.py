@@ -12,8 +12,8 @@ from ecsim.formats.fields import Fields, LeftOut, Omissions, in_use
 # On any table: descriptions, and data for short circuits, unbalanced flow, optimisation, costs and time series.
 _DESCRIPTIVE = (
     "name type zone geo std_type description comment* info owner* area* *_id id *_name uuid origin_class *terminal* "
-    "substation* subnet voltLvl profile phys_type equipment *_loc_name sernum chr_name cimRdfId *Container* cim_* "
-    "*Region* controllable max_loading_percent cost_per_* *_eur* index"
+    "substat* subnet voltLvl profile phys_type equipment *_loc_name sernum chr_name cimRdfId *Container* cim_* "
+    "*Region* pf_converged *_idx controllable max_loading_percent cost_per_* *_eur* index"
 )
 _LIMITS = "min_p_mw max_p_mw min_q_mvar max_q_mvar"
 _CURVE = "id_q_capability_characteristic reactive_capability_curve curve_style"
@@ -22,7 +22,8 @@ _TAPS = (
     "tap*_dependency_table id_characteristic_table tap_dependent_impedance vk*_characteristic"
 )
 _TRANSFORMER_STUDIES = (
-    "tap*_min tap*_max vector_group vk0_* vkr0_* mag0_* si0_* xn_ohm rn_ohm oltc pt_percent power_station_unit"
+    "tap*_min tap*_max vector_group vk0_* vkr0_* mag0_* si0_* xn_ohm rn_ohm tap_set_vm_pu oltc pt_percent "
+    "power_station_unit"
 )
 _WEATHER = (
     "tdpf wind_* conductor_outer_diameter_m air_temperature_degree_celsius reference_temperature_degree_celsius "
@@ -51,7 +52,7 @@ TABLES = {
     ),
     "impedance": Fields("from_bus to_bus [rx]ft_pu [rx]tf_pu [rx]_pu [gb][ft]_pu sn_mva", "*0_pu"),
     "switch": Fields("bus element et closed z_ohm in_ka"),
-    "load": Fields("bus p_mw q_mvar const_[zi]_[pq]_percent scaling", f"sn_mva {_LIMITS}"),
+    "load": Fields("bus p_mw q_mvar const_[zi]_[pq]_percent scaling", f"sn_mva cos_phi dist_gas_m {_LIMITS}"),
     "sgen": Fields(
         f"bus p_mw q_mvar scaling {_LIMITS} {_CURVE}",
         "sn_mva current_source k rx generator_type lrc_pu max_ik_ka kappa",
@@ -93,7 +94,7 @@ LEFT_OUT = {
 ENTRIES = Fields(
     "name sn_mva f_hz user_pf_options characteristic *_characteristic_table q_capability_* "
     "bus_dc line_dc load_dc source_dc",
-    "_* res_* version format_version converged OPF_converged *std_types *_cost group *_geodata profiles loadcases "
+    "_* res_* version format_version *converged *std_types *_cost group *_geodata profiles loadcases "
     "substation output_writer protection *_characteristic_spline areas gencost CGMES report_container",
 )
 OPTIONS = Fields(
