@@ -84,7 +84,7 @@ def _number(kind: str, value: Any) -> Any:
 
 def _curve(kind: str, data: Mapping[str, Any]) -> Any:
     """Tap-dependent impedances and reactive capability curves are points to interpolate."""
-    defaults = {"kwargs": {}, "interpolator_kind": "Pchip" if kind.startswith("Log") else "interp1d"}
+    defaults: dict[str, Any] = {"kwargs": {}, "interpolator_kind": "Pchip" if kind.startswith("Log") else "interp1d"}
     points = {key: data[key] for key in _CURVE_DATA if key in data}
     return _CURVES[kind].from_dict(defaults | points | {"_interpolator": None})
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pandapower.pypower import idx_bus, idx_gen
@@ -54,7 +56,7 @@ def _shares(grid: Grid, omissions: Omissions) -> dict[str, Floats]:
     if stored.get("algorithm", "nr") not in _NEWTON_LIKE:
         omissions.note("load", loads.index[varying], "follows the voltage, which the stored algorithm would ignore")
     if grid.option("enforce_q_lims"):
-        shared = varying & np.isin(grid.group[loads.bus], grid.group[grid.gen_bus])
+        shared = varying & np.isin(grid.group[loads.bus], grid.group[sources(grid).bus])
         message = "follows the voltage, but a generator at its limit there does not, as it would in pandapower"
         omissions.note("load", loads.index[shared], message)
     return {key: by_group[key].to_numpy() for key in _SHARES}
@@ -106,7 +108,7 @@ def sources(grid: Grid) -> pd.DataFrame:
     parts = []
     for key in ("ext_grid", "gen", "xward"):
         table, span = net[key][net._is_elements[key]], grid.sources.get(key, slice(0))
-        part = {name: grid.gen[span, column] for name, column in columns.items()}
+        part: dict[str, Any] = {name: grid.gen[span, column] for name, column in columns.items()}
         part |= {"bus": grid.gen_bus[span], "key": key, "name": names_of(table), "va": np.nan}
         if key == "ext_grid":
             va = numbers(table, "va_degree") * bool(grid.option("calculate_voltage_angles"))

@@ -31,9 +31,9 @@ STORED_OPTIONS = {
     "max_iteration": 40,
     "ac": False,
 }
-_WEATHER = {"tdpf": True, "wind_speed_m_per_s": 0.6, "wind_angle_degree": 45.0, "conductor_outer_diameter_m": 0.02}
-_WEATHER |= {"air_temperature_degree_celsius": 35.0, "reference_temperature_degree_celsius": 20.0, "emissivity": 0.5}
-_WEATHER |= {"solar_radiation_w_per_sq_m": 900.0, "solar_absorptivity": 0.5}
+WEATHER = {"tdpf": True, "wind_speed_m_per_s": 0.6, "wind_angle_degree": 45.0, "conductor_outer_diameter_m": 0.02}
+WEATHER |= {"air_temperature_degree_celsius": 35.0, "reference_temperature_degree_celsius": 20.0, "emissivity": 0.5}
+WEATHER |= {"solar_radiation_w_per_sq_m": 900.0, "solar_absorptivity": 0.5}
 
 
 @cache
@@ -58,7 +58,7 @@ def feeder():
 
 
 def solved(net):
-    pp.runpp(net, tolerance_mva=1e-9, numba=False)
+    pp.runpp(net, tolerance_mva=1e-9, numba=False, max_iteration=50)
     return net
 
 
@@ -111,7 +111,7 @@ def random_net(seed):
     lines = pp.create_lines_from_parameters(
         net, starts, ends, between(1, 4, 7), **CABLE, index=random.choice(50, 7, replace=False)
     )
-    net.line = net.line.assign(g_us_per_km=2.0, parallel=random.integers(1, 3, 7), df=between(0.7, 1, 7), **_WEATHER)
+    net.line = net.line.assign(g_us_per_km=2.0, parallel=random.integers(1, 3, 7), df=between(0.7, 1, 7), **WEATHER)
     net.line = net.line.assign(temperature_degree_celsius=between(20, 80, 7), alpha=0.004)
     net.line.loc[lines[-1], "in_service"] = chance(0.8)
     taps = {"tap_neutral": 0, "tap_step_percent": 1.5, "tap_changer_type": "Ratio", "tap_pos": random.integers(-2, 3)}

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from sample_nets import CABLE, distance, feeder, random_net, reread, said, solved
+from sample_nets import CABLE, WEATHER, distance, feeder, random_net, reread, said, solved
 
 import ecsim
 from ecsim.formats.pandapower import labels, schema
@@ -82,11 +82,12 @@ def test_reactive_limits_hold_only_when_the_net_stores_that_option():
 
 @pytest.mark.parametrize(
     ("option", "value"),
-    [("consider_line_temperature", True), ("trafo_model", "pi"), ("distributed_slack", True)],
+    [("consider_line_temperature", True), ("trafo_model", "pi"), ("distributed_slack", True), ("tdpf", True)],
 )
 def test_a_stored_option_moves_the_answer_as_it_does_in_runpp(option, value):
     net = feeder()
-    net.line["temperature_degree_celsius"], net.trafo["i0_percent"] = 80.0, 3.0
+    net.line = net.line.assign(temperature_degree_celsius=80.0, alpha=0.004, **WEATHER)
+    net.trafo["i0_percent"] = 3.0
     pp.create_gen(net, 3, 1.0, 1.0, slack_weight=1)
     without = ecsim.power_flow(ecsim.convert(net))
     pp.set_user_pf_options(net, **{option: value})
