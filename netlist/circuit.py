@@ -123,6 +123,7 @@ class Circuit:
     readings_files: tuple[ReadingsFile, ...] = ()  # those whose rows are not yet among the meters
     hz: float | None = None
     definitions: Any = None  # the netlist's parameters, models and subcircuits, for cards that are added later
+    phases: int = 1  # 3 if its cards name phases
 
     def cards(self, kind: type[C]) -> list[tuple[C, Table]]:
         """The tables of one kind of card that have rows."""

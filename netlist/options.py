@@ -65,6 +65,8 @@ class Options:
         default=False,
         metadata={"doc": "with `qlim`, a generator at a limit holds its voltage again when it can, as in PSS/E"},
     )
+    wait: float | None = _duration("a stream: how long a time stamp waits for a late source; 100ms if not stated")
+    max_lag: float | None = _duration("a stream: how far behind it may fall before it skips ahead; 500ms if not stated")
     stated: frozenset[str] = field(default=frozenset(), repr=False)
 
     def __post_init__(self) -> None:
@@ -128,6 +130,6 @@ def _read_duration(key: str, value: object) -> float | None:
         hint = f"write {match[1]}min" if match and match[2].startswith("m") else "its units are ms, s, min, h and d"
         raise BadValue(f"{key} is a duration such as 15min, not '{value}'", hint)
     seconds = float(match[1]) * _SECONDS[match[2]]
-    if not (seconds < 1e12 and (seconds >= 1e-6 or (seconds == 0 and key == "max_age"))):
+    if not (seconds < 1e12 and (seconds >= 1e-6 or (seconds == 0 and key in ("max_age", "wait", "max_lag")))):
         raise BadValue(f"{key} must be between 1e-06 and 1e+12 seconds, not {value}")
     return seconds
