@@ -4,7 +4,7 @@ PYTHON ?= python3
 # Libraries are compiled on first import, not on install. Without the cache, each test's process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint lowest bench clean
 
 demo: .venv/demo/installed
 	.venv/demo/bin/ecsim run ieee14
@@ -19,6 +19,14 @@ lint: .venv/dev/installed
 	rm -rf build/typed && mkdir -p build/typed/ecsim
 	for part in frontend/* engine formats netlist models stdlib_netlists; do ln -s "$(CURDIR)/$$part" build/typed/ecsim/; done
 	cd build/typed && ../../.venv/dev/bin/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p ecsim
+
+# The command line and the released interface, on the lowest versions that pyproject.toml states.
+lowest:
+	$(PYTHON) -m venv --clear .venv/lowest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv/lowest/pins.txt
+	.venv/lowest/bin/python -m pip install --quiet --no-compile --constraint .venv/lowest/pins.txt --editable . pytest hypothesis
+	.venv/lowest/bin/ecsim run 2>&1 | grep -i "missing argument"
+	.venv/lowest/bin/pytest -q tests/release
 
 bench: .venv/bench/installed
 	.venv/bench/bin/python benchmarks/compare.py

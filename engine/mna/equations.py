@@ -8,8 +8,9 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ecsim.engine.mna.kernels import Block, Runner, constant
+from ecsim.engine.mna.kernels import Block, Runner
 from ecsim.engine.mna.network import Network
+from ecsim.engine.solvers.sqp import constant
 from ecsim.models.arrays import Expr, Floats, Ints, Sparse
 
 Data = Sequence[Sequence[Floats]]  # each block's data columns; blocks past the end have none

@@ -93,11 +93,3 @@ def split(matrix: Sparse) -> Sparse:
     blocks = np.stack([re, -im, im, re], axis=1).reshape(-1, 2, 2)
     shape = 2 * matrix.shape[0], 2 * matrix.shape[1]
     return sparse.bsr_array((blocks, matrix.indices, matrix.indptr), shape).tocsr()
-
-
-def constant(matrix: Sparse) -> ca.DM:
-    matrix = sparse.csc_array(matrix)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-    return ca.DM(pattern, matrix.data.tolist())

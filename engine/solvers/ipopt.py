@@ -22,7 +22,7 @@ _FREE_WEIGHT = 1e-4  # holds a free unknown at its start
 
 
 @contextmanager
-def _interruptible() -> Iterator[None]:
+def interruptible() -> Iterator[None]:
     """CasADi swallows a KeyboardInterrupt, or turns it into another error. This raises it again afterwards."""
     caught: list[BaseException] = []
     handler = signal.getsignal(signal.SIGINT)
@@ -60,12 +60,12 @@ class Ipopt:
         # With no name for it, IPOPT would obey an ipopt.opt in the working folder, which can make it write files.
         fixed = {"print_level": 0, "sb": "yes", "max_iter": max_iter, "option_file_name": ""}
         outer = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
-        with _interruptible():
+        with interruptible():
             self._solve = ca.nlpsol("fit", "ipopt", nlp, outer | {"inputs_check": False, "ipopt": fixed | settings})
 
     def __call__(self, **arguments: Any) -> Answer:
         """With every constraint equal to zero."""
-        with _interruptible():
+        with interruptible():
             found, stats = self._solve(lbg=0, ubg=0, **arguments), self._solve.stats()
         status = stats["return_status"]
         if status == "Insufficient_Memory":

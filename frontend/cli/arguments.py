@@ -1,7 +1,9 @@
 """The command line's arguments and exit statuses. The work, and the slow imports, are in `commands` and `run`."""
 
+import atexit
 import codecs
 import errno
+import gc
 import os
 import sys
 from contextlib import suppress
@@ -13,6 +15,8 @@ import typer
 from typer import Argument, Option
 
 from ecsim.version import VERSION
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 app = typer.Typer(
     help="A circuit simulator for power-grid state estimation. Try: ecsim run ieee14",
@@ -181,6 +185,10 @@ def cards(letter: Annotated[str | None, Argument(metavar="[LETTER]", help="One c
 
 
 def main() -> None:
+    # Imports and a grid's cards are millions of objects with few cycles; collecting at the usual pace takes a tenth
+    # of a run. The last collection, at exit, is skipped too.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="ecsim")
     except OSError as error:  # in writing the help or the version

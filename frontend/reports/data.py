@@ -7,6 +7,7 @@ import io
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
@@ -36,24 +37,31 @@ def json_parts(outcomes: Sequence[Outcome]) -> Iterator[bytes]:
         for name, columns in tables.items():
             yield f', "{name}": ['.encode()
             for start in range(0, height(columns), _ROWS_AT_ONCE):
-                yield b"," * bool(start) + _json_rows(columns, slice(start, start + _ROWS_AT_ONCE))[1:-1]
+                yield b"," * bool(start) + _json_rows(columns, slice(start, start + _ROWS_AT_ONCE))
             yield b"]"
         yield b"}"
     yield b"]}\n"
 
 
 def _json_rows(columns: Columns, part: slice) -> bytes:
+    """Each column is written at once, and the cells are then dealt into rows."""
+    cells = [_json_cells(column[part]) for column in columns.values()]
+    pieces = [b""] * (2 * len(cells) * len(cells[0]))
+    for k, (key, column) in enumerate(zip(columns, cells)):
+        pieces[2 * k :: 2 * len(cells)] = [(b"," if k else b"},{") + json.dumps(key).encode() + b":"] * len(column)
+        pieces[2 * k + 1 :: 2 * len(cells)] = column
+    return b"".join(pieces)[2:] + b"}"
+
+
+def _json_cells(column: Any) -> list[bytes]:
     """In ASCII, which a reader gets right whatever encoding it assumes. orjson writes NaN as null, but only UTF-8."""
-    cells = (c[part].tolist() if isinstance(c, np.ndarray) else c[part] for c in columns.values())
-    keys = list(columns)
-    rows = [dict(zip(keys, row)) for row in zip(*cells)]
-    try:
-        text = orjson.dumps(rows, option=orjson.OPT_SERIALIZE_NUMPY)
-    except orjson.JSONEncodeError:  # half of a surrogate pair in a name
-        return json.dumps(plain(rows)).encode()
-    return (
-        text if text.isascii() else re.sub("[^\0-\x7f]+", lambda run: json.dumps(run[0])[1:-1], text.decode()).encode()
-    )
+    if isinstance(column, np.ndarray) and column.dtype.kind in "fib":
+        return orjson.dumps(np.ascontiguousarray(column), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",")
+    with suppress(orjson.JSONEncodeError):  # half of a surrogate pair in a name
+        text = orjson.dumps(list(column), option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_INDENT_2)
+        if text.isascii() and text.count(b"\n") == len(column) + 1:
+            return text[4:-2].split(b",\n  ")
+    return [json.dumps(plain(cell)).encode() for cell in column]
 
 
 def guarded(text: str) -> str:

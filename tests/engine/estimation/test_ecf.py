@@ -4,6 +4,7 @@ from scipy.optimize import minimize
 from support import DATA, THREE_BUS, against_file, errors_of, grid, needs_data, worst
 
 import ecsim
+from ecsim.engine.estimation import ecf_circuit
 
 # The PMUs' voltage and current keys, which of their currents are read, and the RTUs' keys and place.
 FORMS = {
@@ -121,3 +122,19 @@ def test_switches_and_a_loop_of_them():
     result = ecsim.estimate(ecsim.parse(text), "ecf")
     assert worst(result, solved.voltage[[0, 1, 2, 2]]) < 1e-6
     assert np.isnan(result.tables["branches"]["p_from"][3:]).all()
+
+
+@pytest.mark.parametrize("meters", [{"noise": "none"}, {"noise": "gaussian"}, {"pf_noise": "angle"}])
+def test_sqp_finds_the_optimum_that_ipopt_does(meters, monkeypatch):
+    circuit = ecsim.convert("case118", "paper", **meters)
+    by_ipopt = ecsim.estimate(circuit, "ecf")
+    monkeypatch.setattr(ecf_circuit, "_SQP_FROM", 0)
+    by_sqp = ecsim.estimate(circuit, "ecf")
+    assert by_sqp.iterations < 5 < by_ipopt.iterations
+    assert worst(by_sqp, by_ipopt.voltage) < 1e-6
+
+
+def test_sqp_hands_an_infeasible_problem_to_ipopt_in_silence(monkeypatch, capfd):
+    monkeypatch.setattr(ecf_circuit, "_SQP_FROM", 0)
+    test_bounds_that_the_circuit_cannot_meet_name_the_wrong_meter()
+    assert capfd.readouterr() == ("", "")
