@@ -1,4 +1,4 @@
-"""How well the error bars, the chi-squared test, the bad-data search and parameter estimation do.
+"""How well the error bars, the chi-squared test, the searches for bad data and model errors, and parameter estimation do.
 
 python benchmarks/trust.py
 """
@@ -6,6 +6,7 @@ python benchmarks/trust.py
 import re
 from dataclasses import replace
 
+import model_errors
 import numpy as np
 from harness import QUICK, banner, heading, row, snapshots, squared_error
 
@@ -150,3 +151,4 @@ if __name__ == "__main__":
     calibration(2 if QUICK else 200)
     gross_errors(*(("case57", 1) if QUICK else ("case2869pegase", 5)))
     parameters(1 if QUICK else 20)
+    model_errors.main()

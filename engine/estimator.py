@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecsim.engine.diagnosis.assessment import Assessment
+from ecsim.engine.diagnosis.inquiry import Inquiry, Memory, Mended
 from ecsim.engine.estimation.ecf import EquivalentCircuit
 from ecsim.engine.estimation.fitting import Fitter
 from ecsim.engine.estimation.linear import Linear
@@ -36,63 +37,47 @@ class StateEstimator:
             raise InputError.of("there are no meters to estimate from", at, "add P or R cards, or run .pf")
         self.network = Network(circuit, uncertain_parameters(circuit))
         self.fitter = Fitter(self.network, options)
-        self._method: Method = METHODS.get(options.method, WeightedLeastSquares)(self.fitter)
-        self._ecf = EquivalentCircuit(self.fitter)
+        self._methods = self._mended = _Methods(self.fitter)
+        self._memory = Memory()
         if options.method == "linear":
             self.check_method()
         self._stamping = perf_counter() - started
 
     def check_method(self) -> None:
         """Raises if the method cannot run even with every reading present."""
-        self._method.check(self.fitter.usable)
+        self._methods.asked.check(self.fitter.usable)
 
     @property
     def prefers_ecf(self) -> bool:
         """Whether a snapshot with every reading present goes to `ecf`."""
         method = self.options.method
-        return method == "ecf" or (method == "auto" and not self._ecf.coverage(self.fitter.usable).obstacle)
+        return method == "ecf" or (method == "auto" and not self._methods.ecf.coverage(self.fitter.usable).obstacle)
 
     def forget(self) -> None:
         """Makes the next estimate independent of the earlier ones, to the last bit."""
         self.fitter.forget()
+        self._memory, self._mended = Memory(), self._methods
 
     def solve(self, values: ArrayLike) -> Solution:
-        """`values` has one entry per reading, NaN where it is missing."""
+        """`values` has one entry per reading, NaN where it is missing. With `model_errors=fix`, the solution is that
+        of the mended circuit."""
         started = perf_counter()
-        snapshot = Assessment(self.fitter, self._checked(values))
-        solution = self._auto(snapshot) if self.options.method == "auto" else self._run(self._method, snapshot)
+        snapshot, methods = self._snapshot(self._checked(values)), self._methods
+        if snapshot.fitter is not self.fitter:
+            methods = self._mended = (
+                self._mended if self._mended.fitter is snapshot.fitter else _Methods(snapshot.fitter)
+            )
+        solution = methods.solve(snapshot)
         stamping = solution.timings.get("stamp", 0.0)
         timings = {"stamp": self._stamping + stamping, "solve": perf_counter() - started - stamping}
         self._stamping = 0.0
         return replace(solution, timings=timings)
 
-    def _run(self, method: Method, snapshot: Assessment, reason: Note | None = None) -> Solution:
-        solution, limit = method.solve(snapshot), self.options.ecf_limit
-        return replace(solution, reason=reason or Note("asked"), diagnosis=snapshot, exact=method.exact, limit=limit)
-
-    def _auto(self, snapshot: Assessment) -> Solution:
-        """The paper's estimate where its circuit fits and the weighted estimate bears it out."""
-        reason = self._ecf.coverage(snapshot.present).obstacle
-        if not reason and snapshot.removed.any():
-            reason = Note("ecf_needs_removed")
-        if not reason:
-            try:
-                paper = self._run(self._ecf, snapshot, Note("ecf_fits", figures=(self.options.ecf_limit,)))
-                if not (reason := self._objection(paper)):
-                    return paper
-            except InputError as error:  # these values' bounds do not suit it
-                reason = Note("ecf_gap", figures=(error.diagnostics[0].message,))
-        return self._run(self._method, snapshot, reason)
-
-    def _objection(self, paper: Solution) -> Note | None:
-        if paper.status == "infeasible":
-            return Note("ecf_infeasible", paper.notes[-1].names)
-        if paper.state is None:
-            return Note("ecf_failed")
-        distance, bus = paper.distance
-        if distance > paper.limit:
-            return Note("ecf_far", [self.circuit.buses.names[bus]], (distance, paper.limit))
-        return Note("ecf_unchecked") if np.isnan(distance) else None
+    def _snapshot(self, values: Floats) -> Assessment:
+        if self.options.model_errors == "off":
+            return Assessment(self.fitter, values)
+        inquiry = Inquiry(self.fitter, values, self._memory)
+        return Mended(inquiry) if self.options.model_errors == "fix" and inquiry.errors else inquiry
 
     def _checked(self, given: ArrayLike) -> Floats:
         readings = self.circuit.readings
@@ -109,3 +94,43 @@ class StateEstimator:
                 f"{readings.names[wrong]} is {values[wrong]:g}, but must be {wanted or 'of a finite size'}"
             )
         return values
+
+
+class _Methods:
+    """The methods that can run on one model, and the choice among them."""
+
+    def __init__(self, fitter: Fitter) -> None:
+        self.fitter, self.options = fitter, fitter.options
+        self.asked: Method = METHODS.get(self.options.method, WeightedLeastSquares)(fitter)
+        self.ecf = EquivalentCircuit(fitter)
+
+    def solve(self, snapshot: Assessment) -> Solution:
+        return self._auto(snapshot) if self.options.method == "auto" else self._run(self.asked, snapshot)
+
+    def _run(self, method: Method, snapshot: Assessment, reason: Note | None = None) -> Solution:
+        solution, limit = method.solve(snapshot), self.options.ecf_limit
+        return replace(solution, reason=reason or Note("asked"), diagnosis=snapshot, exact=method.exact, limit=limit)
+
+    def _auto(self, snapshot: Assessment) -> Solution:
+        """The paper's estimate where its circuit fits and the weighted estimate bears it out."""
+        reason = self.ecf.coverage(snapshot.present).obstacle
+        if not reason and snapshot.removed.any():
+            reason = Note("ecf_needs_removed")
+        if not reason:
+            try:
+                paper = self._run(self.ecf, snapshot, Note("ecf_fits", figures=(self.options.ecf_limit,)))
+                if not (reason := self._objection(paper)):
+                    return paper
+            except InputError as error:  # these values' bounds do not suit it
+                reason = Note("ecf_gap", figures=(error.diagnostics[0].message,))
+        return self._run(self.asked, snapshot, reason)
+
+    def _objection(self, paper: Solution) -> Note | None:
+        if paper.status == "infeasible":
+            return Note("ecf_infeasible", paper.notes[-1].names)
+        if paper.state is None:
+            return Note("ecf_failed")
+        distance, bus = paper.distance
+        if distance > paper.limit:
+            return Note("ecf_far", [self.fitter.network.circuit.buses.names[bus]], (distance, paper.limit))
+        return Note("ecf_unchecked") if np.isnan(distance) else None

@@ -21,6 +21,8 @@ _WARNINGS = {
     "vague",
     "unexplained",
     "injection",
+    "model_error",
+    "flow_when_open",
     "low_solution",
     "hunting",
 }
@@ -37,6 +39,11 @@ class Note:
     @property
     def warns(self) -> bool:
         return self.kind in _WARNINGS
+
+    @property
+    def is_model_error(self) -> bool:
+        """Its figure is then a `ModelError`."""
+        return self.kind in ("model_error", "mended")
 
 
 class Unsolved(SolveError):

@@ -1,1 +1,1 @@
-"""How far an estimate can be trusted: deviations and bad data."""
+"""How far an estimate can be trusted: deviations, bad data and errors in the model."""

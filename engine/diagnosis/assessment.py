@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ecsim.engine.diagnosis import deviations
-from ecsim.engine.diagnosis.baddata import Screen, Verdict
+from ecsim.engine.diagnosis.baddata import Screen, Verdict, threshold
 from ecsim.engine.diagnosis.remedies import remedies
 from ecsim.engine.estimation.fitting import Estimate, Fitter, drift
 from ecsim.engine.notes import Note, about
@@ -35,16 +35,28 @@ class Assessment:
         return self.fitter.fit(self.measured, self.present)
 
     @cached_property
-    def _screen(self) -> Screen:
-        return Screen(self.fitter, self.measured, self.present)
+    def limit(self) -> float:
+        return threshold(int(self.present.sum()), self.fitter.options.alpha)
+
+    @cached_property
+    def quiet(self) -> bool:
+        """Whether the fit has converged with no normalised residual past the limit."""
+        if not self.first.fit.converged or self._plainly_clean():
+            return self.first.fit.converged
+        sensitivity = self.fitter.sensitivity(self.first)
+        self.fitter.redundancies = self.first.problem, sensitivity.redundancy
+        return not np.any(np.abs(sensitivity.normalized) > self.limit)
+
+    @cached_property
+    def screened(self) -> Verdict:
+        """On the readings, if the model is right."""
+        if not self._looks or len(self.first.fit.conflicts) or (not self._robust and self.quiet):
+            return Verdict(self.first, *np.zeros((2, len(self.present)), bool))
+        return Screen(self.fitter, self.measured, self.present).run(self.first, self._robust)
 
     @cached_property
     def verdict(self) -> Verdict:
-        if not self._looks or len(self.first.fit.conflicts) or (not self._robust and self._plainly_clean()):
-            return Verdict(self.first, *np.zeros((2, len(self.present)), bool))
-        if self.first.fit.converged and not self._robust:
-            self.fitter.redundancies = self.first.problem, self.fitter.sensitivity(self.first).redundancy
-        return self._screen.run(self.first, self._robust)
+        return self.screened
 
     def _plainly_clean(self) -> bool:
         """Judges by an earlier snapshot's redundancies. When no deviation has changed by more than a factor, no
@@ -53,7 +65,7 @@ class Assessment:
         if not (fit.converged and kept and kept[0].equations is problem.equations):
             return False
         squares = problem.weights * problem.residuals(fit.state) ** 2
-        allowed = kept[1] * (self._screen.limit / (1.05 * drift(kept[0], problem) ** 2)) ** 2
+        allowed = kept[1] * (self.limit / (1.05 * drift(kept[0], problem) ** 2)) ** 2
         return bool(np.all((squares < allowed) | (squares < 1e-12)))
 
     @property
@@ -110,7 +122,7 @@ class Assessment:
             if verdict.bad[suspect] and np.isnan(normalized[suspect]):
                 normalized[suspect] = score
         redundancy[verdict.bad & (redundancy == 0)] = np.nan  # only the linearisation found nothing to check it
-        return Findings(normalized, redundancy, verdict.bad, self.removed, self._screen.limit, test, verdict.rivals)
+        return Findings(normalized, redundancy, verdict.bad, self.removed, self.limit, test, verdict.rivals)
 
     def deviations(self, solution: Solution) -> Deviations | None:
         if not self.weighted.fit.converged:

@@ -18,7 +18,7 @@ from ecsim.models.arrays import Floats, Ints, Mask
 
 _ROUNDS = 30
 _CANDIDATES = 1000  # rows looked at in one round
-_WILD = 30.0  # past this normalised residual the fit may be too distorted to linearise at
+WILD = 30.0  # past this normalised residual the fit may be too distorted to linearise at
 # Margins in squared normalised residuals, which is twice the log of a likelihood ratio: below which two explanations
 # tie, below which the second is mentioned, against the model being wrong, and for a meter that reads exactly zero.
 _TIE, _RIVAL, _MODEL_HANDICAP, _STUCK_ODDS = 1.0, 9.0, 9.0, 9.0
@@ -92,7 +92,7 @@ class Screen:
     def _distorted(self, first: Estimate) -> bool:
         squares = self.fitter.sensitivity(first).normalized ** 2
         scores = self._scores(first, squares, np.arange(len(squares)))
-        return bool(scores.max(initial=0.0) > _WILD**2 and np.argmax(scores) < len(first.structure.rows.reading))
+        return bool(scores.max(initial=0.0) > WILD**2 and np.argmax(scores) < len(first.structure.rows.reading))
 
     def _refit(self, verdict: Verdict, removed: Mask, near: Floats) -> None:
         """Fits without `removed`, but keeps any of them that observability turns out to need."""

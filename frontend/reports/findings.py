@@ -10,6 +10,7 @@ import numpy as np
 from ecsim.engine.notes import Note, Unsolved
 from ecsim.engine.solution import Solution
 from ecsim.models.errors import SolveError, name_some
+from ecsim.reports import model_errors
 
 # {names} are the note's names, and {0}, {1} its figures.
 _WORDS: dict[str, str | Callable[[Note], str]] = {
@@ -57,6 +58,12 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     ),
     "injection": "The readings contradict the zero injection at bus {names}: is a D or G card missing?",
     "parameter": "The readings put {names} far outside the stated deviation: widen that.",
+    "model_error": lambda note: model_errors.finding(note.figures[0]),
+    "mended": lambda note: model_errors.finding(note.figures[0]),
+    "or_model": lambda note: (
+        f"{name_some(note.names)} would be right if {model_errors.claim(note.figures[0])}, which fits about as well."
+    ),
+    "flow_when_open": "Warning: {names} is off, but its meters show a flow. Closing it does not explain the readings.",
     # What would make a bus observable
     "needs_flows": "To see every bus, add readings of P and Q on {names}; `ecsim place` proposes PMUs instead.",
     "needs_voltage": "No voltage is read in the island of bus {names}: add a vm reading there.",
@@ -98,10 +105,12 @@ def explained() -> Iterator[None]:
 
 def shortfall(solution: Solution) -> str:
     """What a study records of one snapshot: why it was not solved in full, and what not to trust in it."""
-    said = [words(note) for note in solution.warnings if note.warns or solution.status == "infeasible"]
+    marks = [model_errors.mark(note.figures[0]) for note in solution.warnings if note.is_model_error]
+    others = [note for note in solution.warnings if not note.is_model_error]
+    said = [words(note) for note in others if note.warns or solution.status == "infeasible"]
     if solution.status == "partial":
         names = solution.circuit.buses.names
         said.insert(0, f"not observable: bus {name_some(names[k] for k in np.flatnonzero(solution.unobservable))}")
     if solution.status == "not_converged" and not said:
         said.append(f"no convergence by iteration {solution.iterations}")
-    return " ".join(said)
+    return " ".join(marks + said)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecsim.models.errors import name_some
-from ecsim.reports import operating
+from ecsim.reports import model_errors, operating
 from ecsim.results.outcome import Outcome
 
 _KINDS = {"pf": "Power flow", "se": "State estimation", "mc": "Monte Carlo", "series": "Series"}
@@ -17,6 +17,7 @@ _INDICES = {
     "xi": "squared error over the voltage meters' own (xi)",
     "max_abs": "largest error (max_abs)",
 }
+_CARDS = 40  # that are printed
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,9 @@ def _single(outcome: Outcome) -> tuple[str, list[str], bool]:
     doubtful = False
     if outcome.analysis == "se":
         trust, more, doubtful = _trust(summary, outcome.tables["readings"])
-        headline += trust + " Heed the warnings below." * summary["doubtful"]
+        errors = summary.get("model_errors", [])
+        headline += _of_model(errors) + trust + " Heed the warnings below." * summary["doubtful"]
+        details[:0] = _model_details(errors)
         details.append(f"Why {outcome.method}: {summary['reason']}.")
         if summary["distance_from_wls"] > 0:
             distance = f"This answer is within {summary['distance_from_wls']:.2g} p.u. of the weighted estimate"
@@ -84,6 +87,24 @@ def _single(outcome: Outcome) -> tuple[str, list[str], bool]:
     return headline, details, doubtful or bool(outcome.tables["violations"]["kind"])
 
 
+def _of_model(errors: list[dict[str, Any]]) -> str:
+    if not errors:
+        return ""
+    state = "was mended" if errors[0]["fixed"] else "looks wrong"
+    return f" The model {state} in {count(len(errors), 'place')}." if len(errors) > 1 else f" The model {state}."
+
+
+def _model_details(errors: list[dict[str, Any]]) -> list[str]:
+    details = [("Mended: " if error["fixed"] else "Model error: ") + error["finding"] for error in errors]
+    cards = [card for error in errors for card in error["cards"]]
+    if errors and not errors[0]["fixed"]:
+        details.append("The estimate uses the model as stated; model_errors=fix mends it and prints the changed cards.")
+    elif cards:
+        details += ["The input is as it was. These cards were changed:", *(f"  {card}" for card in cards[:_CARDS])]
+        details += [f"The JSON output has all {len(cards):,}."] * (len(cards) > _CARDS)
+    return details
+
+
 def _trust(summary: dict[str, Any], readings: dict[str, Any]) -> tuple[str, list[str], bool]:
     suspects, test, details = summary["suspects"], summary["chi_squared"], []
     removed = int(readings["removed"].sum())
@@ -93,6 +114,8 @@ def _trust(summary: dict[str, Any], readings: dict[str, Any]) -> tuple[str, list
             headline += f" {count(removed, 'was', 'were')} left out of the estimate."
         elif test:
             details.append("The estimate still includes the suspects; baddata=remove drops those that it safely can.")
+    elif any(not error["fixed"] for error in summary.get("model_errors", ())):
+        headline = ""
     elif test and not test["passed"]:
         headline = " The readings disagree more than their deviations allow, but no single one stands out."
     elif test and not test["degrees_of_freedom"]:
@@ -141,13 +164,17 @@ def _series(outcome: Outcome) -> tuple[str, list[str], bool]:
     flagged = [k for k, names in enumerate(rows["suspects"]) if names]
     failed = [k for k, status in enumerate(rows["status"]) if status != "solved"]
     counts = ", ".join(f"{number:,} {status}" for status, number in summary["counts"].items())
-    headline = f"{count(len(rows['time']), 'snapshot')}: {counts}; {len(flagged):,} with suspect readings."
+    headline = f"{count(sum(summary['counts'].values()), 'snapshot')}: {counts}; "
+    headline += f"{summary.get('flagged', len(flagged)):,} with suspect readings."
     constant = count(
         summary["constant_readings"], "reading has no column and keeps", "readings have no column and keep"
     )
-    warned = [k for k, reason in enumerate(rows["reason"]) if reason and rows["status"][k] == "solved"]
+    errors, reasons = summary.get("model_errors", []), list(map(model_errors.unmarked, rows["reason"]))
+    headline += _of_model(errors)
+    warned = [k for k, reason in enumerate(reasons) if reason and rows["status"][k] == "solved"]
     details = [f"{constant} the netlist's value."] * bool(summary["constant_readings"]) + summary.get("notes", [])
+    details += _model_details(errors)
     details += [f"{rows['time'][k]}: {rows['status'][k]}: {rows['reason'][k]}" for k in failed[:10]]
-    details += [f"{rows['time'][k]}: {rows['reason'][k]}" for k in warned[:10]]
+    details += [f"{rows['time'][k]}: {reasons[k]}" for k in warned[:10]]
     details += [f"{rows['time'][k]}: suspect {name_some(rows['suspects'][k].split())}" for k in flagged[:10]]
-    return headline, details, bool(flagged or warned)
+    return headline, details, bool(flagged or warned or errors)

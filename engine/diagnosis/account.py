@@ -1,0 +1,135 @@
+"""One way to account for a snapshot's readings: some changes, the fit that follows, and what it all costs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtri
+
+from ecsim.engine.diagnosis.assessment import Assessment
+from ecsim.engine.diagnosis.changes import BadMeter, Change, Widened
+from ecsim.engine.diagnosis.linearised import Linearised
+from ecsim.engine.diagnosis.sites import switchable
+from ecsim.engine.estimation.fitting import Fitter
+from ecsim.engine.estimation.robust import huber
+from ecsim.engine.mna.network import Network, uncertain_parameters
+from ecsim.models.arrays import Floats, Ints
+
+_ITERATIONS = 40  # a hypothesis that is right converges in far fewer
+_ORDINARY = 0.5, 1.5  # p.u.; a fit with voltages outside these is no place to linearise at
+_IDLE = 0.01  # the deviation of a meter on an open branch, as a share of the flows beside it
+
+
+@dataclass(eq=False)
+class Account:
+    """`snapshot` has the `changes` made, and `stated` has none. `rivals` would do about as well as a change."""
+
+    stated: Assessment
+    snapshot: Assessment
+    changes: tuple[Change, ...] = ()
+    rivals: dict[Change, list[Change]] = field(default_factory=dict)
+
+    @property
+    def mends(self) -> tuple[Change, ...]:
+        """The changes that are errors of the model."""
+        return _mends(self.changes)
+
+    def having(self, changes: tuple[Change, ...]) -> Account:
+        return self.of(self.stated, changes)
+
+    def without(self, *unwanted: Change) -> Account:
+        kept = tuple(change for change in self.changes if change not in unwanted)
+        return self if kept == self.changes else self.having(kept)
+
+    def of(self, stated: Assessment, changes: tuple[Change, ...]) -> Account:
+        """Another account, perhaps of another snapshot, which shares whatever it can with this one."""
+        circuit, values, fitter = stated.circuit, stated.measured.given, self.snapshot.fitter
+        for change in changes:
+            values = change.read(circuit.readings, values)
+        if not _mends(changes):
+            fitter = stated.fitter
+        elif _mends(changes) != self.mends:
+            for change in changes:
+                circuit = change.mend(circuit)
+            fitter = Fitter(Network(circuit, uncertain_parameters(circuit)), stated.fitter.options)
+        return Account(stated, Assessment(fitter, values) if changes else stated, changes, dict(self.rivals))
+
+    @cached_property
+    def objective(self) -> float:
+        fitter, options = self.snapshot.fitter, self.snapshot.fitter.options
+        if self.changes:
+            fitter.options = replace(options, max_iter=min(options.max_iter, _ITERATIONS))
+        try:
+            fit = self.snapshot.first.fit
+        finally:
+            fitter.options = options
+        return fit.objective if fit.converged else np.inf
+
+    @cached_property
+    def cost(self) -> float:
+        """Twice the negative log of its likelihood, but for a constant."""
+        prices = self.objective + sum(change.price(self.stated.limit) for change in self.changes)
+        widening = sum(2 * self._spare * np.log(each.factor) for each in self.changes if isinstance(each, Widened))
+        return float(prices + widening + self.ignored[1].sum())
+
+    @property
+    def _spare(self) -> int:
+        """The degrees of freedom, counted and so at no cost."""
+        estimate = self.snapshot.first
+        return max(1, len(estimate.problem.sd) - int(np.sum(~estimate.structure.seen.free)))
+
+    @cached_property
+    def ignored(self) -> tuple[Ints, Floats]:
+        """The open branches whose meters show a flow, a meter at a time, and the price of calling each one bad."""
+        snapshot, fitter = self.snapshot, self.snapshot.fitter
+        readings, values, limit = snapshot.circuit.readings, snapshot.measured.given, self.stated.limit
+        idle = np.flatnonzero(~fitter.usable & ~np.isnan(values))
+        if not len(idle):
+            return idle, np.zeros(0)
+        idle = idle[(readings.branch[idle] >= 0) & np.isfinite(readings.sd[idle] + readings.relative[idle])]
+        idle = idle[switchable(fitter.network)[readings.branch[idle]]]
+        least = np.maximum(_IDLE * fitter.weighting.nearby(snapshot.measured), snapshot.measured.resolution)
+        squares = (values / np.maximum(readings.deviations(values), least))[idle] ** 2 * fitter.weighting.flows[idle]
+        _, first, meter, counts = np.unique(readings.order[idle], True, True, True)
+        shows = np.bincount(meter, squares, len(first)) > limit**2
+        prices = [BadMeter((0,) * count).price(limit) for count in counts[shows].tolist()]
+        return readings.branch[idle[first[shows]]], np.array(prices)
+
+    @cached_property
+    def ordinary(self) -> bool:
+        """Whether the fit has converged, to voltages that a grid can have."""
+        if self.objective == np.inf:
+            return False
+        estimate = self.snapshot.first
+        vm = np.abs(self.snapshot.fitter.network.voltages(estimate.fit.state))[estimate.structure.seen.buses]
+        return bool(np.all((vm > _ORDINARY[0]) & (vm < _ORDINARY[1])))
+
+    @property
+    def passes(self) -> bool:
+        """The chi-squared test."""
+        return self.objective < np.inf and bool(self.objective <= chdtri(self._spare, self.stated.fitter.options.alpha))
+
+    @cached_property
+    def settled(self) -> bool:
+        """Whether nothing is left to explain."""
+        return self.passes and not len(self.ignored[0]) and self.snapshot.quiet
+
+    def linearised(self) -> Linearised | None:
+        """At the fit, or if gross errors have made that absurd, at a robust one."""
+        snapshot, ordinary = self.snapshot, self.ordinary
+        fitter, estimate = snapshot.fitter, snapshot.first
+        try:
+            if not ordinary:
+                state = huber(fitter, estimate.structure, snapshot.measured, snapshot.limit)[0]
+                none = np.zeros(len(estimate.problem.exact))
+                estimate = replace(estimate, fit=replace(estimate.fit, state=state, multipliers=none, converged=False))
+            linear = Linearised(fitter, estimate, self.stated.limit)
+        except FloatingPointError:
+            return None
+        return linear if np.isfinite(linear.objective) else None
+
+
+def _mends(changes: tuple[Change, ...]) -> tuple[Change, ...]:
+    return tuple(change for change in changes if not isinstance(change, BadMeter))

@@ -1,0 +1,242 @@
+"""The hypotheses that can explain readings which disagree. Each is a change to the circuit or to its readings."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ecsim.models import CARDS
+from ecsim.models.arrays import Floats, Ints
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.readings import Readings
+from ecsim.netlist.switching import switched
+from ecsim.netlist.table import Spread, Table
+
+# Prices are in units of the objective, which is twice the log of a likelihood ratio. One bad reading costs the squared
+# threshold of the residual test, and each further value that a hypothesis is free to choose costs this.
+_FREE_VALUE = 9.0
+_OPEN_SHIFT = 30.0  # degrees: a deviation that leaves a phase shift free
+
+
+class Change(ABC):
+    """`handicap` is how much less likely it is than a bad meter with as many `free` values."""
+
+    kind: ClassVar[str]
+    handicap: ClassVar[float] = 5.0
+
+    @property
+    def free(self) -> int:
+        return 0
+
+    def price(self, limit: float) -> float:
+        return limit**2 + self.handicap + _FREE_VALUE * (self.free - 1)
+
+    @abstractmethod
+    def buses(self, circuit: Circuit) -> Ints: ...
+
+    @abstractmethod
+    def element(self, circuit: Circuit) -> str: ...
+
+    def mend(self, circuit: Circuit) -> Circuit:
+        """The mended circuit has the same buses, branches and readings, in the same order."""
+        return circuit
+
+    def read(self, readings: Readings, values: Floats) -> Floats:
+        """A snapshot as the mended circuit takes it."""
+        return values
+
+
+@dataclass(frozen=True)
+class BranchChange(Change):
+    branch: int
+
+    def buses(self, circuit: Circuit) -> Ints:
+        ends = circuit.branches.nodes[self.branch]
+        return ends[ends >= 0]
+
+    def element(self, circuit: Circuit) -> str:
+        return circuit.branches.names[self.branch]
+
+
+@dataclass(frozen=True)
+class Status(BranchChange):
+    kind = "status"
+    closed: bool
+
+    def mend(self, circuit: Circuit) -> Circuit:
+        return switched(circuit, np.array([self.branch]), np.array([float(self.closed)]), np.array([np.nan]))
+
+
+@dataclass(frozen=True)
+class Misstated(BranchChange):
+    """Its `keys` become unknowns, which start from `values`."""
+
+    kind = "parameter"
+    handicap = 6.0
+    keys: tuple[str, ...]
+    values: tuple[float, ...] = field(compare=False)
+
+    @property
+    def free(self) -> int:
+        return len(self.keys)
+
+    def mend(self, circuit: Circuit) -> Circuit:
+        table, row = card_of(circuit, self.branch)
+        card = table.take(np.array([row]))
+        values = {key: np.array([value]) for key, value in zip(self.keys, self.values)}
+        size = np.hypot.reduce([*self.values, *(card.values[key][0] for key in self.keys)])
+        spreads = {key: Spread.blank(1, sd=np.array([_OPEN_SHIFT if key == "shift" else size])) for key in self.keys}
+        card = replace(card, values={**card.values, **values}, spreads={**card.spreads, **spreads})
+        return _with_tables(circuit, table.with_rows(np.array([row]), card))
+
+
+@dataclass(frozen=True)
+class Injection(Change):
+    """A load of unknown size at a bus that was taken to have none."""
+
+    kind = "injection"
+    handicap = 3.0
+    bus: int
+
+    @property
+    def free(self) -> int:
+        return 2
+
+    def buses(self, circuit: Circuit) -> Ints:
+        return np.array([self.bus])
+
+    def element(self, circuit: Circuit) -> str:
+        return circuit.buses.names[self.bus]
+
+    def mend(self, circuit: Circuit) -> Circuit:
+        loads, name = circuit.tables["D"], f"D{self.element(circuit)}"
+        taken = set(map(str.lower, loads.names))
+        while name.lower() in taken:
+            name += "_2"
+        last = max(int(table.order.max(initial=0)) for table in circuit.tables.values())
+        load = Table.build(CARDS["D"], [name], np.array([self.bus]), np.array([last + 1]), {})
+        buses = replace(circuit.buses, zero=circuit.buses.zero & (np.arange(len(circuit.buses)) != self.bus))
+        return _with_tables(replace(circuit, buses=buses), Table.joined([loads, load]))
+
+
+@dataclass(frozen=True)
+class ReadingChange(Change):
+    readings: tuple[int, ...]
+
+    def buses(self, circuit: Circuit) -> Ints:
+        return circuit.readings.bus[list(self.readings)]
+
+    def element(self, circuit: Circuit) -> str:
+        readings, first = circuit.readings, self.readings[0]
+        return readings.tables[readings.table[first]].names[readings.row[first]]
+
+
+@dataclass(frozen=True)
+class BadMeter(ReadingChange):
+    """What every error of the model is weighed against: these readings of one meter are simply wrong."""
+
+    kind = "meter"
+    handicap = 0.0
+
+    @property
+    def free(self) -> int:
+        return len(self.readings)
+
+    def read(self, readings: Readings, values: Floats) -> Floats:
+        values = values.copy()
+        values[list(self.readings)] = np.nan
+        return values
+
+
+@dataclass(frozen=True)
+class Rescaled(ReadingChange):
+    """The readings are right when multiplied by `factor`; -1 turns their flow round. If they are more than one meter's,
+    `group` says what they have in common."""
+
+    kind = "sign"
+    factor: float
+    group: str = ""
+
+    def read(self, readings: Readings, values: Floats) -> Floats:
+        chosen, values = np.array(self.readings), values.copy()
+        turned = np.isin(chosen, readings.angles)
+        values[chosen] = np.where(turned, values[chosen] % 360 - 180, values[chosen] * self.factor)
+        return values
+
+    def mend(self, circuit: Circuit) -> Circuit:
+        readings, chosen = circuit.readings, np.array(self.readings)
+        tables = []
+        for number, table in enumerate(readings.tables):
+            values, spreads, flags, notes = map(dict, (table.values, table.spreads, table.flags, table.notes))
+            for key, mine in _by_key(readings, number, chosen):
+                rows, new = readings.row[mine], self.read(readings, readings.values)[mine]
+                values[key] = _put(values[key], rows, new)
+                if key in spreads:  # never narrowed, since it may have been stated in the right unit
+                    wider = max(1.0, self.factor)
+                    half = readings.half_width[mine] * wider
+                    parts = spreads[key].sd[rows] * wider, spreads[key].relative[rows], new - half, new + half
+                    spreads[key] = Spread(*map(_put, vars(spreads[key]).values(), [rows] * 4, parts))
+                if key == "pf":
+                    flags["lead"] = _put(flags["lead"], rows, ~flags["lead"][rows])
+                fed = rows[np.isnan(new) | (table.note(f"{key}.tag")[rows] != "")]  # by a series
+                if len(fed) and mine[0] not in readings.angles:
+                    scales = table.note(f"{key}.scale")
+                    notes[f"{key}.scale"] = _put(scales, fed, scales[fed] * self.factor)
+            tables.append(replace(table, values=values, spreads=spreads, flags=flags, notes=notes))
+        return _with_tables(circuit, *tables)
+
+
+@dataclass(frozen=True)
+class Widened(Change):
+    """Every reading's deviation is `factor` times that stated."""
+
+    kind = "parameter"
+    handicap = 9.0
+    factor: float
+
+    @property
+    def free(self) -> int:
+        return 1
+
+    def buses(self, circuit: Circuit) -> Ints:
+        return np.zeros(0, int)
+
+    def element(self, circuit: Circuit) -> str:
+        return "deviations"
+
+    def mend(self, circuit: Circuit) -> Circuit:
+        readings, tables = circuit.readings, []
+        for number, table in enumerate(readings.tables):
+            spreads = dict(table.spreads)
+            for key, mine in _by_key(readings, number, np.arange(len(readings))):
+                relative = readings.relative[mine] > 0
+                spreads[key] = spread = Spread.blank(len(table))
+                spread.relative[readings.row[mine[relative]]] = self.factor * readings.relative[mine[relative]]
+                spread.sd[readings.row[mine[~relative]]] = self.factor * readings.sd[mine[~relative]]
+            tables.append(replace(table, spreads=spreads))
+        return _with_tables(circuit, *tables)
+
+
+def card_of(circuit: Circuit, branch: int) -> tuple[Table, int]:
+    """The table that a branch is in, and its row there."""
+    letter, rows = next((letter, rows) for letter, rows in circuit.branches.rows.items() if branch in rows)
+    return circuit.tables[letter], int(np.argmax(rows == branch))
+
+
+def _by_key(readings: Readings, table: int, chosen: Ints) -> list[tuple[str, Ints]]:
+    chosen = chosen[readings.table[chosen] == table]
+    found = ((key, chosen[readings.of(key)[chosen]]) for key in readings.tables[table].card.by_key)
+    return [(key, mine) for key, mine in found if len(mine)]
+
+
+def _put(column: np.ndarray, rows: Ints, values: np.ndarray) -> np.ndarray:
+    column = column.copy()
+    column[rows] = values
+    return column
+
+
+def _with_tables(circuit: Circuit, *tables: Table) -> Circuit:
+    return replace(circuit, tables={**circuit.tables, **{table.card.letter: table for table in tables}})

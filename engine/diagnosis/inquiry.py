@@ -1,0 +1,163 @@
+"""A snapshot whose model is in question too: what is wrong with it, and which readings are suspect all the same."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ecsim.engine.diagnosis.account import Account
+from ecsim.engine.diagnosis.assessment import Assessment
+from ecsim.engine.diagnosis.baddata import WILD, Verdict
+from ecsim.engine.diagnosis.changes import BadMeter, Change, Injection, Misstated
+from ecsim.engine.diagnosis.search import Search
+from ecsim.engine.estimation.fitting import Fitter
+from ecsim.engine.notes import Note, about
+from ecsim.models.arrays import Floats
+from ecsim.netlist.circuit import Circuit
+
+_LOYALTY = 9.0  # an error that was there a moment ago needs so much less evidence
+_CLOSE_CALLS = 3  # that are mentioned
+
+
+@dataclass(frozen=True, eq=False)
+class ModelError:
+    """`change` applies to `circuit`. `values` and `sds` are the estimates of its parameters, or the P and Q drawn."""
+
+    circuit: Circuit
+    change: Change
+    alternatives: tuple[Change, ...] = ()
+    values: tuple[float, ...] = ()
+    sds: tuple[float, ...] = ()
+    fixed: bool = False
+
+
+@dataclass
+class Memory:
+    """What explained the last snapshot, which is tried first on the next, and by how much it beat the stated model."""
+
+    account: Account | None = None
+    margin: float = 0.0
+
+
+class Inquiry(Assessment):
+    def __init__(self, fitter: Fitter, values: Floats, memory: Memory) -> None:
+        super().__init__(fitter, values)
+        self._memory, self._search = memory, Search()
+        self._fixes = fitter.options.model_errors == "fix"
+
+    @cached_property
+    def account(self) -> Account:
+        """With only the errors of the model: bad meters are for the screen of its snapshot to find."""
+        stated, memory = Account(self, self), self._memory
+        if not (found := self._recalled(stated)):
+            found = stated if self._clear(stated) else self._searched(stated)
+            memory.margin = stated.cost - found.cost if found.mends else 0.0
+        found = found.without(*(set(found.changes) - set(found.mends)))
+        memory.account = Account(found.snapshot, found.snapshot, found.changes, found.rivals) if found.mends else None
+        return found
+
+    def _clear(self, stated: Account) -> bool:
+        return stated.settled if self._looks else stated.passes and not len(stated.ignored[0])
+
+    def _recalled(self, stated: Account) -> Account | None:
+        """The last snapshot's errors, if they are all still there and no other has come."""
+        if not (earlier := self._memory.account):
+            return None
+        again = earlier.of(self, earlier.changes)
+        if again.objective == np.inf or not np.array_equal(again.ignored[0], earlier.ignored[0]):
+            return None
+        # A large change with nothing to fit does not pass by chance, so `fix` can spare the stated model its fit.
+        certain = self._fixes and self._memory.margin > WILD**2 and again.passes
+        if not certain and again.cost > stated.cost + _LOYALTY:
+            return None
+        if any(again.without(change).cost + _LOYALTY < again.cost for change in again.mends if change.free):
+            return None
+        return again if again.passes or self._search.run(again).mends == again.mends else None
+
+    def _searched(self, stated: Account) -> Account:
+        found = self._search.run(stated)
+        if not found.mends or found.settled and found.changes == found.mends:
+            return found
+        # A change that leaves its own neighbourhood unexplained has only made the best of something else.
+        mended = found.without(*(set(found.changes) - set(found.mends)))
+        left = mended.snapshot.screened.unexplained
+        return mended.without(*(each for each in mended.mends if np.isin(each.buses(self.circuit), left).any()))
+
+    @cached_property
+    def errors(self) -> tuple[ModelError, ...]:
+        account = self.account
+        return tuple(
+            ModelError(self.circuit, change, self._rivals(change), *_sizes(change, account.snapshot), self._fixes)
+            for change in account.mends
+        )
+
+    def _rivals(self, change: Change) -> tuple[Change, ...]:
+        by_element = {rival.element(self.circuit): rival for rival in self.account.rivals.get(change, [])[::-1]}
+        by_element.pop(change.element(self.circuit), None)
+        return tuple(by_element.values())[::-1]
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """The suspects are those of the mended model. `robust` leaves out what it must to fit the stated one."""
+        if not self.account.mends:
+            return self.screened
+        mended = self.account.snapshot.screened
+        if self._robust:
+            return replace(
+                self.screened, bad=mended.bad, rivals=mended.rivals, doubted=[], unexplained=mended.unexplained
+            )
+        removed = mended.removed & self.present
+        cleaned = (
+            self.fitter.fit(self.measured, self.present & ~removed) if self._removes and removed.any() else self.first
+        )
+        return replace(mended, cleaned=cleaned, removed=removed, doubted=[])
+
+    def doubts(self) -> tuple[Note, ...]:
+        return self.model_notes() + super().doubts()
+
+    def model_notes(self) -> tuple[Note, ...]:
+        account, circuit = self.account, self.circuit
+        kind = "mended" if self._fixes else "model_error"
+        notes = tuple(Note(kind, [error.change.element(circuit)], (error,)) for error in self.errors)
+        notes += about("flow_when_open", circuit.branches.names, np.unique(account.ignored[0]))
+        calls = [(each.instead, each.change) for each in self._search.close_calls]
+        calls += [
+            (meter.readings, rival)
+            for meter, rivals in account.rivals.items()
+            for rival in rivals
+            if isinstance(meter, BadMeter) and not isinstance(rival, BadMeter)
+        ]
+        bad = account.snapshot.screened.bad if calls else []
+        likeliest = {blamed: change for blamed, change in calls[::-1] if bad[blamed[0]]}
+        for blamed, change in list(likeliest.items())[:_CLOSE_CALLS]:
+            error = ModelError(circuit, change, values=getattr(change, "values", ()))
+            notes += (Note("or_model", [circuit.readings.names[k] for k in blamed], (error,)),)
+        return notes
+
+
+class Mended(Assessment):
+    """The snapshot of a mended model, which remembers what was wrong with the stated one."""
+
+    def __init__(self, inquiry: Inquiry) -> None:
+        vars(self).update(vars(inquiry.account.snapshot))
+        self._notes = inquiry.model_notes()
+
+    def doubts(self) -> tuple[Note, ...]:
+        return self._notes + super().doubts()
+
+
+def _sizes(change: Change, snapshot: Assessment) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    if not isinstance(change, Injection | Misstated):
+        return (), ()
+    network, estimate = snapshot.fitter.network, snapshot.screened.cleaned
+    state = estimate.fit.state
+    if isinstance(change, Injection):
+        power = network.voltages(state)[change.bus] * network.currents(state)[change.bus].conjugate()
+        return (float(power.real), float(power.imag)), ()
+    names, element = [parameter.name for parameter in network.parameters], change.element(snapshot.circuit)
+    own = network.first_parameter + np.array([names.index(f"{element}.{key}") for key in change.keys])
+    rows = network.probes[network.parameter_probes[own - network.first_parameter]]
+    variances = snapshot.fitter.sensitivity(estimate).variances(rows)
+    return tuple(state[own].tolist()), tuple(np.sqrt(variances.clip(min=0.0)).tolist())

@@ -1,0 +1,100 @@
+"""A fit as a linear problem, in which errors can be tried with the factorisation at hand."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ecsim.engine.diagnosis.changes import BadMeter
+from ecsim.engine.estimation.fitting import Estimate, Fitter
+from ecsim.models.arrays import Floats, Ints, Sparse
+
+_LEFT = 1e-4  # a row that keeps less than this share of its redundancy has become critical
+
+
+class Linearised:
+    """`residuals` are in deviations, and `squares` are the squared normalised residuals of the rows that a bad meter
+    could be behind, which come first. It holds until the fitter's next fit."""
+
+    def __init__(self, fitter: Fitter, estimate: Estimate, limit: float) -> None:
+        self.estimate, self.limit, self.network = estimate, limit, fitter.network
+        self.sensitivity = sensitivity = fitter.sensitivity(estimate)
+        self.gain, self.residuals, self.root = fitter.gain, sensitivity.residuals, np.sqrt(fitter.gain.weights)
+        self.objective = float(np.sum(self.residuals**2))
+        self.reading = estimate.structure.rows.reading
+        count = len(self.reading)
+        self.redundancy = np.where(estimate.problem.sd[:count] > 0, sensitivity.redundancy[:count], 0.0)
+        self.squares = self.normalised(self.residuals)
+        self._columns: dict[int, Floats] = {}
+        self._couplings: dict[int, Floats] = {}
+
+    def normalised(self, residuals: Floats) -> Floats:
+        """Squared."""
+        squares = residuals[: len(self.reading)] ** 2
+        return np.divide(squares, self.redundancy, out=np.zeros(len(squares)), where=self.redundancy > 0)
+
+    @cached_property
+    def state(self) -> Floats:
+        fit = self.estimate.fit
+        if fit.converged:
+            return fit.state
+        return fit.state - self.response(self.root * self.estimate.problem.residuals(fit.state))[0]
+
+    def response(self, errors: Floats) -> tuple[Floats, Floats]:
+        """As the gain's own, but a constraint can be in error too."""
+        gain, exact = self.gain, self.gain.exact
+        if not gain.augmented:
+            return gain.response(errors)
+        soft = errors.copy()
+        soft[exact] = 0.0
+        step, change = gain.solve(gain.rows.T @ soft, errors[exact] / self.root[exact])
+        left = errors + gain.rows @ step
+        left[exact] = change / self.root[exact]
+        return -step, left
+
+    def scatter(self, rows: Sparse) -> Floats:
+        """F, where F·Fᵀ is the covariance of these few rows times the state."""
+        unknowns, none = np.unique(rows.indices), np.zeros(len(self.gain.exact))
+        for unknown in set(unknowns.tolist()) - self._columns.keys():
+            self._columns[unknown] = self.gain.solve(-np.eye(1, rows.shape[1], unknown)[0], none)[0]
+        covariance = np.array([self._columns[unknown][unknowns] for unknown in unknowns.tolist()])
+        scale = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
+        variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
+        return rows[:, unknowns] @ (scale[:, None] * axes * np.sqrt(variances.clip(min=1e-14)))
+
+    def blame(self, residuals: Floats, rows: Ints) -> tuple[float, float, list[int]]:
+        """Leaves out the worst of these rows for as long as that pays. Returns by how much the objective falls, the
+        price of so many bad meters, and their readings."""
+        rows = rows[self.redundancy[rows] > 0]
+        left, own = residuals[rows], self.redundancy[rows]
+        variances, meter = own.copy(), self.network.circuit.readings.order[self.reading[rows]]
+        first, further = (BadMeter((0,) * count).price(self.limit) for count in (1, 2))
+        prices, drop, price, blamed = np.full(len(rows), first), 0.0, 0.0, []
+        taken: list[Floats] = []
+        for _ in rows:
+            squares = np.divide(left**2, variances, out=np.zeros(len(rows)), where=variances > _LEFT * own)
+            worst = int(np.argmax(squares - prices))
+            if squares[worst] < prices[worst]:
+                break
+            drop, price = drop + squares[worst], price + prices[worst]
+            blamed.append(int(self.reading[rows[worst]]))
+            prices[meter == meter[worst]] = further - first
+            coupling = self._coupling(int(rows[worst]))[rows] - sum(link * link[worst] for link in taken)
+            if coupling[worst] <= 0:
+                break
+            taken.append(coupling / np.sqrt(coupling[worst]))
+            left, variances = left - coupling * left[worst] / coupling[worst], variances - taken[-1] ** 2
+            variances[worst] = 0.0
+        return float(drop), float(price), blamed
+
+    def _coupling(self, row: int) -> Floats:
+        if row not in self._couplings:
+            self._couplings[row] = self.response(np.eye(1, len(self.residuals), row)[0])[1]
+        return self._couplings[row]
+
+
+def largest(scores: Floats, count: int) -> Ints:
+    """The places of so many, the largest first."""
+    places = np.argpartition(-scores, count)[:count] if count < len(scores) else np.arange(len(scores))
+    return places[np.argsort(-scores[places], kind="stable")]

@@ -1,0 +1,195 @@
+"""Looks for the cheapest account of the readings: one change at a time, and then each again in the light of the rest.
+
+The linear problem says which changes are worth a fit, and the fits decide. A bad meter competes on equal terms.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ecsim.engine.diagnosis import conventions
+from ecsim.engine.diagnosis.account import Account
+from ecsim.engine.diagnosis.baddata import WILD
+from ecsim.engine.diagnosis.changes import BadMeter, Change, Status, Widened
+from ecsim.engine.diagnosis.linearised import Linearised, largest
+from ecsim.engine.diagnosis.sites import Proposal, Sites
+
+TIE = 5.0  # accounts whose costs are closer than this are about as good
+_STEPS, _METERS_IN_A_ROW, _FITS = 12, 3, 6  # the most: changes, bad meters with no other change between, fits in a step
+_TIED_METERS = 4
+_CURVATURE = 0.15  # the share by which the linear problem can misjudge a wild error
+_MEDIAN_SQUARE = 0.455  # of a normal variable
+_LEAST_FREEDOM, _LEAST_WIDENING, _OUTLIERS = 8, 1.3, 20  # to judge the deviations by; to report; to try in its place
+
+
+class Search:
+    """`close_calls` are changes that fit as well as the bad reading which was preferred to them."""
+
+    def __init__(self) -> None:
+        self.close_calls: list[Proposal] = []
+        self._tried: dict[frozenset[Change], Account] = {}
+        self._contested = False
+
+    def run(self, account: Account) -> Account:
+        """The changes that the account has already are not questioned."""
+        start = len(account.changes)
+        account = self._grow(account)
+        if len(account.changes) > start and isinstance(widened := account.changes[-1], Widened):
+            # What came before it was judged by deviations that were too small.
+            return self.run(account.having((widened,))) if len(account.changes) > 1 else account
+        for change in account.changes[start:-1] if self._contested else ():
+            without = self._trial(account, tuple(other for other in account.changes if other != change))
+            other = (not without.settled and self._step(without, True)) or without
+            if other.cost <= account.cost:
+                account = replace(other, rivals=account.rivals | other.rivals)
+        return account
+
+    def _grow(self, account: Account) -> Account:
+        meters = 0
+        while len(account.changes) < _STEPS and meters <= _METERS_IN_A_ROW and not account.settled:
+            if not (better := self._step(account, False)):
+                break
+            account, last = better, better.changes[-1]
+            meters = meters + 1 if isinstance(last, BadMeter) else 0
+            if isinstance(last, Widened):
+                break
+        return account
+
+    def _trial(self, account: Account, changes: tuple[Change, ...]) -> Account:
+        key = frozenset(changes)
+        if key not in self._tried:
+            self._tried[key] = account.having(changes)
+        found = self._tried[key]
+        found.changes, found.rivals = changes, dict(account.rivals)
+        return found
+
+    def _step(self, account: Account, thorough: bool) -> Account | None:
+        """The account with the one further change that lowers its cost most. Unless it is `thorough`, it leaves an
+        ordinary bad meter to the screen."""
+        if not (linear := account.linearised()):
+            return None
+        widening, noisy = _widening(account, linear)
+        proposals = self._proposals(account, linear)
+        if widening and all(each.drop < linear.objective / 2 for each in proposals):
+            return account.having((*account.changes, widening))
+        groups = _conventions(account, linear, proposals)
+        meters = _worst_meters(linear)
+        if meters and not (proposals or thorough or noisy or _needs_a_fit(account, meters[0])):
+            meters = []
+        self._contested |= bool(proposals)
+
+        trials: list[Account] = []
+        for each in sorted([*proposals, *groups, *meters], key=lambda each: -_gain(each, linear)):
+            is_meter = isinstance(each.change, BadMeter)
+            if trials and not ((is_meter or len(trials) < _FITS) and _may_match(each, trials, account, linear)):
+                continue
+            trials.append(self._trial(account, (*account.changes, each.change)))
+            trials += self._rescaled(account, trials[-1], each) if is_meter else []
+        if not any(trial.ordinary for trial in trials) and not account.ordinary and not account.changes:
+            trials += [account.having((change,)) for change in conventions.of_groups(account.snapshot, True)]
+        trials.sort(key=_cost)
+        self._tried = {key: kept for key, kept in self._tried.items() if kept in trials[:2] or kept is account}
+        if not trials or not trials[0].cost < account.cost:
+            return None
+        best = trials[0]
+        best.rivals[best.changes[-1]] = [other.changes[-1] for other in trials[1:] if other.cost < best.cost + TIE]
+        return best
+
+    def _proposals(self, account: Account, linear: Linearised) -> list[Proposal]:
+        """The changes to branches and buses that may do better than bad meters."""
+        sites, limit = Sites(linear), linear.limit
+        branches, prices = account.ignored
+        found = []
+        # Among many bad readings, some lie side by side by chance.
+        chance = 4 * np.log(max(1.0, np.sum(linear.squares > limit**2) / 3))
+        for site in sites.likeliest().tolist() if not (account.passes and account.snapshot.quiet) else ():
+            for each in sites.proposals(site) if site not in branches else ():
+                if each.drop > limit**2 and each.lead + _slack(each.drop) > chance - TIE:
+                    found.append(each)
+                elif len(each.instead) == 1 and each.lead > limit**2 - each.change.price(limit) - TIE / 2:
+                    self.close_calls.append(each)
+        for branch in np.unique(branches).tolist():  # the fit has not seen their readings, so only a new one can tell
+            expected = next(sites.proposals(branch)).drop
+            found.append(Proposal(Status(branch, True), max(expected, 0.0) + prices[branches == branch].sum()))
+        changed = {change.element(account.stated.circuit) for change in account.mends if not change.free}
+        made = set(account.changes)
+        return [p for p in found if p.change not in made and p.change.element(account.stated.circuit) not in changed]
+
+    def _rescaled(self, account: Account, without: Account, meter: Proposal) -> list[Account]:
+        """A modest error in one reading can look like a reversal by chance."""
+        assert isinstance(meter.change, BadMeter)
+        if not without.ordinary or (meter.drop < WILD**2 and meter.change.free < 2):
+            return []
+        found = conventions.of_meter(account.snapshot, meter.change.readings[0], without.snapshot.first.fit.state)
+        return [self._trial(account, (*account.changes, change)) for change in dict.fromkeys(found)]
+
+
+def _cost(account: Account) -> float:
+    return account.cost
+
+
+def _gain(proposal: Proposal, linear: Linearised) -> float:
+    """Where the drops are alike for all that the linear problem can tell, the change with least freedom is first."""
+    return proposal.drop - proposal.change.price(linear.limit) - proposal.change.free * _slack(proposal.drop) / 3
+
+
+def _slack(drop: float) -> float:
+    return _CURVATURE * drop * min(1.0, drop / (10 * WILD**2))
+
+
+def _may_match(proposal: Proposal, trials: list[Account], before: Account, linear: Linearised) -> bool:
+    best, limit = min(trials, key=_cost), linear.limit
+    price, leader = proposal.change.price(limit), best.changes[-1]
+    if best.passes and not len(best.ignored[0]) and price > leader.price(limit) + TIE:
+        return False
+    if isinstance(leader, BadMeter) and set(leader.readings) & set(proposal.instead):
+        return True
+    start = before.cost if before.ordinary else len(before.changes) * limit**2 + linear.objective
+    return not start - proposal.drop - _slack(proposal.drop) + price > best.cost + TIE
+
+
+def _worst_meters(linear: Linearised) -> list[Proposal]:
+    """The worst one, and if its error is wild, those that cannot be told from it."""
+    order, squares, found = linear.network.circuit.readings.order[linear.reading], linear.squares, {}
+    for row in largest(squares, _TIED_METERS).tolist():
+        if order[row] not in found and (not found or squares[row] > max(WILD**2, 0.98 * squares.max())):
+            drop, _, blamed = linear.blame(linear.residuals, np.flatnonzero(order == order[row]))
+            found[order[row]] = Proposal(BadMeter(tuple(blamed)), drop)
+    return [each for each in found.values() if each.drop]
+
+
+def _needs_a_fit(account: Account, meter: Proposal) -> bool:
+    """Whether a bad meter may hide an error of the model, or be one, or be the real cause of one that was found."""
+    circuit, ends = account.stated.circuit, account.stated.circuit.branches.nodes
+    near = ends[np.isin(ends, meter.change.buses(circuit)).any(axis=1)]
+    beside = any(np.isin(change.buses(circuit), near).any() for change in account.mends)
+    return meter.drop > WILD**2 or meter.change.free > 1 or beside
+
+
+def _conventions(account: Account, linear: Linearised, proposals: list[Proposal]) -> list[Proposal]:
+    """Tried when several readings are off."""
+    if np.sum(linear.squares > linear.limit**2) < 2 or any(getattr(each, "group", "") for each in account.changes):
+        return []
+    snapshot = account.snapshot
+    found = [
+        Proposal(change, linear.objective - conventions.expected_objective(change, snapshot, linear))
+        for change in conventions.of_groups(snapshot, False)
+    ]
+    return [each for each in found if each.drop > max(linear.limit**2, linear.objective / 4)]
+
+
+def _widening(account: Account, linear: Linearised) -> tuple[Widened | None, bool]:
+    """The factor on every deviation, if the residuals are as noise of that size would leave them and a few bad meters
+    would explain them less well; and whether most of them are too large."""
+    squares, freedom = linear.squares[linear.redundancy > 0], linear.sensitivity.degrees_of_freedom
+    if freedom < _LEAST_FREEDOM or not account.ordinary or any(isinstance(c, Widened) for c in account.changes):
+        return None, False
+    mean, typical = linear.objective / freedom, float(np.median(squares)) / _MEDIAN_SQUARE
+    if mean < _LEAST_WIDENING**2 or not (squares.max() / linear.limit**2 < mean < 3 * typical):
+        return None, typical > 4 and squares.max() / typical < WILD**2
+    change = Widened(float(f"{np.sqrt(mean):.2g}"))
+    drop, price, _ = linear.blame(linear.residuals, largest(linear.squares, _OUTLIERS))
+    cheaper = freedom * (1 + np.log(mean)) + change.price(linear.limit) < linear.objective - drop + price
+    return change if cheaper else None, False

@@ -1,0 +1,199 @@
+"""An error of the model in words, and as the cards that mend it."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ecsim.engine.diagnosis.changes import BadMeter, Injection, Misstated, Rescaled, Status, Widened, card_of
+from ecsim.engine.diagnosis.inquiry import ModelError
+from ecsim.models.errors import name_some
+from ecsim.models.nameplate import tap_factor
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.editing.cards import change as edited
+from ecsim.netlist.table import Table
+from ecsim.netlist.writer import card_keys, card_starts
+
+_QUANTITIES = {"r": "resistance", "x": "reactance", "b": "charging susceptance"}
+_GROUPS = {
+    "injections": "the injections are written generation-positive",
+    "generators": "the injections at generators are written generation-positive",
+    "loads": "the injections at loads are written generation-positive",
+    "flows": "the flows are written positive into their bus",
+    "to_ends": "the flows at the branches' second ends are written positive into their bus",
+    "reactive": "every reactive power has the other sign",
+    "all": "all readings are written positive into their bus",
+}
+_DIGITS = 4
+# A row of a series names each error in a fixed form, from which the summary is made, after a resumed run too.
+MARK = re.compile(r"\[(?:model error|mended): (\w+) (\S+) ([^\]]*?)(?: or ([^\]]*))?\] ?")
+
+
+def entry(error: ModelError) -> dict[str, Any]:
+    """Its place in `model_errors`."""
+    circuit, change = error.circuit, error.change
+    found = {"kind": change.kind, "element": change.element(circuit), "finding": finding(error)}
+    found |= {"alternatives": [rival.element(circuit) for rival in error.alternatives]}
+    return found | {"values": likely_values(error), "cards": cards(error), "fixed": error.fixed}
+
+
+def mark(error: ModelError) -> str:
+    """As in `[model error: status L4 open or L7]` and `[mended: parameter T1 tap=0.975+-0.0004]`."""
+    change, circuit = error.change, error.circuit
+    match change:
+        case Status():
+            what = "closed" if change.closed else "open"
+        case Misstated():
+            what = " ".join(f"{key}={x:.6g}+-{sd:.3g}" for key, x, sd in zip(change.keys, error.values, error.sds))
+        case Rescaled():
+            quantities = (circuit.readings.quantities[k] for k in change.readings)
+            what = f"{change.group or '+'.join(quantities)} factor={change.factor:.7g}"
+        case _:
+            what = " ".join(f"{key}={value:.4g}" for key, value in likely_values(error).items())
+    rivals = " ".join(rival.element(circuit) for rival in error.alternatives)
+    state = "mended" if error.fixed else "model error"
+    return f"[{state}: {change.kind} {change.element(circuit)} {what}{f' or {rivals}' * bool(rivals)}]"
+
+
+def unmarked(reason: str) -> str:
+    return MARK.sub("", reason).strip()
+
+
+def likely_values(error: ModelError) -> dict[str, float]:
+    change, values = error.change, list(error.values)
+    if isinstance(change, Misstated):
+        found = dict(zip(change.keys, values)) | {f"{key}_sd": sd for key, sd in zip(change.keys, error.sds)}
+        return found | ({} if (position := _position(error)) is None else {"pos": position})
+    if isinstance(change, Injection):
+        return {key: value * error.circuit.base_mva for key, value in zip(("p_mw", "q_mvar"), values)}
+    return {"factor": change.factor} if isinstance(change, Rescaled | Widened) else {}
+
+
+def finding(error: ModelError) -> str:
+    text = claim(error)
+    text = text if text.startswith(error.change.element(error.circuit)) else text[0].upper() + text[1:]
+    rivals = [
+        claim(ModelError(error.circuit, rival, values=getattr(rival, "values", ()))) for rival in error.alternatives
+    ]
+    return f"{text}." + f" It fits about as well that {', or that '.join(rivals)}." * bool(rivals)
+
+
+def claim(error: ModelError) -> str:
+    """What is really so, as a clause."""
+    circuit, change = error.circuit, error.change
+    name = change.element(circuit)
+    match change:
+        case Status():
+            return f"{name} is {'closed' if change.closed else 'open'}"
+        case Injection():
+            size = "".join(
+                f" {word} {value * circuit.base_mva:.3g} {unit}"
+                for word, value, unit in zip(("that draws about", "and"), error.values, ("MW", "MVAr"))
+            )
+            return f"something is connected at {name}{size}: the readings contradict the zero injection at bus {name}"
+        case Misstated():
+            return f"{name}'s " + " and its ".join(_parameter(error, k) for k in range(len(change.keys)))
+        case Widened():
+            return f"the readings' deviations are too small throughout, by a factor of about {change.factor:g}"
+        case Rescaled() if change.factor < 0:
+            return _GROUPS[change.group] if change.group else f"{name} is reversed"
+        case Rescaled():
+            names = "every P and Q" if change.group else name_some(circuit.readings.names[k] for k in change.readings)
+            size = f"{max(change.factor, 1 / change.factor):,.7g} times too {'small' if change.factor > 1 else 'large'}"
+            verb = "are" if len(change.readings) > 1 and not change.group else "is"
+            return f"{names} {verb} {size.replace('1.732051', '√3')}, as if in another unit"
+    assert isinstance(change, BadMeter)
+    return f"the meter {name} is bad"
+
+
+def _parameter(error: ModelError, place: int) -> str:
+    assert isinstance(error.change, Misstated)
+    key, value = error.change.keys[place], error.values[place]
+    table, row = card_of(error.circuit, error.change.branch)
+    stated, sd = table.values[key][row], f" ± {error.sds[place]:.2g}" if error.sds else ""
+    if (position := _position(error)) is not None:
+        return (
+            f"tap is at position {position:g}, not {np.nan_to_num(table.values['pos'][row]):g} (ratio {value:.4f}{sd})"
+        )
+    if key in _QUANTITIES:
+        return f"{_QUANTITIES[key]} is about {value / stated:.3g} times that stated ({key}={value:.4g}{sd} p.u.)"
+    if key == "tap":
+        return f"tap is about {value:.4f}{sd}, not {stated:.4f}"
+    return f"phase shift is about {value:.2f}{sd} degrees, not {stated:g}"
+
+
+def _position(error: ModelError) -> float | None:
+    """Of a tap changer, if one other than that stated has the ratio that was found."""
+    if not (isinstance(error.change, Misstated) and error.change.keys == ("tap",)):
+        return None
+    table, row = card_of(error.circuit, error.change.branch)
+    step, position, tap = (table.values[key][row] for key in ("step", "pos", "tap"))
+    if not abs(step) > 0:
+        return None
+    neutral = tap / tap_factor(step, position)
+    found = (error.values[0] / neutral - 1) / step
+    slack = 4 * error.sds[0] / abs(neutral * step) if error.sds else 0.5
+    nearest = float(round(found))
+    return nearest if abs(found - nearest) <= max(slack, 0.1) and nearest != np.nan_to_num(position) else None
+
+
+def cards(error: ModelError) -> list[str]:
+    """Lines to put in place of the cards of the same names, or to add."""
+    circuit, change = error.circuit, error.change
+    mended = _with_parameters(error) if isinstance(change, Misstated) else change.mend(circuit)
+    if isinstance(change, Status | Misstated):
+        table, row = card_of(mended, change.branch)
+        return _lines(mended, table, [row])
+    if isinstance(change, Injection):
+        name, loads = change.element(circuit), mended.tables["D"]
+        remark = f" ; and take `zero` off `.bus {name}`" * bool(circuit.buses.zero[change.bus])
+        return [f"{loads.names[-1]} {name}{remark}"]
+    readings = mended.readings
+    chosen = np.array(change.readings) if isinstance(change, Rescaled) else np.arange(len(readings))
+    return [
+        line
+        for number, table in enumerate(readings.tables)
+        for line in _lines(mended, table, np.unique(readings.row[chosen[readings.table[chosen] == number]]).tolist())
+    ]
+
+
+def _lines(circuit: Circuit, table: Table, rows: list[int]) -> list[str]:
+    table = table.take(np.array(rows, int))
+    return list(map("".join, zip(card_starts(circuit, table), *card_keys(circuit, table).values())))
+
+
+def _with_parameters(error: ModelError) -> Circuit:
+    """The card keeps its form: a nameplate gets another `uk`, and a value keeps its unit."""
+    circuit, change = error.circuit, error.change
+    assert isinstance(change, Misstated)
+    table, row = card_of(circuit, change.branch)
+    name, found = table.names[row], dict(zip(change.keys, error.values))
+    if (position := _position(error)) is not None:
+        return edited(circuit, name, {"pos": position})
+    if "uk" in table.values and table.has("uk")[row] and "x" in found:
+        stated = {key: column[row] for key, column in table.values.items()}
+        ur = np.nan_to_num(np.fmax(stated["ur"], stated["pk"] / stated["s"]))
+        ux = math.sqrt(stated["uk"] ** 2 - ur**2) * found["x"] / stated["x"]
+        ur *= found["r"] / stated["r"] if "r" in found else 1.0
+        keys = {"uk": math.copysign(math.hypot(ur, ux), stated["uk"])} | ({"ur": ur} if "r" in found else {})
+        return edited(circuit, name, {key: f"{100 * value:.{_DIGITS}g}%" for key, value in keys.items()})
+    # Taking the keys away first drops whatever else gave their values, such as `c` or `group`.
+    for key in found.keys() & {"b", "shift"}:
+        circuit = edited(circuit, name, {"i0": None} if key == "b" and "i0" in table.values else {key: found[key]})
+    table, card = card_of(circuit, change.branch)[0], card_of(circuit, change.branch)[0].take(np.array([row]))
+    values = {key: np.array([value]) for key, value in found.items()}
+    card = replace(
+        card, values={**card.values, **values}, spreads={k: s for k, s in card.spreads.items() if k not in found}
+    )
+    written = card_keys(circuit, card)
+    keys = {key: _rounded(written[key][0].partition("=")[2]) for key in found if key in written}
+    return edited(circuit, name, keys)
+
+
+def _rounded(text: str) -> str:
+    number = text.rstrip("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ/%µΩ°")
+    return f"{float(number):.{_DIGITS + 1}g}{text[len(number) :]}"
