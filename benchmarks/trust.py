@@ -1,4 +1,4 @@
-"""How well the error bars, the chi-squared test, the searches for bad data and model errors, and parameter estimation do.
+"""How well the error bars, the chi-squared test, parameter estimation and the searches for errors do.
 
 python benchmarks/trust.py
 """

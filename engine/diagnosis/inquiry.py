@@ -10,7 +10,7 @@ import numpy as np
 from ecsim.engine.diagnosis.account import Account
 from ecsim.engine.diagnosis.assessment import Assessment
 from ecsim.engine.diagnosis.baddata import WILD, Verdict
-from ecsim.engine.diagnosis.changes import BadMeter, Change, Injection, Misstated
+from ecsim.engine.diagnosis.changes import BadMeter, Change, Injection, Misstated, Rescaled
 from ecsim.engine.diagnosis.search import Search
 from ecsim.engine.estimation.fitting import Fitter
 from ecsim.engine.notes import Note, about
@@ -78,7 +78,7 @@ class Inquiry(Assessment):
 
     def _searched(self, stated: Account) -> Account:
         found = self._search.run(stated)
-        if not found.mends or found.settled and found.changes == found.mends:
+        if not found.mends or (found.settled and found.changes == found.mends):
             return found
         # A change that leaves its own neighbourhood unexplained has only made the best of something else.
         mended = found.without(*(set(found.changes) - set(found.mends)))
@@ -100,10 +100,14 @@ class Inquiry(Assessment):
 
     @cached_property
     def verdict(self) -> Verdict:
-        """The suspects are those of the mended model. `robust` leaves out what it must to fit the stated one."""
-        if not self.account.mends:
+        """The suspects are those of the mended model. `robust` leaves out what it must to fit the stated one.
+
+        One reading with the wrong sign or unit is a bad reading all the same, for as long as it is not mended.
+        """
+        lone = (each for each in self.account.mends if isinstance(each, Rescaled) and len(each.readings) == 1)
+        if not (account := self.account.without(*lone)).mends:
             return self.screened
-        mended = self.account.snapshot.screened
+        mended = account.snapshot.screened
         if self._robust:
             return replace(
                 self.screened, bad=mended.bad, rivals=mended.rivals, doubted=[], unexplained=mended.unexplained

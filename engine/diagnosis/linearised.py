@@ -10,6 +10,7 @@ from ecsim.engine.diagnosis.changes import BadMeter
 from ecsim.engine.estimation.fitting import Estimate, Fitter
 from ecsim.models.arrays import Floats, Ints, Sparse
 
+_DECIMALS = 5
 _LEFT = 1e-4  # a row that keeps less than this share of its redundancy has become critical
 
 
@@ -66,7 +67,7 @@ class Linearised:
     def blame(self, residuals: Floats, rows: Ints) -> tuple[float, float, list[int]]:
         """Leaves out the worst of these rows for as long as that pays. Returns by how much the objective falls, the
         price of so many bad meters, and their readings."""
-        rows = rows[self.redundancy[rows] > 0]
+        rows = np.sort(rows[self.redundancy[rows] > 0])
         left, own = residuals[rows], self.redundancy[rows]
         variances, meter = own.copy(), self.network.circuit.readings.order[self.reading[rows]]
         first, further = (BadMeter((0,) * count).price(self.limit) for count in (1, 2))
@@ -74,7 +75,7 @@ class Linearised:
         taken: list[Floats] = []
         for _ in rows:
             squares = np.divide(left**2, variances, out=np.zeros(len(rows)), where=variances > _LEFT * own)
-            worst = int(np.argmax(squares - prices))
+            worst = int(largest(squares - prices, 1)[0])
             if squares[worst] < prices[worst]:
                 break
             drop, price = drop + squares[worst], price + prices[worst]
@@ -95,6 +96,6 @@ class Linearised:
 
 
 def largest(scores: Floats, count: int) -> Ints:
-    """The places of so many, the largest first."""
-    places = np.argpartition(-scores, count)[:count] if count < len(scores) else np.arange(len(scores))
-    return places[np.argsort(-scores[places], kind="stable")]
+    """The places of so many, the largest first. Among those that only rounding tells apart, the earlier comes first."""
+    places = np.argpartition(-scores, 4 * count)[: 4 * count] if 4 * count < len(scores) else np.arange(len(scores))
+    return places[np.lexsort((places, -np.arcsinh(scores[places]).round(_DECIMALS)))][:count]

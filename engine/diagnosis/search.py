@@ -18,7 +18,7 @@ from ecsim.engine.diagnosis.sites import Proposal, Sites
 
 TIE = 5.0  # accounts whose costs are closer than this are about as good
 _STEPS, _METERS_IN_A_ROW, _FITS = 12, 3, 6  # the most: changes, bad meters with no other change between, fits in a step
-_TIED_METERS = 4
+_TIED_METERS, _LOOK_AHEAD = 4, 6  # the worst readings: that may each be the bad one, and that may all be bad
 _CURVATURE = 0.15  # the share by which the linear problem can misjudge a wild error
 _MEDIAN_SQUARE = 0.455  # of a normal variable
 _LEAST_FREEDOM, _LEAST_WIDENING, _OUTLIERS = 8, 1.3, 20  # to judge the deviations by; to report; to try in its place
@@ -89,12 +89,12 @@ class Search:
             trials += self._rescaled(account, trials[-1], each) if is_meter else []
         if not any(trial.ordinary for trial in trials) and not account.ordinary and not account.changes:
             trials += [account.having((change,)) for change in conventions.of_groups(account.snapshot, True)]
-        trials.sort(key=_cost)
-        self._tried = {key: kept for key, kept in self._tried.items() if kept in trials[:2] or kept is account}
-        if not trials or not trials[0].cost < account.cost:
+        ranked = _ranked(trials, account)
+        self._tried = {key: kept for key, kept in self._tried.items() if kept in [account, *list(ranked)[:2]]}
+        if not ranked:
             return None
-        best = trials[0]
-        best.rivals[best.changes[-1]] = [other.changes[-1] for other in trials[1:] if other.cost < best.cost + TIE]
+        (best, least), *others = ranked.items()
+        best.rivals[best.changes[-1]] = [other.changes[-1] for other, cost in others if cost < least + TIE]
         return best
 
     def _proposals(self, account: Account, linear: Linearised) -> list[Proposal]:
@@ -128,6 +128,23 @@ class Search:
 
 def _cost(account: Account) -> float:
     return account.cost
+
+
+def _ranked(trials: list[Account], before: Account) -> dict[Account, float]:
+    """Those that are an improvement, with their costs, the best first.
+
+    A change with free values also takes up part of a bad meter nearby. So those that come near the best are compared
+    as they would be with such meters left out.
+    """
+    trials = sorted((trial for trial in trials if trial.cost < before.cost), key=_cost)
+    near = [trial for trial in trials if trial.cost < (trials[0].cost + before.cost) / 2]
+    costs = {trial: trial.cost for trial in trials}
+    if len(near) > 1 and (trials[0].changes[-1].free or not trials[0].settled):
+        for trial in near:
+            if trial.ordinary and not trial.settled and (linear := trial.linearised()):
+                drop, price, _ = linear.blame(linear.residuals, largest(linear.squares, _LOOK_AHEAD))
+                costs[trial] += price - drop + _slack(drop)
+    return dict(sorted(costs.items(), key=lambda item: item[1]))
 
 
 def _gain(proposal: Proposal, linear: Linearised) -> float:

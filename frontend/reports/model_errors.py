@@ -120,7 +120,8 @@ def _parameter(error: ModelError, place: int) -> str:
             f"tap is at position {position:g}, not {np.nan_to_num(table.values['pos'][row]):g} (ratio {value:.4f}{sd})"
         )
     if key in _QUANTITIES:
-        return f"{_QUANTITIES[key]} is about {value / stated:.3g} times that stated ({key}={value:.4g}{sd} p.u.)"
+        figure = f" ({key}={value:.4g}{sd} p.u.)" * bool(sd)
+        return f"{_QUANTITIES[key]} is about {value / stated:.3g} times that stated{figure}"
     if key == "tap":
         return f"tap is about {value:.4f}{sd}, not {stated:.4f}"
     return f"phase shift is about {value:.2f}{sd} degrees, not {stated:g}"
