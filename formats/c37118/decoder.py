@@ -1,0 +1,68 @@
+"""Follows one sender's frames: its configurations, and the data frames that they explain."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from ecsim.formats.c37118.configuration import BadFrame, read_configuration
+from ecsim.formats.c37118.data import Layout, Sample
+from ecsim.formats.c37118.frames import Frame, Kind
+
+MOST_CONFIGURATION_BYTES = 2**22  # of a CFG-3 in fragments
+_LAST_FRAGMENT = 0xFFFF
+
+
+@dataclass
+class Tally:
+    """What befell the frames of a run. `counts` has those that were `damaged`, `undecoded`, `late`, `repeated`,
+    `mistimed` or `skipped`, and the `reconnections`. `refusal` is why a configuration was last refused."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    refusal: str = ""
+
+
+class Decoder:
+    """`layouts` are by IDCODE."""
+
+    def __init__(self, tally: Tally, claimed: dict[str, int] | None = None) -> None:
+        self.layouts: dict[int, Layout] = {}
+        self._tally, self._claimed = tally, claimed
+        self._fragments, self._next_fragment = bytearray(), 0
+
+    def configure(self, frame: Frame) -> bool:
+        """Whether the frame completed a configuration. CFG-1 only says what a device could send."""
+        if frame.kind not in (Kind.CFG2, Kind.CFG3):
+            return False
+        try:
+            if (body := self._joined(frame.body) if frame.kind == Kind.CFG3 else frame.body) is None:
+                return False
+            configuration = read_configuration(frame.kind, frame.idcode, body)
+        except BadFrame as fault:
+            self._tally.counts["damaged"] += 1
+            self._tally.refusal = f"a configuration was refused, since {fault}"
+            self.layouts.pop(frame.idcode, None)  # the old one may no longer hold
+            return False
+        if frame.idcode not in self.layouts or self.layouts[frame.idcode].configuration != configuration:
+            self.layouts[frame.idcode] = Layout(configuration, self._claimed)
+        return True
+
+    def _joined(self, body: bytes) -> bytes | None:
+        index = int.from_bytes(body[:2])
+        if index <= 1:
+            self._fragments, self._next_fragment = bytearray(), index
+        in_turn = index == self._next_fragment or (index == _LAST_FRAGMENT and self._next_fragment)
+        if not in_turn or len(self._fragments) > MOST_CONFIGURATION_BYTES:
+            self._next_fragment = 0
+            raise BadFrame("it is too long" if in_turn else "a fragment of it is missing")
+        self._fragments += body[2:]
+        self._next_fragment = index + 1 if 0 < index < _LAST_FRAGMENT else 0
+        return None if self._next_fragment else bytes(self._fragments)
+
+    def decode(self, frame: Frame) -> Sample | None:
+        """None for a data frame that no configuration explains."""
+        try:
+            return self.layouts[frame.idcode].decode(frame)
+        except (KeyError, BadFrame):
+            self._tally.counts["undecoded"] += 1
+            return None
