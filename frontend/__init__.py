@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ecsim.models.errors import EcsimError, InputError, SolveError
     from ecsim.reports.printable import Result, Results
     from ecsim.studies.analyses import run
+    from ecsim.studies.live.estimation import stream
     from ecsim.studies.montecarlo import monte_carlo
     from ecsim.studies.series import run_series
 
@@ -35,6 +36,7 @@ __all__ = [
     "power_flow",
     "run",
     "run_series",
+    "stream",
     "write",
 ]
 _HOMES = {
@@ -44,6 +46,7 @@ _HOMES = {
     "run": "studies.analyses",
     "monte_carlo": "studies.montecarlo",
     "run_series": "studies.series",
+    "stream": "studies.live.estimation",
 }
 
 

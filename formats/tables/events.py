@@ -72,6 +72,7 @@ class Events:
         self._reconcile()
         self._ages = np.where(self.slots < intake.targets.first_control, self._oldest(), np.iinfo(np.int64).max)
         self.grid = self._grid()
+        self._latest, self._passed = np.full(len(self.slots) + 1, -1), 0
 
     def _oldest(self) -> int:
         every, max_age = self._options.every, self._options.max_age
@@ -124,6 +125,18 @@ class Events:
         offsets = self.timeline.wall[self._codes[latest]] - self._times[latest]
         return list(map(self.timeline.written, grid.tolist(), offsets.tolist()))
 
+    def at(self, instant: int) -> Floats:
+        """The snapshot at any one time. It is quick when the times that are asked for go forward."""
+        end = int(np.searchsorted(self._times, instant, "right"))
+        if end < self._passed:
+            self._latest[:], self._passed = -1, 0
+        events, self._passed = np.arange(self._passed, end), end
+        np.maximum.at(self._latest, self._column_of[self._channels[events]], events)
+        return self._fresh(self._latest[:-1], instant)
+
+    def _fresh(self, events: Ints, now: Ints | int) -> Floats:
+        return np.where((events >= 0) & (now - self._times[events] <= self._ages), self._values[events], np.nan)
+
     def snapshots(self) -> Iterator[Snapshots]:
         width, done = len(self.slots), 0
         latest, rows = np.full((1, width + 1), -1), 1 + _PIECE // (width + 100)
@@ -136,6 +149,4 @@ class Events:
                 at = np.searchsorted(grid, self._times[events]), self._column_of[self._channels[events]]
                 np.maximum.at(latest, at, events)
             latest, done = np.maximum.accumulate(latest), end
-            used = latest[:, :width]
-            fresh = (used >= 0) & (grid[:, None] - self._times[used] <= self._ages)
-            yield Snapshots(self._labels(grid), np.where(fresh, self._values[used], np.nan), [""] * len(grid))
+            yield Snapshots(self._labels(grid), self._fresh(latest[:, :width], grid[:, None]), [""] * len(grid))

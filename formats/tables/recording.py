@@ -27,11 +27,13 @@ MOST_ROWS = 50_000_000
 class Recording:
     """The columns of the snapshots fill `slots` (see `Targets`). There are about `size` snapshots.
 
-    One wide sheet is streamed, in its own order, unless it is to be aligned. Anything else is sorted in memory.
+    One wide sheet is streamed, in its own order, unless it is to be aligned. Anything else is sorted in memory,
+    in `events`.
     """
 
     def __init__(self, circuit: Circuit, sources: Sequence[Any], options: Options) -> None:
         self.intake = intake = Intake(circuit)
+        self.events: Events | None = None
         self.sheets = [open_sheet(source, partial(is_heading, intake.targets), MOST_ROWS) for source in sources]
         layouts = [self._layout(sheet) for sheet in self.sheets]
         (sheet, *more), (self._time, *own_times) = self.sheets, layouts[0].times
@@ -42,7 +44,7 @@ class Recording:
             wide = Wide(sheet, layouts[0], intake)
             self.slots, self.size, blocks = intake.slots[wide.channels], sheet.size, wide.snapshots()
         else:
-            events = Events(intake, options)
+            self.events = events = Events(intake, options)
             for sheet, layout in zip(self.sheets, layouts):
                 before = len(events)
                 (Long if layout.roles else Wide)(sheet, layout, intake).gather(events)

@@ -1,4 +1,4 @@
-"""The command line's arguments and exit statuses. The work, and the slow imports, are in `commands` and `run`."""
+"""The command line's arguments and exit statuses. The work, and the slow imports, are in the other modules."""
 
 import atexit
 import codecs
@@ -29,6 +29,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+_STREAM = "c37118://HOST:PORT/IDCODE, c37118+udp://HOST:PORT/IDCODE, or a .pcap or .c37 capture"
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 File = Annotated[str, Argument(metavar="FILE", help="A netlist, its name in the library, or a case to convert.")]
@@ -109,9 +110,13 @@ def run(
         ),
     ] = None,
     series: Annotated[
-        list[Path] | None,
-        Option(metavar="FILE", help="Estimate each snapshot of a CSV, Excel or Parquet file. Repeatable."),
+        list[str] | None,
+        Option(
+            metavar="SOURCE",
+            help=f"Estimate each snapshot of a CSV, Excel or Parquet file, or of a PMU stream: {_STREAM}. Repeatable.",
+        ),
     ] = None,
+    frames: Annotated[int | None, Option(metavar="N", min=1, help="End a PMU stream after N time stamps.")] = None,
     resume: Annotated[
         bool, Option("--resume/--restart", help="Go on with an interrupted series, or discard it.")
     ] = True,
@@ -120,7 +125,7 @@ def run(
     timing: Annotated[bool, Option("--timing", help="Show where the time went, on standard error.")] = False,
 ) -> None:
     """Run a netlist's analyses and print a report."""
-    given = readings or [], method, option or [], output or [], table, series or [], resume, timing
+    given = readings or [], method, option or [], output or [], table, series or [], frames, resume, timing
     _do("run:run", file, *given, jobs=jobs, scheduler=scheduler)
 
 
@@ -170,6 +175,43 @@ def export(
 def place(file: File, readings: Readings = None) -> None:
     """Propose the fewest PMUs that make every bus observable."""
     _do("commands:place", file, readings or [])
+
+
+@app.command()
+def record(
+    source: Annotated[str, Argument(metavar="SOURCE", help=f"{_STREAM}.")],
+    output: Annotated[Path, Option("-o", "--output", metavar="FILE.csv", help="A row for each data frame.")],
+    frames: Annotated[int | None, Option(metavar="N", min=1, help="End after N frames, not at Ctrl-C.")] = None,
+) -> None:
+    """Write the values of a PMU stream to a CSV file."""
+    _do("stream:record", source, output, frames)
+
+
+@app.command()
+def serve(
+    file: File,
+    readings: Readings = None,
+    port: Annotated[int, Option(metavar="P", min=0, max=65535, help="For TCP and UDP; 0 is any free one.")] = 4712,
+    rate: Annotated[int | None, Option(metavar="R", help="Frames a second. [default: the nominal hertz]")] = None,
+    host: Annotated[str, Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
+    frames: Annotated[int | None, Option(metavar="N", min=1, help="End after N time stamps.")] = None,
+    frequency: Annotated[float | None, Option(metavar="HZ", help="The grid's. [default: 0.03 above nominal]")] = None,
+    drop: Annotated[float, Option(metavar="SHARE", help="Leave out this share of the frames, such as 0.05.")] = 0.0,
+    opens: Annotated[str | None, Option("--open", metavar="BRANCH", help="Open this branch in mid-run.")] = None,
+    after: Annotated[float, Option(metavar="SECONDS", help="When it opens, from the first frame.")] = 5.0,
+    scada: Annotated[
+        bool | None, Option("--scada/--no-scada", help="Send the RTUs too, as analogs. [default: with --open]")
+    ] = None,
+    integer: Annotated[bool, Option("--integer", help="Send phasors and frequency as 16-bit integers.")] = False,
+    rectangular: Annotated[bool, Option("--rectangular", help="Send real and imaginary parts.")] = False,
+    option: Annotated[list[str] | None, Option("--option", metavar="KEY=VALUE", help="Set noise or seed.")] = None,
+    output: Annotated[
+        Path | None, Option("-o", "--output", metavar="FILE.c37", help="Write the --frames to a capture instead.")
+    ] = None,
+) -> None:
+    """Play a netlist's PMUs as a C37.118 stream, and print the table of readings that matches it."""
+    programme = rate, frequency, frames, drop, opens, after, scada, integer, rectangular
+    _do("stream:serve", file, readings or [], option or [], host, port, output, *programme)
 
 
 @app.command()

@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 
 from ecsim.cli.commands import exit_status, load, overrides_of, say
+from ecsim.cli.stream import listening
 from ecsim.files import inputs_of
+from ecsim.formats.c37118.sources import is_stream
 from ecsim.formats.tables.opening import file_and_sheet
 from ecsim.models.errors import Diagnostic, InputError, Position, SolveError, name_some
 from ecsim.netlist.circuit import Circuit
@@ -36,7 +38,8 @@ def run(
     settings: list[str],
     outputs: list[Path],
     table: str | None,
-    series: list[Path],
+    series: list[str],
+    frames: int | None,
     resume: bool,
     timing: bool,
     **workers: Any,
@@ -44,12 +47,14 @@ def run(
     overrides, started = overrides_of(method, settings), perf_counter()
     if series and table:
         raise InputError.of("--table is not for a series", hint="--option write=flows adds the flows to its rows")
+    if frames and not series:
+        raise InputError.of("--frames is for a PMU stream", hint="give one with --series")
     circuit = load(file, readings)
     loaded = perf_counter()
     states = list(dict.fromkeys(path for path in outputs if series and path.suffix.lower() in STATE_FORMATS))
     others = [path for path in outputs if path not in states]
     for path in others:
-        saving.check_target(path, inputs_of(circuit) + [file_and_sheet(source)[0] for source in series])
+        saving.check_target(path, inputs_of(circuit) + [file_and_sheet(Path(source))[0] for source in series])
         if series and path.suffix.lower() == ".raw":
             raise InputError.of("a series cannot be written as a rawfile", Position(str(path)))
     if method and not series and all(analysis.kind == "pf" for analysis in analyses.planned(circuit)):
@@ -59,12 +64,16 @@ def run(
         message = f"these readings have no value, and are not used: {names}"
         say(Diagnostic(message, hint="give them one, or a --series", severity="warning"))
     outcomes: Sequence[Outcome]
-    with _progress_bar() as progress:
-        keywords = {**workers, "progress": progress, **overrides}
-        if series:
-            outcomes = [_run_series(circuit, series, states, not outputs, resume=resume, **keywords)]
-        else:
-            outcomes = analyses.run(circuit, **keywords)
+    keywords = workers | overrides | ({"resume": resume, "frames": frames} if series else {})
+    if any(map(is_stream, series)):
+        with listening(to_stdout=not outputs) as listener:
+            outcomes = [run_series(circuit, series, states, listener=listener, **keywords)]
+    else:
+        with _progress_bar() as progress:
+            if series:
+                outcomes = [_run_series(circuit, series, states, not outputs, progress=progress, **keywords)]
+            else:
+                outcomes = analyses.run(circuit, progress=progress, **keywords)
     solved = perf_counter()
     report = render(outcomes)
     checked = perf_counter()
@@ -80,11 +89,13 @@ def run(
         )
         spans = loaded - started, stamp, solved - loaded - stamp, checked - solved, perf_counter() - checked
         say("seconds: parse={:.3f} stamp={:.3f} solve={:.3f} assess={:.3f} write={:.3f}".format(*spans))
+    if getattr(outcomes[0], "interrupted", False):
+        return 130
     reported = prints_table or bool(series and not outputs)
     return exit_status(outcomes, (reported or (sys.stdout.isatty() and sys.stderr.isatty())) and not circuit.sweep)
 
 
-def _run_series(circuit: Circuit, series: list[Path], states: list[Path], to_stdout: bool, **keywords: Any) -> Outcome:
+def _run_series(circuit: Circuit, series: list[str], states: list[Path], to_stdout: bool, **keywords: Any) -> Outcome:
     with TemporaryDirectory() as folder:
         try:
             outcome = run_series(circuit, series, states or Path(folder, "states.csv"), **keywords)

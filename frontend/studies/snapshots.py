@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
 
+from ecsim.api import options_for
 from ecsim.engine.estimator import StateEstimator
 from ecsim.engine.operation import Operation
 from ecsim.engine.solution import Solution
@@ -16,6 +18,8 @@ from ecsim.formats.tables.events import Snapshots
 from ecsim.formats.tables.targets import Targets
 from ecsim.models.arrays import Floats, Ints
 from ecsim.models.errors import InputError
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.options import Options
 from ecsim.netlist.writer import one_line
 from ecsim.reports.data import csv_line
 from ecsim.reports.findings import shortfall
@@ -26,6 +30,33 @@ _FLOWS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "i_from_ka", "i_to
 _MOST_SUSPECTS = 1000
 _CONFIGURATIONS_KEPT = 4
 _DECIMALS = 12
+
+
+def series_options(circuit: Circuit, overrides: Mapping[str, object]) -> Options:
+    if circuit.sweep:
+        raise InputError.of("a series cannot be combined with .step")
+    settings = options_for(circuit, "se", overrides)
+    # `ecf` is slow, and would be checked against `wls` anyway.
+    return replace(settings, method="wls") if settings.method == "auto" else settings
+
+
+class Row(NamedTuple):
+    """The time, the `TEXTS` and the `NUMBERS`, then all other cells as they are written."""
+
+    time: str
+    status: str
+    method: str
+    suspects: str
+    reason: str
+    objective: float
+    vm_min: float
+    vm_max: float
+    cells: str
+
+    @property
+    def line(self) -> str:
+        figures = (f"{x:.12g}" if x == x else "" for x in (self.objective, self.vm_min, self.vm_max))
+        return f"{csv_line(self[: 1 + len(TEXTS)])[:-1]},{','.join(figures)},{self.cells}\n"
 
 
 @dataclass
@@ -79,30 +110,35 @@ class SnapshotJob(BatchJob):
         return kept[key]
 
     def _line(self, time: str, given: Floats, fault: str) -> str:
-        time = time.replace("\n", " ")
         if not fault:
             try:
-                return self._solved(time, given)
+                read = given[self.slots < len(self.unlisted)]
+                empty = len(read) > 0 and bool(np.isnan(read).all())
+                return self.row(time, self.solve(given), "the series has no value at this time" * empty).line
             except InputError as error:
                 fault = error.diagnostics[0].message
-        return csv_line([time, "invalid", "", "", one_line(fault), *[""] * (len(self.headings) - len(TEXTS))])
+        return self.row(time, None, fault).line
 
-    def _solved(self, time: str, given: Floats) -> str:
-        readings, values = self.circuit.readings, self.unlisted.copy()
+    def solve(self, given: Floats) -> Solution:
+        values = self.unlisted.copy()
         read = self.slots < len(values)
         values[self.slots[read]] = given[read]
-        solution = self._estimator(given[~read]).solve(values)
+        return self._estimator(given[~read]).solve(values)
+
+    def row(self, time: str, solution: Solution | None, remark: str) -> Row:
+        """With no solution, the snapshot is invalid and the `remark` says why."""
+        time, readings = time.replace("\n", " "), self.circuit.readings
+        if solution is None:
+            blanks = "," * (len(self.headings) - len(TEXTS) - len(NUMBERS) - 1)
+            return Row(time, "invalid", "", "", one_line(remark), np.nan, np.nan, np.nan, blanks)
         named = np.flatnonzero(solution.suspects)[:_MOST_SUSPECTS].tolist()
         suspects = " ".join("_".join((readings.tags[k] or readings.names[k]).split()) for k in named)
-        reason = shortfall(solution)
-        if read.any() and np.isnan(given[read]).all():
-            reason = "; ".join(filter(None, [reason, "the series has no value at this time"]))
-        vm = np.abs(solution.voltage)
-        figures = (f"{x:.12g}" if x == x else "" for x in (solution.objective, np.fmin.reduce(vm), np.fmax.reduce(vm)))
+        reason, vm = one_line("; ".join(filter(None, [shortfall(solution), remark]))), np.abs(solution.voltage)
+        figures = solution.objective, np.fmin.reduce(vm), np.fmax.reduce(vm)
         # orjson writes numbers some twenty times as fast as Python does.
         numbers = orjson.dumps(self._numbers(solution).round(_DECIMALS), option=orjson.OPT_SERIALIZE_NUMPY)
-        verdict = csv_line([time, solution.status, solution.method, suspects, one_line(reason)])
-        return f"{verdict[:-1]},{','.join(figures)},{numbers[1:-1].replace(b'null', b'').decode()}\n"
+        cells = numbers[1:-1].replace(b"null", b"").decode()
+        return Row(time, solution.status, solution.method, suspects, reason, *figures, cells)
 
     def _numbers(self, solution: Solution) -> Floats:
         columns = {"vm": np.abs(solution.voltage), "va": np.degrees(np.angle(solution.voltage))}

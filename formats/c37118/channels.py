@@ -1,0 +1,126 @@
+"""Gives the values of a stream's channels to the readings that have their names as tags."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ecsim.formats.c37118.alignment import Moment
+from ecsim.formats.c37118.data import Layout
+from ecsim.formats.c37118.phases import PhaseSets
+from ecsim.formats.tables.intake import Intake
+from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.errors import Diagnostic, InputError, name_some
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.syntax.units import BadValue
+
+_UNITS = {"mag": {"vm": "Vln", "im": "A"}, "ang": {"va": "deg", "ia": "deg"}}  # of what each part of a phasor can be
+_FROM_PHASORS = ("va", "ia", "vr", "vi", "ir", "ii")
+
+
+@dataclass(frozen=True, eq=False)
+class _Wiring:
+    """A layout's `columns` are the intake's `channels`, and fill `slots`. `reversed` are columns of magnitudes."""
+
+    columns: Ints
+    channels: Ints
+    slots: Ints
+    reversed: Ints
+    sets: PhaseSets | None
+
+
+class Channels:
+    """`streamed` marks the slots (see `Targets`) that any stream has had a channel for."""
+
+    def __init__(self, circuit: Circuit, balanced: bool) -> None:
+        self.intake, self._readings, self._balanced = Intake(circuit), circuit.readings, balanced
+        self.streamed: Mask = np.zeros(self.intake.targets.size, bool)
+        self._wirings: WeakKeyDictionary[Layout, _Wiring] = WeakKeyDictionary()
+        self._channels: dict[str, int] = {}
+        self._sequenced: dict[str, None] = {}
+        # Until its configuration has come, a PMU is known only by its tags.
+        tags = [tag.rsplit(".", 2) for tag in self._readings.tags]
+        self._phasors = np.flatnonzero([len(parts) == 3 and parts[2].lower() in _UNITS for parts in tags])
+        self.pmus, self._pmu_of = np.unique([tags[k][0] for k in self._phasors], return_inverse=True)
+
+    def values(self, moment: Moment) -> Floats:
+        """By slot, per unit, and NaN where this time stamp has none."""
+        found, givers = np.full(len(self.streamed), np.nan), np.zeros(len(self.streamed), np.int8)
+        for sample in moment.samples.values():
+            wiring = self._wirings.get(sample.layout) or self._wire(sample.layout)
+            raw = self._sequence(sample.layout, wiring.sets, sample.values) if wiring.sets else sample.values
+            if len(wiring.reversed):
+                raw = raw.copy()
+                raw[wiring.reversed] *= -1
+                raw[wiring.reversed + 1] = raw[wiring.reversed + 1] % 360 - 180
+            raw = raw[wiring.columns]
+            found[wiring.slots] = self.intake.admit(wiring.channels, raw, False, ~np.isnan(raw))[0]
+            givers[wiring.slots] += 1
+        if givers.max() > 1:
+            names = name_some((self.intake.names[k] for k in np.flatnonzero(givers[self.intake.slots] > 1)), 4)
+            raise InputError.of(f"two streams both have {names}", hint="each PMU needs a station name of its own")
+        return found
+
+    def missing(self, values: Floats) -> list[str]:
+        """The PMUs that have tags, and no phasor among these values."""
+        given = np.bincount(self._pmu_of, ~np.isnan(values[self._phasors]), len(self.pmus))
+        return self.pmus[given == 0].tolist()
+
+    def _sequence(self, layout: Layout, sets: PhaseSets, values: Floats) -> Floats:
+        values = sets.balanced(values)
+        self._sequenced |= dict.fromkeys(layout.names[k][:-4] for k in sets.columns[sets.confirmed, 0].tolist())
+        return values
+
+    def _wire(self, layout: Layout) -> _Wiring:
+        intake, parts = self.intake, dict.fromkeys(layout.magnitudes.tolist(), "mag")
+        parts |= dict.fromkeys((layout.magnitudes + 1).tolist(), "ang")
+        columns = np.flatnonzero([intake.targets.knows(name) for name in layout.names])
+        for name, column in ((layout.names[column], column) for column in columns.tolist()):
+            if name.lower() not in self._channels:
+                try:
+                    self._channels[name.lower()] = intake.channel(name, self._unit(name, parts.get(column)), _fault)
+                except BadValue as fault:
+                    raise InputError.of(f"{name}: {fault.message}", hint=fault.hint) from None
+        intake.unknown |= dict.fromkeys(layout.names[k] for k in np.setdiff1d(layout.magnitudes, columns).tolist())
+        channels = np.array([self._channels[layout.names[column].lower()] for column in columns.tolist()], int)
+        slots, is_magnitude = intake.slots[channels], np.isin(columns, layout.magnitudes)
+        self.streamed[slots] = True
+        sets = PhaseSets(layout) if self._balanced else None
+        if sets:
+            used = np.isin(sets.columns, columns).any(axis=1) | np.isin(sets.columns + 1, columns).any(axis=1)
+            sets.columns, sets.confirmed = sets.columns[used], sets.confirmed[used]
+        turned = columns[is_magnitude][self._readings.scales[slots[is_magnitude]] < 0]
+        wiring = self._wirings[layout] = _Wiring(columns, channels, slots, turned, sets)
+        return wiring
+
+    def _unit(self, name: str, part: str | None) -> str:
+        """A phasor's unit is the standard's, unless its row has a scale or is per unit."""
+        target = self.intake.targets.find(name)
+        assert target
+        is_reading = target.slot < len(self._readings)
+        quantity = self._readings.quantities[target.slot] if is_reading else "state or pos"
+        if not part:
+            if quantity in _FROM_PHASORS:
+                raise BadValue(f"a stream cannot give {quantity} in this channel", "tag a phasor's .mag and .ang")
+            return ""
+        if quantity not in _UNITS[part]:
+            raise BadValue(f"its row has the type {quantity}, but this channel is {' or '.join(_UNITS[part])}")
+        if part == "ang" and target.scale < 0:
+            raise BadValue("an angle cannot have a negative scale", "to reverse a current, give its .mag the scale -1")
+        return _UNITS[part][quantity] if target.unit and abs(target.scale) == 1 else ""
+
+    @property
+    def notes(self) -> list[str]:
+        notes, tags = self.intake.notes, self._readings.tags
+        if self._sequenced:
+            notes.append(f"Taken as the positive sequence of its three phases: {name_some(self._sequenced)}.")
+        if absent := [tags[k] for k in self._phasors[~self.streamed[self._phasors]].tolist()]:
+            notes.append(f"No stream had a channel for these tags: {name_some(absent)}.")
+        return notes
+
+
+def _fault(message: str, _: str, severity: str = "error") -> Diagnostic:
+    hint = "a phasor comes in volts to neutral or in amperes; give its row the unit Vln or A, or a scale"
+    return Diagnostic(message, None, hint, severity)
