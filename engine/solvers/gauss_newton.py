@@ -25,7 +25,6 @@ _ANDERSON_DEPTH = 8
 _WARM_RADIUS = 0.15  # a first step this short from an earlier solution does not lead to another minimum
 _TINY_STEP = 1e-6  # rounding would hide the decrease from a step this short, so it needs no line search
 _ROUNDING = 1e-7  # a step below this that has stopped shrinking is noise
-_STALLS = 2  # short steps that fail to shrink, after which the augmented system takes over
 _RESIDUAL_STEP = 1e-5  # what a move of one deviation in a residual counts as, where unknowns are free
 _STAGNATION = 20, 1e-7  # after so many iterations, a relative decrease below this ends the fit
 
@@ -79,7 +78,7 @@ class GaussNewton:
         return self.solve(fit.state, most, within=_WARM_RADIUS)
 
     def _solve(self, state: Floats, most: int, within: float) -> Fit:
-        problem, multipliers, previous, stalls = self.problem, np.zeros(len(self._exact)), np.inf, 0
+        problem, multipliers, previous = self.problem, np.zeros(len(self._exact)), np.inf
         for count in itertools.count():
             if self.iterations >= most:
                 break
@@ -100,7 +99,6 @@ class GaussNewton:
             converged &= count > 0 or not len(change)  # the first step knows nothing of the multipliers
             if not converged and (self.linear or size < _CHORD_RADIUS):
                 state, multipliers, converged = self._chord_steps(state, multipliers, most)
-            stalls += previous / 4 < size < 10 * _TINY_STEP and not self._damping
             previous = size
             if converged and self._damping > _HEAVY_DAMPING:
                 self._damping /= 100
@@ -109,8 +107,6 @@ class GaussNewton:
                 if fit.converged or self.gain.augmented:
                     return fit
                 self._accuracy = 0.0  # only the augmented system can tell a conflict from slow multipliers
-            elif stalls >= _STALLS:
-                self._accuracy = 0.0
         return self._finish(state, multipliers, False)
 
     def _step(self, residuals: Floats, multipliers: Floats) -> tuple[Floats, Floats, float]:

@@ -28,7 +28,7 @@ def test_a_branch_switched_off_ahead_of_a_metered_one():
     assert "L0 is off" in circuit.warnings[0].message
     result = ecsim.estimate(circuit)
     assert worst(result, solved.voltage) < 1e-9
-    assert result.to_dict()["branches"][0] == {"name": "L0", "p_from": 0, "q_from": 0, "p_to": 0, "q_to": 0}
+    assert [result.tables["branches"][key][0] for key in ("p_from", "q_from", "p_to", "q_to")] == [0, 0, 0, 0]
 
 
 @pytest.mark.parametrize("impedance", ["x=1e-8", "r=0 x=0", "x=2e-6", "r=1e-5"])

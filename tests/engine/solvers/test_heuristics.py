@@ -1,0 +1,98 @@
+"""Each of the solver's heuristics has a case that is worse without it. That of the prior is in test_observability."""
+
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hard_cases import solve, without
+from scipy import sparse
+from support import ROOT
+
+import ecsim
+from ecsim.engine.solvers.gain import Gain
+from ecsim.engine.solvers.gauss_newton import GaussNewton
+from ecsim.engine.solvers.problem import Problem, Regularisation
+
+sys.path.insert(0, str(ROOT / "benchmarks"))
+import trust
+
+NEEDED_BY = {
+    "trust radius": [("case14", "sparse", 17), ("case300", "sparse", 0)],
+    "full first steps": [("case39", "exact", 13)],
+    "second-order corrections": [("case14", "sparse", 17), ("case39", "exact", 17)],
+    "damping": [("case57", "sparse", 3), ("case14", "sparse", 17)],
+    "chord steps": [("case30", "sparse", 0)],
+    "Anderson mixing": [("case30", "magnitudes", 0)],
+    "warm radius": [("case39", "jump", 9), ("case39", "jump", 12)],
+    "tiny steps": [("case141", "sparse", 1)],
+    "rounding stop": [("case33bw", "sparse", 0)],
+    "residual step": [("case14", "holes", 15)],
+    "stagnation stop": [("case1354pegase", "holes", 0)],
+    "weak ridge": [("case1354pegase", "holes", 0)],
+    "ridge above rounding": [("case89pegase", "sparse", 0), ("case39", "exact", 17)],
+    "local constraint weight": [("case1888rte", "scada", 0)],
+    "median constraint weight": [("case39", "exact", 13)],
+    "coarse flows": [("case30", "holes", 2), ("case30", "sparse", 3)],
+    "coarse voltages": [("case39", "exact", 13), ("case33bw", "exact", 0)],
+    "widened lone readings": [("case118", "magnitudes", 2), ("case118", "magnitudes", 3)],
+    "curvature of magnitudes": [("case57", "magnitudes", 1), ("case30", "magnitudes", 3)],
+}
+
+
+@pytest.mark.parametrize("heuristic", NEEDED_BY)
+def test_a_case_is_worse_without(heuristic):
+    def worse(case):
+        usual = solve(*case)
+        with without(heuristic):
+            return solve(*case).worse_than(usual)
+
+    assert any(map(worse, NEEDED_BY[heuristic]))
+
+
+def test_restarts_find_the_state_that_the_first_fit_misses():
+    assert next(trust.sparse_sets("case39", 1))[3] == 0
+    with without("restarts"):
+        assert next(trust.sparse_sets("case39", 1))[3] > 0
+
+
+def test_a_factorisation_with_far_heavier_weights_is_not_reused():
+    """The load of nothing is a million times as heavy as the one that follows it."""
+
+    def angle():
+        estimator = ecsim.Estimator(ecsim.parse("t\nL1 1 2 x=1e-4\nV1 1\nR1 1 vm=1+-1e-4\nR2 2 p=0 q=1"), "wls")
+        estimator.solve()
+        return np.radians(estimator.solve({"R2.p": 1}).va[1])
+
+    assert angle() == pytest.approx(-1e-4, rel=1e-3)
+    with without("weight drift"):
+        assert angle() != pytest.approx(-1e-4, rel=1e-3)
+
+
+def test_steps_that_damping_has_made_short_are_not_convergence():
+    """The slope given is the opposite of the true one, so no step ever helps."""
+    slope, one = sparse.csr_array([[-1.0]]), np.ones(1)
+    rows = SimpleNamespace(evaluate=lambda x, _: x, gradient=lambda forces: -forces, jacobian=lambda: slope)
+    space = SimpleNamespace(units=one, step_scale=one, reach=lambda x, step: 0.8, turn=np.add)
+
+    def converged():
+        problem, none = Problem(space, rows, (), one, one, one), np.zeros(1, bool)
+        return (
+            GaussNewton(problem, Gain(sparse.csc_array(slope)), Regularisation(none, none), 1e-6)
+            .solve(0 * one, 50)
+            .converged
+        )
+
+    assert not converged()
+    with without("no end under heavy damping"):
+        assert converged()
+
+
+def test_a_zero_pivot_in_a_later_factorisation_is_noticed():
+    gain = Gain(sparse.csc_array(np.ones((2, 2))))
+    gain.rows, gain.exact, gain.damping = sparse.csr_array(np.eye(2)), np.zeros(0, int), np.zeros(2)
+    for upper in ([1.0, 0.0, 1.0], [1.0, 1.0, 1.0]):  # the identity, and then a singular matrix
+        gain._matrix.data = np.array(upper)
+        gain._factor_normal(gain.rows, np.ones(2), np.full(2, 0.5))
+    assert gain.factors() is None
+    assert gain.augmented
