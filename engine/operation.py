@@ -41,13 +41,18 @@ class Operation:
     def buses(self) -> dict[str, Floats]:
         """`p_mw` and `q_mvar` are what a meter of the injection reads, so what shunts draw is given apart."""
         solution, kv, mva = self.solution, self.circuit.buses.kv, self.circuit.base_mva
-        vm, size = np.abs(solution.voltage), len(kv)
-        power, shunt = mva * solution.voltage * self._current[:size].conj(), mva * vm**2 * self.network.shunt.conj()
+        voltage, at, phasing = solution.voltage, np.arange(len(kv)), self.circuit.phasing
+        vm = np.abs(voltage)
+        shunt = mva * vm**2 * self.network.shunt.conj()
+        if phasing:  # a wire's injection counts the source and the legs between wires
+            at = np.where(phasing.feed < 0, at, self._ends[1, phasing.feed])
+            shunt += mva * voltage * (phasing.shunts @ voltage).conj()
+        power = mva * voltage * self._current[at].conj()
         return {
             "kv": kv,
             "vm_kv": vm * kv,
-            "p_mw": np.where(solution.known_p[:size], power.real, np.nan),
-            "q_mvar": np.where(solution.known_q[:size], power.imag, np.nan),
+            "p_mw": np.where(solution.known_p[at], power.real, np.nan),
+            "q_mvar": np.where(solution.known_q[at], power.imag, np.nan),
             "shunt_mw": shunt.real + 0.0,
             "shunt_mvar": shunt.imag + 0.0,  # adding 0.0 turns -0.0 into 0.0
         }
@@ -56,7 +61,7 @@ class Operation:
     def branches(self) -> dict[str, Floats]:
         mva, flows = self.circuit.base_mva, self.solution.flows
         kv = np.append(self.circuit.buses.kv, np.nan)[self.circuit.branches.nodes.T]
-        current = self._magnitudes[0] * mva / (np.sqrt(3) * kv)
+        current = self._magnitudes[0] * mva / (kv if self.circuit.phasing else np.sqrt(3) * kv)
         powers = {f"{key}_{'mw' if key[0] == 'p' else 'mvar'}": mva * flow for key, flow in flows.items()}
         return powers | {"i_from_ka": current[0], "i_to_ka": current[1], "loss_mw": self._loss, "loading": self.loading}
 
@@ -64,7 +69,8 @@ class Operation:
     def losses_mw(self) -> float:
         """Of all branches. A power flow's dark islands lose nothing, but what an estimate cannot see may."""
         flow = self.solution.analysis == "pf"
-        return float((np.nansum if flow else np.sum)(self._loss)) if self.solution.state is not None else np.nan
+        loss = self._loss[self.circuit.phasing.element >= 0] if self.circuit.phasing else self._loss
+        return float((np.nansum if flow else np.sum)(loss)) if self.solution.state is not None else np.nan
 
     @cached_property
     def loading(self) -> Floats:

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from ecsim.engine.mna.kernels import measure
-from ecsim.engine.mna.meters import read_meters, terminals
+from ecsim.engine.mna.meters import Totals, read_meters, terminals
 from ecsim.engine.mna.network import Network
 from ecsim.engine.notes import Note, about
 from ecsim.models.arrays import Complexes, Expr, Floats, Ints, Mask
@@ -149,12 +149,16 @@ class Solution:
             return np.full(len(readings), np.nan)
         terminal = terminals(self.network)
         voltage, current = self._phasors
-        found = read_meters(readings, terminal, voltage, current)[0]
+        found = read_meters(self.network, terminal, voltage, current)[0]
         angles = readings.angles
         measured = np.nan_to_num(self.values[angles])
         found[angles] = measured + (found[angles] - measured + 180) % 360 - 180
         flow_known = self.known_p[terminal] & self.known_q[terminal]
-        known = self.used | (self.known[readings.bus] & (flow_known | readings.of("vm", "va", "vr", "vi")))
+        known = self.known[readings.bus] & (flow_known | readings.of("vm", "va", "vr", "vi"))
+        totals = Totals.of(self.network)
+        parts = (self.known_p & self.known_q & np.append(self.known, True)[self.network.terminal_bus])[totals.terminals]
+        known[totals.readings] = (parts | (totals.terminals < 0)).all(axis=1)
+        known |= self.used
         no_direction = readings.of("pf", "phi", "ia") & (
             np.abs(current[terminal]) < 1e-10 * self.network.typical_strength
         )
@@ -235,6 +239,7 @@ class Solution:
         if self.values is not None:
             true, estimated = (_voltage_readings(self.circuit, voltage) for voltage in (truth, self.voltage))
             scored = ~np.isnan(true + estimated + self.values) & readings.of("vm", "vr", "vi")
+            scored[Totals.of(self.network).readings] = False
             noise = np.sum((self.values - true)[scored] ** 2)
             xi = np.sum((estimated - true)[scored] ** 2) / noise if noise > 1e-24 else np.nan
         return {"sum_sq": float(np.sum(errors**2)), "xi": float(xi), "max_abs": float(np.abs(errors).max())}

@@ -13,6 +13,7 @@ from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Ints
 from ecsim.models.errors import SolveError
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.phases.lowering import require_balanced
 from ecsim.netlist.table import GROUND
 
 
@@ -41,6 +42,7 @@ class SplitCircuit:
 
 
 def split_circuit(solution: Solution, gpmu: float) -> SplitCircuit:
+    require_balanced(solution.circuit, "the export of a split circuit")
     if solution.state is None or solution.status != "solved":
         raise SolveError(f"there is no complete solution to export: the status is {solution.status}")
     circuit, n = _as_estimated(solution), solution.network.buses

@@ -10,10 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ecsim.models.arrays import Expr, Floats, Mask
+from ecsim.models.arrays import Expr, Floats, Mask, Texts
 from ecsim.models.phasor import Phasor
 
 Columns = Mapping[str, Floats]
+LENGTHS = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "kft": 0.3048, "ft": 0.0003048}
 
 
 class Dimension(Enum):
@@ -120,7 +121,8 @@ class Card:
     """`check` sees the values as written, before defaults are filled in, with flags as columns too.
 
     `params` are what the stamp takes. `attributes` are further keys, such as ratings, that it never sees; `derive`
-    works parameters out from them. Of each pair of `alternatives`, a card has one at most.
+    works parameters out from them. Of each pair of `alternatives`, a card has one at most. `base_factor`
+    gives, from the card's words, a key's voltage base over its bus's.
     """
 
     letter: str
@@ -135,6 +137,7 @@ class Card:
     derive: Callable[[Columns, Bases], Mapping[str, Derived]] = nothing_derived
     alternatives: tuple[tuple[str, str], ...] = ()
     model_type: str = ""
+    base_factor: Callable[[Param, Mapping[str, Texts]], Floats] | None = None
 
     def __post_init__(self) -> None:
         _DECLARED.setdefault((self.letter, self.name), self)

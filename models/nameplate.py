@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ecsim.models.arrays import Floats
+from ecsim.models.arrays import Complexes, Floats
 from ecsim.models.card import Bases, Columns, Derived, Dimension, Fault, Param, given
 
 HOUR = 30.0  # degrees to one step of a vector group's clock number
@@ -48,15 +48,19 @@ def tap_factor(step: Floats, pos: Floats) -> Floats:
     return 1 + np.nan_to_num(step * pos)
 
 
+def magnetising(values: Columns) -> Complexes:
+    """The no-load admittance, on the rating. Rounded figures can put i0 below the loss's own current."""
+    loss = np.nan_to_num(values["p0"] / values["s"])
+    return loss - 1j * np.sqrt(np.fmax(values["i0"] ** 2 - loss**2, 0))
+
+
 def derive(values: Columns, bases: Bases) -> Mapping[str, Derived]:
     """Half of the leakage impedance lies on each side of the magnetising branch. That T is turned into its exact pi."""
     v1, v2 = (np.nan_to_num(values[key], nan=1.0) for key in ("v1", "v2"))
     s, uk = values["s"], values["uk"]
     ur = np.nan_to_num(np.fmax(values["ur"], values["pk"] / s))
     z = (ur + 1j * np.sign(uk) * np.sqrt(uk**2 - ur**2)) * v2**2 / s
-    loss = np.nan_to_num(values["p0"] / s)
-    # Rounded figures can put i0 below the loss's own current, which leaves none for magnetising.
-    y = (loss - 1j * np.sqrt(np.fmax(values["i0"] ** 2 - loss**2, 0))) * s / v2**2
+    y = magnetising(values) * s / v2**2
     series, shunt = z * (1 + z * y / 4), y / (1 + z * y / 4)
     kv = np.nan_to_num(bases.kv, nan=1.0)
     steps_up = (v1 * kv[:, 0] < v2 * kv[:, 1]) & ~np.isnan(bases.kv).any(axis=1)

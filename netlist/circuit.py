@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 
-from ecsim.models.arrays import Complexes, Floats, Ints, Mask
+from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Sparse, Texts
 from ecsim.models.card import Bases, BranchCard, Card, DeviceCard, MeterCard
 from ecsim.models.errors import Diagnostic, Position
 from ecsim.netlist.options import Analysis, Options
 from ecsim.netlist.readings import QUANTITIES, Readings
 from ecsim.netlist.syntax.source import Source
 from ecsim.netlist.syntax.units import unit_factors
-from ecsim.netlist.table import GROUND, Table
+from ecsim.netlist.table import GROUND, Table, leg_factors
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -99,6 +99,36 @@ class ReadingsFile:
     position: Position
 
 
+@dataclass(frozen=True, eq=False)
+class Phasing:
+    """How a circuit of nodes and conductors stands for the three-phase `circuit`. Each node is on the whole power base.
+
+    By node: its `bus` and `wire`; whether it is an `outer` one, a wire of that bus; and `feed`, the conductor whose to
+    end carries what it injects, or -1 if that is its own injection. Inner nodes come last.
+    By conductor: the branch that it is an `element` of, or -1; its label in `wires`; and a number for its `card`.
+    By end, the from ends first: `connection` turns the conductors' own currents into those at the terminals, and
+    `series` and `shunt` are the impedances and admittances that couple them.
+    Between nodes: further `shunts`, and the `anchors` of floating sections.
+    By reading: up to four nodes and conductors at which it is taken, and then -1.
+    """
+
+    circuit: Circuit
+    bus: Ints
+    wire: Texts
+    outer: Mask
+    feed: Ints
+    element: Ints
+    wires: Texts
+    card: Ints
+    connection: Sparse
+    series: Sparse
+    shunt: Sparse
+    shunts: Sparse
+    anchors: Sparse
+    read_nodes: Ints
+    read_conductors: Ints
+
+
 class Sweep(Protocol):
     """The points of `.step`, each of which is a circuit of its own."""
 
@@ -124,6 +154,7 @@ class Circuit:
     hz: float | None = None
     definitions: Any = None  # the netlist's parameters, models and subcircuits, for cards that are added later
     phases: int = 1  # 3 if its cards name phases
+    phasing: Phasing | None = None  # only on the circuit that such a one is lowered to
 
     def cards(self, kind: type[C]) -> list[tuple[C, Table]]:
         """The tables of one kind of card that have rows."""
@@ -149,6 +180,8 @@ class Circuit:
     @cached_property
     def zero_injection(self) -> Mask:
         """The buses that an estimate takes to draw nothing."""
+        if self.phasing:
+            return self.buses.zero & ~self.buses.off
         return (self.buses.zero | ~(self.attached(DeviceCard) | self.attached(MeterCard))) & ~self.buses.off
 
     @cached_property
@@ -179,16 +212,25 @@ class Circuit:
     @cached_property
     def readings(self) -> Readings:
         """Every reading of every live meter, in file order."""
-        return Readings.gather([(table, self.live(table)) for _, table in self.cards(MeterCard)])
+        found = Readings.gather([(table, self.live(table)) for _, table in self.cards(MeterCard)])
+        if self.phasing:
+            return replace(found, bus=self.phasing.read_nodes[:, 0], branch=self.phasing.read_conductors[:, 0])
+        return found
 
     @cached_property
     def reading_factors(self) -> Floats:
         """A reading's value times its factor is in the unit in which it was given, `readings.units`."""
+        if self.phasing:
+            return self.phasing.circuit.reading_factors
         readings = self.readings
         factors, units = np.ones(len(readings)), np.array(readings.units, object)
         for key, param in QUANTITIES.items():
             chosen = readings.of(key)
             kv = self.buses.kv[readings.bus[chosen]]
+            for number, table in enumerate(readings.tables if self.phases > 1 else ()):
+                own = readings.table[chosen] == number
+                factor = leg_factors(table.card, param, table.notes, table.note(f"{key}.unit"))
+                kv[own] *= np.broadcast_to(factor, len(table))[readings.row[chosen][own]]
             factors[chosen] = unit_factors(units[chosen], param.dimension, self.base_mva, kv)
         return factors
 

@@ -40,8 +40,9 @@ def _lengths(table: Table) -> dict[str, Floats]:
 def scalings(table: Table, bases: Bases) -> Mapping[str, Scaling]:
     """For each key that is not taken as written. The table's attributes must be totals."""
     lengths, attributes = _lengths(table), [param.key for param in table.card.attributes]
+    columns = {**table.values, **table.flags}
     with np.errstate(all="ignore"):  # the card's checks report what cannot be worked out
-        derived = table.card.derive(table.values, bases) if np.any(given(table.values, *attributes)) else {}
+        derived = table.card.derive(columns, bases) if np.any(given(columns, *attributes)) else {}
     ones, found = np.ones(len(table)), {}
     for key in lengths.keys() | derived.keys():
         step = derived.get(key, Derived())

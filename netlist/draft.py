@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ecsim.models import CARDS
 from ecsim.models.arrays import Floats, Ints, Mask, Texts
 from ecsim.models.errors import InputError
+from ecsim.models.phases import cards_for
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.table import INJECTION, Spread, Table, blank_note, faults, out_of_limits
 
@@ -55,7 +55,7 @@ class Draft:
     """Cards are written in the order in which they are added, unless `rank` interleaves those of several calls."""
 
     def __init__(self, circuit: Circuit) -> None:
-        self._circuit = circuit
+        self._circuit, self._cards = circuit, cards_for(circuit.phases)
         self._parts: dict[str, list[_Part]] = defaultdict(list)
         self._next = 1 + max((int(table.order.max(initial=0)) for table in circuit.tables.values()), default=0)
 
@@ -74,7 +74,10 @@ class Draft:
         order = self._next + (np.arange(len(names)) if rank is None else rank)
         if rank is None:
             self.skip(len(names))
-        columns: dict[str, Any] = {"nodes": np.reshape(nodes, (len(names), len(CARDS[letter].nodes))), "order": order}
+        columns: dict[str, Any] = {
+            "nodes": np.reshape(nodes, (len(names), len(self._cards[letter].nodes))),
+            "order": order,
+        }
         columns |= {**values, **(flags or {})} | ({} if branch is None else {"branch": branch})
         for key, spread in (spreads or {}).items():
             columns |= {f"{key}.{part}": column for part, column in vars(spread).items()}
@@ -90,12 +93,12 @@ class Draft:
             letter: self._circuit.tables[letter]
             if letter in self._circuit.tables and letter not in self._parts
             else self._table(letter)
-            for letter in CARDS
+            for letter in self._cards
         }
         return replace(self._circuit, tables=tables, **changes)
 
     def _table(self, letter: str) -> Table:
-        card, parts = CARDS[letter], self._parts.get(letter, [])
+        card, parts = self._cards[letter], self._parts.get(letter, [])
         by_order = np.argsort(np.concatenate([np.zeros(0, int), *(part.columns["order"] for part in parts)]))
 
         def column(key: str, blank: Any = np.nan) -> Any:
@@ -104,9 +107,15 @@ class Draft:
 
         listed = [name for part in parts for name in part.names]
         names = [listed[k] for k in by_order.tolist()]
-        values = {key: column(key) for key in card.numbers}
+        values = {key: column(key) for key, param in card.numbers.items() if not param.read}
         noted = {key for part in parts for key in part.columns if key.endswith((".unit", ".tag", ".scale", "label"))}
         notes = {key: column(key, blank_note(key)).astype(object) for key in sorted(noted)}
+        for key, param in card.numbers.items():
+            if param.read:
+                values[key] = np.full(len(names), np.nan)
+                if any(key in part.columns for part in parts):
+                    notes[key] = column(key, "").astype(object)
+                    values[key][:] = [param.read(word) if word else np.nan for word in notes[key]]
         flags = {flag: column(flag, False) for flag in card.flags}
         for fault in (*out_of_limits(card, values), *faults(card, values | flags, notes)):
             if fault.rows.any():

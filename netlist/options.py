@@ -54,6 +54,9 @@ class Options:
     seed: int = _number(0, "`.mc`: the seed of the draws", 0, 2**53)
     noise: str = _choice("`.mc`: even within one deviation, as in the paper, or normal", "uniform", "gaussian", "none")
     ecf_limit: float = _number(0.005, "how far, per unit, any bus of an `ecf` answer may be from the weighted estimate")
+    forecasts: float = _number(
+        0.0, "the deviation, such as `30%`, with which an unmetered load's stated power counts", 0, 10
+    )
     model_errors: str = _choice("name errors in the grid's model, mend them, or do not look", "flag", "fix", "off")
     units: str = _choice("the terminal's units; `auto` is `si` where there are voltage bases", "auto", "pu", "si")
     unlisted: str = _choice("a series: readings with no column keep their values, or are left out", "keep", "drop")

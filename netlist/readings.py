@@ -18,6 +18,7 @@ from ecsim.netlist.table import Spread, Table, blank_note
 QUANTITIES: dict[str, Param] = {
     param.key: param for card in CARDS.values() if isinstance(card, MeterCard) for param in card.params
 }
+VOLTAGE_KEYS = ("vr", "vi", "vm", "va")
 _KEYS = list(QUANTITIES)
 _FIELDS = {"order": int, "table": int, "row": int, "quantity": int, "bus": int, "branch": int, "values": float}
 _FIELDS |= {"sd": float, "relative": float, "half_width": float, "lead": bool}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,6 +14,7 @@ from ecsim.models.card import Card, Columns, Dimension, Fault, Param
 
 GROUND = -1
 INJECTION = -1
+_BASED = (Dimension.VOLTAGE, Dimension.CURRENT, Dimension.IMPEDANCE, Dimension.CONDUCTANCE, Dimension.SUSCEPTANCE)
 _BY_ROW = ("branch", "order", "source", "line")
 
 
@@ -159,6 +161,15 @@ def voltage_base(card: Card, param: Param, kv: Floats) -> Floats:
     if "tap" in card.by_key or kv.shape[1] == 1:
         return kv[:, -1]
     return np.where(np.fmin(*kv.T) == np.fmax(*kv.T), np.fmax(*kv.T), np.nan)
+
+
+def leg_factors(card: Card, param: Param, words: Mapping[str, Texts], units: Texts) -> Floats | float:
+    """A key's voltage base over its bus's, which differ in three phases. Volts marked `ln` need no such help."""
+    if not card.base_factor or param.dimension not in _BASED:
+        return 1.0
+    blank = np.full(len(units), "", object)
+    factors = card.base_factor(param, defaultdict(lambda: blank, words))
+    return np.where(["vln" in unit.lower() for unit in units], 1.0, factors)
 
 
 def blank_note(key: str) -> Any:

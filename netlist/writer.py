@@ -17,7 +17,7 @@ from ecsim.netlist.circuit import BUS_KEYS, Circuit
 from ecsim.netlist.derived import Scaling, per_length, scalings
 from ecsim.netlist.syntax.source import printable
 from ecsim.netlist.syntax.units import IMPLAUSIBLE, per_unit, with_suffix
-from ecsim.netlist.table import Spread, Table, blank_note, voltage_base
+from ecsim.netlist.table import Spread, Table, blank_note, leg_factors, voltage_base
 
 _ROUNDING = 1e-15
 _NEVER_BARE = {Dimension.LENGTH: "km", Dimension.CAPACITANCE: "nF", Dimension.FRACTION: "%"}
@@ -34,12 +34,14 @@ def one_line(text: str) -> str:
 
 
 def write_netlist(circuit: Circuit) -> str:
+    circuit = circuit.phasing.circuit if circuit.phasing else circuit
     if circuit.sweep:
         raise EcsimError("a flat netlist cannot hold .step; write one point, circuit.sweep.circuit(index)")
     title = circuit.title if circuit.title.isprintable() else one_line(circuit.title)
     lines = [f".title {title}" if title[:1] == "." or "=" in title or _CARD_LIKE.fullmatch(title) else title]
     lines += [f"* {one_line(comment)}".rstrip() for comment in circuit.comments]
     lines.append(f".base mva={number(circuit.base_mva)}" + (f" hz={number(circuit.hz)}" if circuit.hz else ""))
+    lines += [".phases 3"] * (circuit.phases == 3)
     options = {key: value for key, value in vars(circuit.options).items() if key in circuit.options.stated}
     if options:
         lines.append(".options" + _settings(options))
@@ -117,12 +119,16 @@ def card_keys(circuit: Circuit, table: Table) -> dict[str, list[str]]:
             buses = table.values[key].tolist()
             columns[key] = ["" if math.isnan(bus) else f" {key}={circuit.buses.names[int(bus)]}" for bus in buses]
         elif param.dimension is Dimension.WORD:
-            columns[key] = [_note(key, word) for word in table.note(key).tolist()]
+            columns[key] = [_word(key, word) for word in table.note(key).tolist()]
         elif shown.any():
             columns[key] = _values(table, param, shown, scaling, bases)
     for key in (key for key in table.card.series_keys if key in table.notes):
         columns[key] = [_note(key, value) for value in table.notes[key].tolist()]
     return columns | {flag: _flags(flag, rows) for flag, rows in table.flags.items()}
+
+
+def _word(key: str, word: str) -> str:
+    return f' {key.removesuffix("matrix")}="{word}"' if word and key.endswith("matrix") else _note(key, word)
 
 
 def _note(key: str, value: str | float) -> str:
@@ -138,6 +144,8 @@ def quoted(text: str) -> str:
 def _shown(table: Table, param: Param, scaling: Scaling) -> Mask:
     # People expect some keys even at their defaults, and a card may need one of them.
     expected = np.isnan(scaling.offset) & (param.key in ("r", "x", "vm", "va") or len(table.card.params) <= 2)
+    if f"{param.key}matrix" in table.values:
+        expected &= ~table.has(f"{param.key}matrix")
     shown = table.has(param.key)
     if not math.isnan(param.default):
         shown &= expected | ~np.isclose(table.values[param.key], scaling(param.default), rtol=_ROUNDING, atol=0)
@@ -155,7 +163,8 @@ def _values(table: Table, param: Param, shown: Mask, scaling: Scaling, bases: Ba
     plain = (units == "") & ~spread.given & (scaling.factor == 1) & np.isnan(scaling.offset)
     texts = _pairs(param.key, values, shown & plain)
     rows = np.flatnonzero(shown & ~plain)
-    forms = units, voltage_base(table.card, param, bases.kv), scaling.factor, np.nan_to_num(scaling.offset)
+    kv = voltage_base(table.card, param, bases.kv) * leg_factors(table.card, param, table.notes, units)
+    forms = units, kv, scaling.factor, np.nan_to_num(scaling.offset)
     cells = zip(*(column[rows].tolist() for column in (values, *vars(spread).values())))
     for row, form, cell in zip(rows.tolist(), zip(*(column[rows].tolist() for column in forms)), cells):
         texts[row] = f" {param.key}={_cell(_Form(param.dimension, bases.mva, *form), *cell)}"

@@ -83,6 +83,10 @@ class Coverage:
         if not self.has_voltage.any():
             yield Diagnostic("no PMU reads a voltage phasor")
             return
+        for reading in np.flatnonzero(pairing.present & pairing.summed)[:3]:
+            yield self._about(reading, "is of several phases, which need a G and B each")
+        for bus in np.flatnonzero(self._flows)[:3] if network.coupling else ():
+            yield Diagnostic(f"an RTU at {names[bus]} reads a flow or a delta's line, and not each leg's own load")
         for parameter in network.parameters[:3]:
             yield Diagnostic(f"{parameter.name} is to be estimated")
         sourceless = np.flatnonzero(on & ~network.in_island_with(self.has_voltage))
@@ -100,6 +104,8 @@ class Coverage:
             yield Diagnostic(
                 f"bus {names[bus]} has RTU readings on {self._flows[bus]} of its {network.degree[bus]} branches"
             )
+        if network.coupling:  # a source's inner voltage is free, as a PMU's injection is
+            on[network.circuit.tables["V"].nodes] = False
         for bus in np.flatnonzero(on & ~(self.has_voltage | self.has_rtu | self.zero))[:3]:
             yield Diagnostic(f"bus {names[bus]} has an injection that no meter reads")
 

@@ -12,7 +12,7 @@ from ecsim.engine.estimation import restarts
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.structure import Structure
 from ecsim.engine.estimation.weights import Measured, Weighting
-from ecsim.engine.mna.meters import VOLTAGE_KEYS, terminals, usable
+from ecsim.engine.mna.meters import Totals, terminals, usable
 from ecsim.engine.mna.network import Network
 from ecsim.engine.mna.pattern import gain_pattern
 from ecsim.engine.solvers.gain import Gain
@@ -21,6 +21,7 @@ from ecsim.engine.solvers.problem import Fit, Problem, Regularisation
 from ecsim.engine.solvers.sensitivity import Sensitivity
 from ecsim.models.arrays import Floats, Mask
 from ecsim.netlist.options import Options
+from ecsim.netlist.readings import VOLTAGE_KEYS
 
 _STRUCTURES_KEPT = 3
 _WEAK_ITERATIONS, _WEAK_WORK = 60, 500_000  # a weakly determined fit gets the first, or the second over its unknowns
@@ -59,7 +60,10 @@ class Fitter:
 
     @cached_property
     def gain(self) -> Gain:
-        return Gain(gain_pattern(self.network, self.terminal[~self.network.circuit.readings.of(*VOLTAGE_KEYS)]))
+        network, sums = self.network, Totals.of(self.network).terminals
+        flows = self.terminal[~network.circuit.readings.of(*VOLTAGE_KEYS)]
+        forecast = np.arange(network.buses if self.options.forecasts else 0)
+        return Gain(gain_pattern(network, np.concatenate([flows, forecast]), sums))
 
     def forget(self) -> None:
         """Makes the next fit independent of the earlier ones, to the last bit."""
@@ -67,7 +71,9 @@ class Fitter:
 
     def structure(self, present: Mask) -> Structure:
         key = np.packbits(present).tobytes()
-        found = self._structures.pop(key, None) or Structure(Pairing(self.network, self.terminal, present))
+        found = self._structures.pop(key, None) or Structure(
+            Pairing(self.network, self.terminal, present, self.options.forecasts)
+        )
         self._structures[key] = found
         if len(self._structures) > _STRUCTURES_KEPT:
             del self._structures[next(iter(self._structures))]
@@ -92,7 +98,8 @@ class Fitter:
         state += self.gain.solve(problem.equations.gradient(problem.weights * residuals), residuals[problem.exact])[0]
         voltage = network.voltages(state)
         voltage *= rows.rescale(state, measured)
-        voltage[~((np.abs(voltage) > 1e-3) & (np.abs(voltage) < 1e6))] = 1.0
+        absurd = ~(((np.abs(voltage) > 1e-3) | network.neutral) & (np.abs(voltage) < 1e6))
+        voltage[absurd] = network.level[absurd]
         return np.nan_to_num(state)
 
     def start(self, structure: Structure, measured: Measured) -> tuple[Floats, int]:

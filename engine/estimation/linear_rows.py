@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -57,7 +58,9 @@ class LinearRows:
             return np.concatenate([*(pairing.terminal[first] for first, _ in pairs), *more])
 
         voltages, currents = at(self._voltages, self._anchors), at(self._currents, network.end_terminals(0)[self._ties])
-        powers = network.meter_probes(at(self._powers))
+        self._legs = np.nonzero(pairing.splits.legs >= 0)
+        self._forecast = np.flatnonzero(pairing.forecasts.given.any(axis=0))
+        powers = network.meter_probes(at(self._powers, pairing.splits.legs[self._legs], self._forecast))
         blocks = [
             Block(VOLTAGE_ALONG, network.meter_probes(np.tile(voltages, 2))),
             Block(CURRENT_ALONG, network.meter_probes(np.tile(currents, 2))),
@@ -85,7 +88,7 @@ class LinearRows:
 
     def load(self, measured: Measured) -> Problem:
         value, sd, floor, network = measured.value, measured.sd, measured.floor, self.pairing.network
-        angles = np.concatenate([self._reference_angles, value[self.pairing.index["va"]], np.zeros(network.buses)])
+        angles = np.concatenate([self._reference_angles, value[self.pairing.index["va"]], np.angle(network.level)])
         anchors = angles[self._anchor_choice], 1.0, 0.0, self._anchor_sd, self._anchor_sd
         tie_sd = tie_deviations(network, self._ties, _LOOSE_TIE)
         data, targets, sds = [], [], []
@@ -105,8 +108,9 @@ class LinearRows:
             targets += rest[:2]
             sds += rest[2:]
         admittance, deviation = self._admittances(value, sd)
-        data += [(admittance.real.copy(), admittance.imag.copy())] * 2
         deviation = np.where(deviation > 0, np.maximum(deviation, floor[np.hstack(self._powers)[0]]), 0.0)
+        admittance, deviation = map(np.concatenate, zip((admittance, deviation), *self._loose_admittances(measured)))
+        data += [(admittance.real.copy(), admittance.imag.copy())] * 2
         target = np.concatenate([*targets, np.zeros(2 * len(admittance)), self._rest.target])
         all_sd = np.concatenate([*sds, deviation, deviation, self._rest.sd])
         return Problem(network, self.equations, data + list(self._rest.data), target, all_sd, self._units)
@@ -131,10 +135,22 @@ class LinearRows:
             deviations.append(np.sqrt((sd[first] ** 2 + second_sd**2 + (power * vm_error * np.abs(reading)) ** 2) / 2))
         return np.concatenate(admittances), np.concatenate(deviations)
 
+    def _loose_admittances(self, measured: Measured) -> Iterator[tuple[Complexes, Floats]]:
+        """The same for the legs that share a total evenly, and for the buses with a forecast."""
+        splits, forecasts, value = self.pairing.splits, self.pairing.forecasts, measured.value
+        total, deviations = self._legs[0], splits.deviations(value, np.maximum(measured.sd, measured.floor))
+        yield ((value[splits.p] + 1j * value[splits.q]) / splits.counts)[total], deviations[total]
+        read = np.zeros((2, len(self.pairing.network.terminal_bus)))
+        for row, key in zip(read, "pq") if len(self._forecast) else ():
+            row[self.pairing.terminal[self.pairing.index[key]]] = value[self.pairing.index[key]]
+        p, q = np.where(forecasts.given[:, self._forecast], forecasts.power[:, self._forecast], read[:, self._forecast])
+        yield p + 1j * q, np.fmax(*forecasts.sd[:, self._forecast])
+
     def rescale(self, state: Floats, measured: Measured, trusted: Mask | None = None) -> Floats:
         """The factor by which each bus's voltage is to be scaled, to fit its island's `vm` readings."""
         network, readings = self.pairing.network, self.pairing.readings
         found = self.pairing.index["vm"]
+        found = found[~network.neutral[readings.bus[found]]]
         found = found[self._unscaled[readings.bus[found]] & (True if trusted is None else trusted[readings.bus[found]])]
         island, size = network.island[readings.bus[found]], np.abs(network.voltages(state))[readings.bus[found]]
         weight = np.maximum(measured.sd, measured.floor)[found] ** -2.0

@@ -53,7 +53,7 @@ class Method(ABC):
         seen, fit, names = estimate.structure.seen, estimate.fit, self.circuit.buses.names
         known, powers, state = seen.buses, seen.powers, fit.state if fit.converged else None
         vm = np.abs(self.network.voltages(fit.state))
-        low = known & (vm < _COLLAPSED) & fit.converged
+        low = known & (vm < _COLLAPSED) & ~self.network.neutral & fit.converged
         if low.any():
             notes += about("collapsed", names, low, float(vm[low].min()))
             low &= ~self._read_so_low(snapshot, estimate)
@@ -62,6 +62,10 @@ class Method(ABC):
             else:
                 at_ends = np.append(low, False)[self.network.ends].any(axis=1)
                 known, powers = known & ~low, powers & ~np.concatenate([low, at_ends, at_ends])
+        pairing = estimate.structure.pairing
+        notes += about("forecast", names, pairing.forecasts.given.any(axis=0), pairing.forecast_sd)
+        if len(split := pairing.splits.p[np.unique(pairing.splits.total)]):
+            notes += about("even_split", self.circuit.readings.elements, split)
         status = "infeasible" if len(fit.conflicts) else "not_converged"
         if state is not None and (status := status_of(known, self.circuit)) == "partial":
             notes += about("reference", names, estimate.structure.pairing.references[0])

@@ -57,7 +57,7 @@ def counted(pairing: Pairing) -> Mask:
 
 def analyse(pairing: Pairing) -> Observability:
     network = pairing.network
-    known, by_topology = _by_topology(pairing)
+    known, by_topology = _as_power_flow(pairing) if network.coupling else _by_topology(pairing)
     free = np.ones(network.size, bool)
     free[: 2 * network.buses] = np.repeat(~known, 2)
     free[network.first_parameter :] = False  # each has its stated value
@@ -72,13 +72,25 @@ def analyse(pairing: Pairing) -> Observability:
     return Observability(buses, powers, free, by_topology and not open_question.any(), pairing.metered & ~known)
 
 
+def _as_power_flow(pairing: Pairing) -> tuple[Mask, bool]:
+    """In three phases a flow in one wire settles nothing, so only this case is told by topology: an island with one
+    source, whose size and angle the readings give, and with every other injection known."""
+    network, sources = pairing.network, pairing.network.circuit.tables["V"].nodes[:, 0]
+    lacking = ~pairing.known_injections & ~network.circuit.buses.off
+    lacking[sources] = np.bincount(network.island[sources], minlength=network.buses)[network.island[sources]] > 1
+    sized, phasors = (buses[~network.neutral[buses]] for buses in (pairing.buses_with("vm"), pairing.phasor_buses))
+    anchored = network.in_island_with(np.append(np.intersect1d(pairing.references[0], sources), phasors))
+    known = network.in_island_with(sources) & ~network.in_island_with(lacking)
+    return known & anchored & network.in_island_with(np.append(sized, phasors)), True
+
+
 def _by_topology(pairing: Pairing) -> tuple[Mask, bool]:
     network, n = pairing.network, pairing.network.buses
     complete = pairing.complete_terminals
     measured = network.live & (complete[network.end_terminals(0)] | complete[network.end_terminals(1)])
     open_ends = network.ends[network.live & ~measured]
     has_open_end = np.bincount(open_ends[open_ends >= 0], minlength=n) > 0
-    lacking = has_open_end & ~(complete[:n] | network.circuit.zero_injection)  # a known injection
+    lacking = has_open_end & ~pairing.known_injections
 
     def reached(buses: Ints | Mask, label: Ints) -> Mask:
         marked = np.zeros(2 * n, bool)
@@ -107,7 +119,7 @@ def _by_topology(pairing: Pairing) -> tuple[Mask, bool]:
 def lossless(pairing: Pairing, seen: Observability) -> NullSpace | None:
     """What would be left open in a lossless grid at no load. An observable bus among that is seen only through losses,
     which are the same for a flow in either direction, so another state may fit the readings as well."""
-    if not (seen.weak & seen.buses).any():
+    if pairing.network.coupling or not (seen.weak & seen.buses).any():
         return None
     columns = np.ones(pairing.network.size, bool)
     columns[: 2 * pairing.network.buses] = np.repeat(seen.weak, 2)

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ecsim.engine.mna.meters import VOLTAGE_KEYS
+from ecsim.engine.estimation.assumptions import EvenSplits, Forecasts
+from ecsim.engine.mna.meters import Totals
 from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.card import DeviceCard
-from ecsim.netlist.readings import QUANTITIES
+from ecsim.netlist.readings import QUANTITIES, VOLTAGE_KEYS
 
 ABSOLUTE_KEYS = ("vr", "vi", "va", "ir", "ii", "ia")  # these depend on where the angles are counted from
 VOLTAGE_PAIRS = (("vr", "vi"), ("vm", "va"))
@@ -22,17 +23,19 @@ _PAIRS = (*VOLTAGE_PAIRS, *POWER_PAIRS, *CURRENT_PAIRS)
 class Pairing:
     """A reading's partner is on its own card if possible, else the first at its terminal; -1 if there is none.
 
-    Only `present` readings serve as partners.
+    Only `present` readings serve as partners, and a total only on its own card. `forecast_sd` is the option `forecasts`.
     """
 
-    def __init__(self, network: Network, terminal: Ints, present: Mask) -> None:
-        self.network, self.terminal, self.present = network, terminal, present
+    def __init__(self, network: Network, terminal: Ints, present: Mask, forecast_sd: float = 0.0) -> None:
+        self.network, self.terminal, self.present, self.forecast_sd = network, terminal, present, forecast_sd
         self.readings = readings = network.circuit.readings
         self._all = {key: np.flatnonzero(readings.quantity == code) for code, key in enumerate(QUANTITIES)}
         self.index = {key: found[present[found]] for key, found in self._all.items()}
         self.partner = np.full(len(readings), -1)
         card = np.cumsum(np.diff(readings.order, prepend=0) != 0)
-        for place in (card, terminal):
+        self.totals, self.summed = Totals.of(network), np.zeros(len(readings), bool)
+        self.summed[self.totals.readings] = True
+        for place in (card, np.where(self.summed, len(network.terminal_bus) + card, terminal)):
             for first, second in _PAIRS:
                 for key, wanted in ((first, second), (second, first)):
                     single = self._all[key][self.partner[self._all[key]] < 0]
@@ -47,8 +50,9 @@ class Pairing:
         first[place[offered]] = offered
         return first[place[seekers]]
 
-    def pairs(self, first: str, second: str) -> tuple[Ints, Ints]:
-        a, b = self.index[first], self.index[second]
+    def pairs(self, first: str, second: str, summed: bool = False) -> tuple[Ints, Ints]:
+        """Of one terminal each, or else the totals."""
+        a, b = (self.index[key][self.summed[self.index[key]] == summed] for key in (first, second))
         a = a[self.partner_is(a, second)]
         b = b[self.partner_is(b, first)]
         b = b[self.partner[self.partner[b]] != b]
@@ -78,13 +82,44 @@ class Pairing:
     def complete_terminals(self) -> Mask:
         """Where the complex current follows from the readings and the bus's voltage."""
         complete = np.zeros(len(self.network.terminal_bus), bool)
-        complete[self.terminal[self.present & (self.partner >= 0) & ~self.readings.of(*VOLTAGE_KEYS)]] = True
+        complete[self.terminal[self._single & (self.partner >= 0) & ~self.readings.of(*VOLTAGE_KEYS)]] = True
         return complete
+
+    @cached_property
+    def _single(self) -> Mask:
+        return self.present & ~self.summed
+
+    @cached_property
+    def splits(self) -> EvenSplits:
+        settled = self.complete_terminals[: self.network.buses] | self.network.circuit.zero_injection
+        return EvenSplits(self.totals, *self.pairs("p", "q", summed=True), settled)
+
+    @cached_property
+    def forecasts(self) -> Forecasts:
+        """Of the powers that no meter reads."""
+        return Forecasts.of(self.network, self.forecast_sd).without(self._injections_read | ~self.metered)
+
+    @cached_property
+    def _injections_read(self) -> Mask:
+        """By bus, P and then Q."""
+        read = np.tile(np.append(self.complete_terminals, False), (2, 1))
+        read[:, self.splits.legs] = True
+        for row, keys in zip(read, (("p", "g"), ("q", "b"))):
+            row[self.terminal[self._single & self.readings.of(*keys)]] = True
+        return read[:, : self.network.buses]
+
+    @cached_property
+    def known_injections(self) -> Mask:
+        """The buses whose injection is zero, read, or assumed."""
+        known = self.complete_terminals[: self.network.buses] | self.network.circuit.zero_injection
+        if self.forecast_sd or len(self.splits.p):
+            known |= (self._injections_read | self.forecasts.given).all(axis=0)
+        return known
 
     @cached_property
     def beside_power(self) -> Mask:
         """The readings at a terminal where P, Q or a part of the current is read."""
-        return np.isin(self.terminal, self.terminal[self.present & self.readings.of("p", "q", "g", "b", "ir", "ii")])
+        return np.isin(self.terminal, self.terminal[self._single & self.readings.of("p", "q", "g", "b", "ir", "ii")])
 
     @cached_property
     def metered(self) -> Mask:
@@ -115,6 +150,9 @@ class Pairing:
         buses += [np.flatnonzero(involved[:-1]), self.readings.bus[self.present]]
         bus = np.concatenate(buses)
         angle = np.concatenate([*angles, np.zeros(len(bus))])[: len(bus)]
+        if network.coupling:  # a source's own angle, or else the one that a wire has with no load
+            angle = np.angle(network.level[bus])
+            bus, angle = bus[~network.neutral[bus]], angle[~network.neutral[bus]]
         needs = np.flatnonzero(floating[bus])
         chosen = needs[network.first_of_each_island(bus[needs])]
         return bus[chosen], angle[chosen]

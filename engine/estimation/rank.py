@@ -37,7 +37,7 @@ class NullSpace:
         self._network = network = Network(circuit, actual.parameters, admittance_range=span, lossless=lossless)
         self._state = _generic_state(network, pairing, random, 0.0 if lossless else 1.0)
         self._columns, self._units = columns, sparse.diags_array(network.units)
-        jacobian = self._jacobian(Pairing(network, pairing.terminal, pairing.present), chosen)
+        jacobian = self._jacobian(Pairing(network, pairing.terminal, pairing.present, pairing.forecast_sd), chosen)
         if lossless:  # no current has no angle, but a power and its angle give both P and Q at any other
             angles = chosen & circuit.readings.of("pf", "phi", "ia") & (pairing.partner < 0)
             jacobian = sparse.vstack([jacobian, self._powers(pairing.terminal[angles])], format="csr")
@@ -49,9 +49,7 @@ class NullSpace:
 
     def _jacobian(self, pairing: Pairing, chosen: Mask) -> Sparse:
         network, state, rows = self._network, self._state, ReadingRows(pairing, chosen)
-        values, leads = read_meters(
-            pairing.readings, pairing.terminal, network.voltages(state), network.currents(state)
-        )
+        values, leads = read_meters(network, pairing.terminal, network.voltages(state), network.currents(state))
         ones, faint = np.ones(len(values)), np.full(len(values), _MOVES * network.typical_strength)
         rows.load(Measured(values, *in_radians(pairing.readings, values, 1.0, leads), ones, faint)).residuals(state)
         return unit_rows(rows.equations.jacobian() @ self._units)
@@ -80,7 +78,8 @@ def _generic_state(network: Network, pairing: Pairing, random: np.random.Generat
     """A random state in which the zero injections, the switches' laws and the reference angles hold. The rank depends
     on that: a current that is not zero changes when its whole group of buses turns."""
     n, none = network.buses, (np.zeros(0, int), np.zeros(0))
-    state = network.flat_state(np.exp(variety * (random.uniform(-0.1, 0.1, n) + 1j * random.uniform(-0.2, 0.2, n))))
+    spread = np.exp(variety * (random.uniform(-0.1, 0.1, n) + 1j * random.uniform(-0.2, 0.2, n)))
+    state = network.flat_state(np.where(network.neutral, spread - 1, network.level * spread))
     currents, phasors = slice(2 * n, network.first_parameter), slice(0, network.first_parameter)
     state[currents] = variety * network.units[currents] * random.standard_normal(network.first_parameter - 2 * n)
     rest = Circuitry(network, 0, none, pairing.metered)
@@ -90,7 +89,8 @@ def _generic_state(network: Network, pairing: Pairing, random: np.random.Generat
     linear = unit_rows(laws.jacobian()[rest.sd == 0][:, phasors] @ sparse.diags_array(units))
     lawful = state.copy()
     lawful[phasors] = Projector(linear, _NULL)((state[phasors] / units)[:, None])[:, 0] * units
-    dead = network.in_island_with(np.abs(network.voltages(lawful)) < _FAINT)  # nothing there can hold up a voltage
+    # Nothing in such an island can hold up a voltage.
+    dead = network.in_island_with((np.abs(network.voltages(lawful)) < _FAINT) & ~network.neutral)
     voltage = network.voltages(lawful)
     voltage[dead] = network.voltages(state)[dead]
     buses, angles = pairing.references

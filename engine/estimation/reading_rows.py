@@ -11,10 +11,12 @@ from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.weights import FLOW_KEYS, Measured
 from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel
+from ecsim.engine.mna.meters import summed
 from ecsim.engine.solvers.gain import scale_rows
 from ecsim.engine.solvers.problem import Problem
 from ecsim.models import pmu, rtu
 from ecsim.models.arrays import Floats, Ints, Mask, Sparse
+from ecsim.models.phases.devices import SUMMED
 from ecsim.netlist.readings import QUANTITIES
 
 _DIRECT = ("im", "vm", "vr", "vi", "ir", "ii", "p", "q", "g", "b")  # im comes first: see `magnitudes`
@@ -26,14 +28,17 @@ class ReadingRows:
     """A current's magnitude and angle become its components along and across the reading, which are linear in the
     current and smooth at zero. Either one alone is used as it is.
 
-    `reading` gives the reading behind each of the first rows, and `circuitry` holds the next. The last are a prior
-    for the `weak` buses: an ordinary voltage, and little current in their branches.
+    `reading` gives the reading behind each of the first rows, and `circuitry` holds the next. Then come the even
+    splits and the forecasts. The last are a prior for the `weak` buses: an ordinary voltage, and little current in
+    their branches.
     """
 
     def __init__(self, pairing: Pairing, chosen: Mask, weak: Mask | None = None) -> None:
         self.pairing, self.chosen, network, readings = pairing, chosen, pairing.network, pairing.readings
-        partner = pairing.partner
-        index = {key: np.flatnonzero(chosen & (readings.quantity == code)) for code, key in enumerate(QUANTITIES)}
+        partner, single, totals, splits = pairing.partner, chosen & ~pairing.summed, pairing.totals, pairing.splits
+        index = {key: np.flatnonzero(single & (readings.quantity == code)) for code, key in enumerate(QUANTITIES)}
+        sums = [np.flatnonzero((chosen & readings.of(key))[totals.readings]) for key in SUMMED]
+        self._totals = totals.readings[np.concatenate(sums)]
         im, lag, ia = index["im"], np.concatenate([index["phi"], index["pf"]]), index["ia"]
         projected = (partner[im] >= 0) & (~readings.exact[im] | readings.exact[partner[im]])
         absolute = pairing.partner_is(im, "ia")
@@ -49,22 +54,28 @@ class ReadingRows:
         ]
         members = [(Kernel(measure), index[key]) for key in _DIRECT if (measure := QUANTITIES[key].measure)]
         members += [(kernel, np.concatenate(parts)) for kernel, *parts in self._framed]
-        self.reading: Ints = np.concatenate([found for _, found in members])
+        self.reading: Ints = np.concatenate([found for _, found in members] + [self._totals])
         self._direct = self.reading[: sum(len(index[key]) for key in _DIRECT)]
         self._magnitudes = slice(0, len(index["im"]))
         self.circuitry = Circuitry(network, len(self.reading), pairing.references, pairing.metered)
         blocks = [Block(kernel, network.meter_probes(pairing.terminal[found])) for kernel, found in members]
+        blocks += [summed(network, QUANTITIES[key].measure, totals.terminals[rows]) for key, rows in zip(SUMMED, sums)]
+        self._weights = [tuple(totals.weights[rows].T.copy()) for rows in sums]
+        self._forecast = pairing.forecasts.given
+        assumed = [summed(network, part, splits.legs[splits.total]) for part in (rtu.p, rtu.q)]
+        for part, buses in zip((rtu.p, rtu.q), self._forecast):
+            assumed.append(Block(Kernel(part), network.meter_probes(np.flatnonzero(buses))))
         self._weak, self._ties = none, none
         if weak is not None:
-            self._weak = np.flatnonzero(weak)
+            self._weak = np.flatnonzero(weak & ~network.neutral)
             self._ties = np.flatnonzero(network.live & weak[network.ends].any(axis=1) & (network.ends >= 0).all(axis=1))
         prior = [Block(Kernel(pmu.vm), network.meter_probes(self._weak))]
         prior += [Block(Kernel(part), network.meter_probes(network.buses + self._ties)) for part in (pmu.ir, pmu.ii)]
-        self.equations = Equations(network, blocks + self.circuitry.blocks + prior)
+        self.equations = Equations(network, blocks + self.circuitry.blocks + assumed + prior)
         flows = readings.of(*FLOW_KEYS) | (readings.of("phi", "pf", "ia") & (partner >= 0))
         own = np.where(flows[self.reading], network.typical_strength, 1.0)
-        tied = np.full(2 * len(self._ties), network.typical_strength)
-        self._units = np.concatenate([own, self.circuitry.units, np.ones(len(self._weak)), tied])
+        loose, tied = (np.full(k, network.typical_strength) for k in (sum(map(len, assumed)), 2 * len(self._ties)))
+        self._units = np.concatenate([own, self.circuitry.units, loose, np.ones(len(self._weak)), tied])
 
     def load(self, measured: Measured, prior_width: float = 1.0) -> Problem:
         value, sd, partner, network = measured.value, measured.sd, self.pairing.partner, self.pairing.network
@@ -79,13 +90,17 @@ class ReadingRows:
                 across(value[partner[angles]], sd[partner[angles]], sd[angles], measured.floor[partner[angles]]),
                 sd[lone],
             ]
-        targets.append(self.circuitry.target)
-        sds.append(self.circuitry.sd)
+        splits, forecasts = self.pairing.splits, self.pairing.forecasts
+        uneven = np.tile(splits.deviations(value, np.maximum(sd, measured.floor))[splits.total], 2)
+        targets += [value[self._totals], self.circuitry.target, 0 * uneven, forecasts.power[self._forecast]]
+        sds += [sd[self._totals], self.circuitry.sd, uneven, forecasts.sd[self._forecast]]
+        data += [*self._weights, *self.circuitry.data, *[()] * (len(self.circuitry.blocks) - len(self.circuitry.data))]
+        data += [tuple(splits.weights.T.copy())] * 2
         if len(self._weak):
             targets += [np.full(len(self._weak), self.pairing.usual_vm(value)), np.zeros(2 * len(self._ties))]
             tie_sd = tie_deviations(network, self._ties, prior_width * _PRIOR_DROP)
             sds += [np.full(len(self._weak), prior_width * _PRIOR_VM), tie_sd, tie_sd]
-        target, data = np.concatenate(targets), data + list(self.circuitry.data)
+        target = np.concatenate(targets)
         curvature = partial(self._curvature, target) if self._magnitudes.stop else None
         return Problem(network, self.equations, data, target, np.concatenate(sds), self._units, curvature)
 

@@ -48,10 +48,12 @@ def huber(fitter: Fitter, structure: Structure, measured: Measured, limit: float
 def _start(fitter: Fitter, structure: Structure, measured: Measured) -> Floats:
     """The linear estimate, unless gross errors have made that absurd too."""
     value, magnitudes = measured.value.copy(), structure.pairing.index["vm"]
+    magnitudes = magnitudes[~fitter.network.neutral[structure.pairing.readings.bus[magnitudes]]]
     usual = structure.pairing.usual_vm(value)
     value[magnitudes[np.abs(np.log(value[magnitudes] / usual)) > _ABSURD]] = usual
     state = fitter.linear_start(structure, replace(measured, value=value))
     voltage = fitter.network.voltages(state)
-    if np.abs(np.log(np.abs(voltage) / usual)).max() > _ABSURD:
-        voltage *= usual / np.abs(voltage)
+    live = ~fitter.network.neutral
+    if np.abs(np.log(np.abs(voltage[live]) / usual)).max() > _ABSURD:
+        voltage[live] *= usual / np.abs(voltage[live])
     return state

@@ -2,26 +2,66 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
 import numpy as np
 
-from ecsim.engine.mna.kernels import measure
+from ecsim.engine.mna.kernels import Block, Kernel, measure
 from ecsim.engine.mna.network import Network
 from ecsim.models import rtu
-from ecsim.models.arrays import Complexes, Floats, Ints, Mask
-from ecsim.netlist.readings import QUANTITIES, Readings
+from ecsim.models.arrays import Complexes, Expr, Floats, Ints, Mask
+from ecsim.netlist.readings import QUANTITIES, VOLTAGE_KEYS
 
-VOLTAGE_KEYS = ("vr", "vi", "vm", "va")
+MOST_PARTS = 4  # the terminals in a total: three phases and a neutral
 
 
 def terminals(network: Network) -> Ints:
-    """Where each reading is taken. A voltage belongs to the bus, whichever channel carries it."""
+    """Where each reading is taken, or the first part of a total. A voltage belongs to the bus, whichever channel
+    carries it."""
     readings = network.circuit.readings
-    terminal = readings.bus.copy()
-    flows = np.flatnonzero((readings.branch >= 0) & ~readings.of(*VOLTAGE_KEYS))
-    branch = readings.branch[flows]
-    at_to_end = network.circuit.branches.nodes[branch, 1] == readings.bus[flows]
-    terminal[flows] = network.buses + branch + at_to_end * len(network.live)
+    return _terminals(network, readings.bus, np.where(readings.of(*VOLTAGE_KEYS), -1, readings.branch))
+
+
+def _terminals(network: Network, bus: Ints, branch: Ints) -> Ints:
+    terminal, flows = bus.copy(), branch >= 0
+    at_to_end = network.circuit.branches.nodes[branch[flows], 1] == bus[flows]
+    terminal[flows] = network.buses + branch[flows] + at_to_end * len(network.live)
     return terminal
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """The `readings` that add up several `terminals`, padded with -1, by these `weights`. A voltage is their mean."""
+
+    readings: Ints
+    terminals: Ints
+    weights: Floats
+
+    @classmethod
+    def of(cls, network: Network) -> Totals:
+        if not (phasing := network.circuit.phasing):
+            return cls(np.zeros(0, int), np.zeros((0, MOST_PARTS), int), np.zeros((0, MOST_PARTS)))
+        found = np.flatnonzero(phasing.read_nodes[:, 1] >= 0)
+        parts = _terminals(network, phasing.read_nodes[found], phasing.read_conductors[found])
+        count = np.where(network.circuit.readings.of("vm")[found], (parts >= 0).sum(axis=1), 1)
+        return cls(found, parts, (parts >= 0) / count[:, None])
+
+
+def summed(network: Network, function: Callable[..., Expr], parts: Ints) -> Block:
+    """Weighted sums of `function(v, i)` at the terminals in each row of `parts`. The weights are its data."""
+    parts = np.where(parts < 0, parts[:, :1], parts)
+    return Block(_sum_kernel(function), np.vstack([network.meter_probes(part) for part in parts.T]))
+
+
+@cache
+def _sum_kernel(function: Callable[..., Expr]) -> Kernel:
+    def total(*columns: Expr) -> Expr:
+        phasors, weights = columns[:-MOST_PARTS], columns[-MOST_PARTS:]
+        return sum(weight * function(v, i) for v, i, weight in zip(phasors[::2], phasors[1::2], weights))
+
+    return Kernel(total, 2 * MOST_PARTS, MOST_PARTS, 4 * MOST_PARTS)
 
 
 def usable(network: Network, terminal: Ints) -> Mask:
@@ -30,13 +70,18 @@ def usable(network: Network, terminal: Ints) -> Mask:
     return live[terminal] & np.isfinite(network.circuit.readings.sd + network.circuit.readings.relative)
 
 
-def read_meters(readings: Readings, terminal: Ints, voltage: Complexes, current: Complexes) -> tuple[Floats, Mask]:
+def read_meters(network: Network, terminal: Ints, voltage: Complexes, current: Complexes) -> tuple[Floats, Mask]:
     """What perfect meters would read, in the netlist's units, and whether each reading's current leads."""
+    readings, totals = network.circuit.readings, Totals.of(network)
     v, i = voltage[readings.bus], current[terminal]
     values = np.empty(len(readings))
     for code, param in enumerate(QUANTITIES.values()):
         found = np.flatnonzero(readings.quantity == code)
         assert param.measure
         values[found] = measure(param.measure, v[found], i[found])
+        if (chosen := readings.quantity[totals.readings] == code).any():
+            parts = totals.terminals[chosen].clip(min=0).ravel()
+            each = measure(param.measure, voltage[network.terminal_bus[parts]], current[parts]).reshape(-1, MOST_PARTS)
+            values[totals.readings[chosen]] = np.sum(each * totals.weights[chosen], axis=1)
     values[readings.angles] *= 180 / np.pi
     return values, measure(rtu.q, v, i) < 0

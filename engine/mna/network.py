@@ -9,15 +9,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ecsim.engine.mna.coupling import Coupling, incidence
 from ecsim.engine.mna.kernels import Block, split
 from ecsim.engine.mna.stamps import branch_laws, law_kernel, shunt_admittances, shunt_law_kernel
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ecsim.models.card import BranchCard, Card, ShuntCard
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.phases.lowering import lowered
 
 # A branch keeps its currents as unknowns if its admittance would swamp its neighbours': if a unit voltage would drive
 # more than the first figure through it, in MVA, or more than the second times what it drives through a typical one.
 _STIFF_MVA, _STIFF_RATIO = 1e8, 1e6
+_STIFF_PHASES = 1e6
+_LOW = 0.3  # p.u. at no load, below which a node is a neutral or a dead phase
 _CURRENT_STEP = 0.01  # a step in a current counts as this share of the voltage that drives it through a typical branch
 
 
@@ -38,12 +42,17 @@ class Parameter:
 
 
 def uncertain_parameters(circuit: Circuit) -> list[Parameter]:
-    found = []
+    """In three phases, the conductors of a card share the parameter of the first."""
+    circuit, found = lowered(circuit), []
     for card, table in (*circuit.cards(BranchCard), *circuit.cards(ShuntCard)):
+        names, first = table.names, np.ones(len(table), bool)
+        if circuit.phasing and isinstance(card, BranchCard) and table.spreads:
+            names = [name.rpartition(".")[0] for name in names]
+            first = np.diff(circuit.phasing.card[circuit.branches.rows[card.letter]], prepend=-1) != 0
         for key, spread in table.spreads.items():
             values, sd = table.values[key], spread.deviation(table.values[key])
-            rows = np.flatnonzero((sd > 0) & circuit.live(table)).tolist()
-            found += [Parameter(table.names[row], card.letter, row, key, values[row], sd[row]) for row in rows]
+            rows = np.flatnonzero((sd > 0) & circuit.live(table) & first).tolist()
+            found += [Parameter(names[row], card.letter, row, key, values[row], sd[row]) for row in rows]
     return sorted(found, key=lambda parameter: circuit.tables[parameter.letter].order[parameter.row])
 
 
@@ -62,6 +71,9 @@ class Network:
     `probes @ state + offset` lists the node voltages, ground, the terminal currents, those shunts' currents, and
     the parameters of the explicit elements. Each terminal in `moved` gets a node of its own. `admittance_range` clips
     the size of admittances, and `lossless` turns them into pure reactances.
+
+    A three-phase circuit is lowered first: its buses are then nodes, and its branches conductors with a `coupling`.
+    The probes gain, for each explicit one, the four phasors that its own stamp sees.
     """
 
     def __init__(
@@ -72,7 +84,8 @@ class Network:
         admittance_range: tuple[float, float] | None = None,
         lossless: bool = False,
     ) -> None:
-        self.circuit, self.parameters = circuit, parameters or []
+        self.circuit = circuit = lowered(circuit)
+        self.parameters = parameters or []
         branches = circuit.branches
         self.buses, self.live = len(circuit.buses), branches.live
         self.terminal_bus: Ints = np.concatenate([np.arange(self.buses), *branches.nodes.T])
@@ -88,9 +101,13 @@ class Network:
         self.ratio: Complexes = -laws[:, 1, 0] / np.where(laws[:, 1, 1] == 0, 1, laws[:, 1, 1])  # at no load
         self.ideal: Mask = self.live & (determinant == 0) & (self.ratio == 1)
         impedance, least = np.abs(determinant), circuit.base_mva / _STIFF_MVA
+        self.coupling = coupling = circuit.phasing and Coupling(circuit, circuit.phasing, laws)
+        if coupling:
+            impedance = coupling.impedance
+            self.ideal &= (impedance == 0) & (coupling.phasing.element >= 0)
         ordinary = impedance[self.live & (impedance >= least)]
         self.typical_strength = float(np.median(1 / ordinary)) if len(ordinary) else 100 / circuit.base_mva
-        least = max(least, 1 / (_STIFF_RATIO * self.typical_strength))
+        least = max(least, 1 / ((_STIFF_PHASES if coupling else _STIFF_RATIO) * self.typical_strength))
         self.low_impedance: Mask = self.live & (impedance < least)
         self.strength: Floats = np.where(self.live, 1 / np.maximum(impedance, least), 0.0)
         self._explicit_rows = {card.letter: np.zeros(len(table), bool) for card, table in circuit.cards(Card)}
@@ -98,12 +115,14 @@ class Network:
             self._explicit_rows[parameter.letter][parameter.row] = True
         self.explicit: Mask = self.low_impedance.copy()
         for letter, rows in branches.rows.items():
-            self.explicit[rows] = self._explicit_rows[letter] = self.explicit[rows] | self._explicit_rows[letter]
-        scale = np.where(self.live & ~self.explicit, -1 / np.where(self.low_impedance | ~self.live, 1, determinant), 0)
+            self.explicit[rows] |= self._explicit_rows[letter]
+        self.explicit = coupling.whole_cards(self.explicit) if coupling else self.explicit
+        self._explicit_rows |= {letter: self.explicit[rows] for letter, rows in branches.rows.items()}
         self.shunt = shunt_admittances(circuit, self._explicit_rows)
+        self._scale = 1.0 * (self.live & ~self.explicit)
         if admittance_range:
-            scale *= np.clip(self.strength, *admittance_range) / np.where(self.live, self.strength, 1)
-        inverse = np.array([[d, -b], [-c, a]]) * scale
+            self._scale *= np.clip(self.strength, *admittance_range) / np.where(self.live, self.strength, 1)
+        inverse = np.array([[d, -b], [-c, a]]) * (-1 / np.where(determinant == 0, 1, determinant) * self._scale)
         self.admittance = np.einsum("ijn,njk->ikn", inverse, laws[:, :, :2])
         if lossless:
             self.admittance = np.abs(self.admittance) * np.array([[-1j, 1j], [1j, -1j]])[:, :, None]
@@ -113,7 +132,8 @@ class Network:
         self._shunt_buses = np.concatenate([np.zeros(0, int), *shunts])
         self.first_parameter = 2 * (self.nodes + 2 * int(self.explicit.sum()) + len(self._shunt_buses))
         self.size = self.first_parameter + len(self.parameters)
-        self.phasors = self.nodes + 1 + len(self.terminal_bus) + len(self._shunt_buses)
+        self._first_inner = self.nodes + 1 + len(self.terminal_bus) + len(self._shunt_buses)
+        self.phasors = self._first_inner + (4 * int(self.explicit.sum()) if coupling else 0)
         self.offset, self._card_probes, self.parameter_probes = self._lay_out_parameters()
         self.probes = self._assemble()
         counts = [2 * self.nodes, self.first_parameter - 2 * self.nodes, len(self.parameters)]
@@ -123,12 +143,7 @@ class Network:
 
     def _assemble(self) -> Sparse:
         first = self.nodes + 1
-        plain, explicit = np.flatnonzero(self.live & ~self.explicit), np.flatnonzero(self.explicit)
-        entries = []
-        for end in (0, 1):
-            terminals = self.end_terminals(end)
-            entries += [(terminals[plain], self.ends[plain, k], self.admittance[end, k, plain]) for k in (0, 1)]
-            entries.append((terminals[explicit], self.current_unknowns(end), np.ones(len(explicit))))
+        entries, further = self._coupled_currents(self.coupling) if self.coupling else (self._own_currents(), None)
         own = np.arange(len(self._shunt_buses))
         entries.append((len(self.terminal_bus) + own, self.first_parameter // 2 - len(own) + own, np.ones(len(own))))
         terminal, column, value = (np.concatenate(part) for part in zip(*entries))
@@ -140,12 +155,41 @@ class Network:
         columns = np.concatenate([nodes, column, column[bus >= 0], buses])
         values = np.concatenate([np.ones(self.nodes), value, -value[bus >= 0], -self.shunt])
         index = rows.astype(np.int32), columns.astype(np.int32)
-        probes = split(sparse.csr_array((values, index), (self.phasors, self.first_parameter // 2)))
+        probes = sparse.csr_array((values, index), (self.phasors, self.first_parameter // 2))
+        probes = split(probes if further is None else probes + further)
         count = len(self.parameters)
         places = self.parameter_probes - probes.shape[0], self.first_parameter + np.arange(count)
         unknown = sparse.csr_array((np.ones(count), places), (len(self.offset) - probes.shape[0], self.size))
         probes.resize(probes.shape[0], self.size)
         return sparse.vstack([probes, unknown], format="csr") if unknown.shape[0] else probes
+
+    def _own_currents(self) -> list[tuple[Ints, Ints, Complexes]]:
+        """The currents at the branches' ends, as entries: a terminal, a phasor of the state, and its factor."""
+        plain, explicit = np.flatnonzero(self.live & ~self.explicit), np.flatnonzero(self.explicit)
+        entries = []
+        for end in (0, 1):
+            terminals = self.end_terminals(end)
+            entries += [(terminals[plain], self.ends[plain, k], self.admittance[end, k, plain]) for k in (0, 1)]
+            entries.append((terminals[explicit], self.current_unknowns(end), np.ones(len(explicit))))
+        return entries
+
+    def _coupled_currents(self, coupling: Coupling) -> tuple[list[tuple[Ints, Ints, Complexes]], Sparse]:
+        """The same in three phases, and what that adds to the other probes."""
+        width, explicit = self.first_parameter // 2, np.tile(self.explicit, 2)
+        unknowns = np.full(len(explicit), -1)
+        unknowns[explicit] = np.concatenate([self.current_unknowns(0), self.current_unknowns(1)])
+        across = coupling.across(self.ends, width)
+        own = coupling.admittance(self._scale) @ across + incidence(unknowns, width)
+        currents, shunts = coupling.terminals(own, across).tocoo(), self._between_nodes.tocoo()
+        index = self.nodes + 1 + shunts.row, shunts.col
+        further = [sparse.csr_array((-shunts.data, index), (self._first_inner, width))]
+        further += [part[np.flatnonzero(explicit)] for part in (across - coupling.phasing.series @ own, own)]
+        return [(self.buses + currents.row, currents.col, currents.data)], sparse.vstack(further, format="csr")
+
+    @property
+    def _between_nodes(self) -> Sparse:
+        assert self.circuit.phasing
+        return self.circuit.phasing.shunts + self.typical_strength * self.circuit.phasing.anchors
 
     def _lay_out_parameters(self) -> tuple[Floats, dict[str, Ints], Ints]:
         """The probes' constant part; by card, the probes of its explicit elements' parameters; and those of the
@@ -160,7 +204,10 @@ class Network:
         uncertain = np.zeros(len(self.parameters), int)
         for k, parameter in enumerate(self.parameters):
             key = list(self.circuit.tables[parameter.letter].card.by_key).index(parameter.key)
-            uncertain[k] = by_card[parameter.letter][key, self._explicit_rows[parameter.letter][: parameter.row].sum()]
+            chosen, probes = self._explicit_rows[parameter.letter], by_card[parameter.letter][key]
+            uncertain[k] = probes[chosen[: parameter.row].sum()]
+            if self.coupling and (rows := self.circuit.branches.rows.get(parameter.letter)) is not None:
+                probes[self.coupling.first[rows[chosen]] == rows[parameter.row]] = uncertain[k]
         offset[uncertain] = 0.0
         return offset, by_card, uncertain
 
@@ -189,6 +236,9 @@ class Network:
             rows = rows[self.explicit[rows]]
             probes = [self.voltage_probes(self.ends[rows, end]) for end in (0, 1)]
             probes += [self.current_probes(self.end_terminals(end)[rows]) for end in (0, 1)]
+            if self.coupling:
+                inner = np.arange(2 * self._first_inner, 2 * self.phasors).reshape(4, -1, 2)
+                probes = [part[np.cumsum(self.explicit)[rows] - 1].T for part in inner]
             inputs = np.vstack([*probes, self._card_probes[card.letter]])
             inputs = inputs if branches is None else inputs[:, branches[rows]]
             blocks += [Block(law_kernel(card, law, part, True), inputs) for part in ("re", "im")]
@@ -200,9 +250,29 @@ class Network:
             blocks += [Block(shunt_law_kernel(card, part), inputs) for part in ("re", "im")]
         return blocks
 
-    def flat_state(self, voltage: Complexes | float = 1.0) -> Floats:
+    @cached_property
+    def level(self) -> Complexes:
+        """The ordinary voltage of each node: 1, or in three phases that at no load."""
+        if not self.coupling:
+            return np.ones(self.nodes, complex)
+        shunts = self._between_nodes + sparse.diags_array(self.shunt)
+        found = np.append(self.coupling.no_load(shunts, self.typical_strength, self.island), 0)
+        level = np.zeros(self.nodes + 1, complex)
+        level[: self.buses], level[self.ends] = found[:-1], found[self.circuit.branches.nodes]
+        return level[:-1]
+
+    @cached_property
+    def neutral(self) -> Mask:
+        """The nodes whose voltage is near zero, and so has no angle or logarithm to step in."""
+        return np.abs(self.level) < _LOW
+
+    def frame(self, state: Floats) -> Complexes:
+        """What a change of each voltage is relative to."""
+        return np.where(self.neutral, 1.0, self.voltages(state)) if self.coupling else self.voltages(state)
+
+    def flat_state(self, voltage: Complexes | float | None = None) -> Floats:
         state = np.zeros(self.size)
-        self.voltages(state)[:] = voltage
+        self.voltages(state)[:] = self.level if voltage is None else voltage
         state[self.first_parameter :] = [parameter.value for parameter in self.parameters]
         return state
 
@@ -216,12 +286,12 @@ class Network:
 
     def reach(self, state: Floats, step: Floats) -> float:
         """The largest relative change of a voltage."""
-        return float(np.abs(self.voltages(step) / self.voltages(state)).max())
+        return float(np.abs(self.voltages(step) / self.frame(state)).max())
 
     def turn(self, state: Floats, step: Floats) -> Floats:
         """Takes a step in the voltages' angles and logarithms, along which a large rotation stays exact."""
-        moved, voltage = state + step, self.voltages(state)
-        self.voltages(moved)[:] = voltage * np.exp(self.voltages(step) / voltage)
+        moved, voltage = state + step, self.frame(state)
+        np.copyto(self.voltages(moved), voltage * np.exp(self.voltages(step) / voltage), where=~self.neutral)
         return moved
 
     @property
@@ -233,7 +303,11 @@ class Network:
 
     @cached_property
     def island(self) -> Ints:
-        return components(self.buses, self.circuit.branches.nodes[self.live])
+        ends = self.circuit.branches.nodes[self.live]
+        if self.coupling:  # the wires of one card are in one island, since they induce voltages in each other
+            first = self.circuit.branches.nodes[self.coupling.first[self.live]]
+            ends = np.vstack([ends, np.column_stack([ends.max(axis=1), first.max(axis=1)])])
+        return components(self.buses, ends)
 
     @cached_property
     def degree(self) -> Ints:

@@ -10,19 +10,24 @@ from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Ints, Sparse
 
 
-def gain_pattern(network: Network, terminals: Ints) -> Sparse:
-    """Every position that the gain matrix can fill with meters at `terminals`, whatever they read."""
+def gain_pattern(network: Network, terminals: Ints, sums: Ints) -> Sparse:
+    """Every position that the gain matrix can fill with meters at `terminals`, whatever they read, and with rows that
+    add up the terminals in each row of `sums`."""
     probes = network.probes
     seen = np.zeros(len(network.terminal_bus), bool)
     seen[terminals] = True
     seen[: network.buses] |= network.circuit.zero_injection
     seen[network.end_terminals(0)] = True
     seen[network.end_terminals(1)] &= network.explicit  # otherwise the from end has the same unknowns
+    seen[network.buses :] |= bool(network.coupling)
     chosen = np.concatenate([np.flatnonzero(seen), np.flatnonzero(~seen[: network.buses])])
     current = network.current_probes(chosen)[0]
     current[int(seen.sum()) :] = 2 * network.nodes
     groups = [np.vstack([current, network.voltage_probes(network.terminal_bus[chosen])[0]])]
     groups += [block.inputs for block in network.laws(0)[::2] if len(block)]
+    groups += [network.meter_probes(np.where(sums < 0, sums[:, :1], sums).T.ravel())[::2].reshape(8, -1)] * bool(
+        len(sums)
+    )
     # The two parts of a phasor fill the same positions, so the work is done on pairs of unknowns.
     ones = np.ones(probes.nnz, np.float32)
     by_pair = sparse.csr_array((ones, probes.indices // 2, probes.indptr), (probes.shape[0], (network.size + 1) // 2))

@@ -16,6 +16,9 @@ from ecsim.engine.powerflow.demands import Demands
 from ecsim.models import rtu
 from ecsim.models.arrays import Floats, Ints, Sparse
 
+_FRAMED_P = Kernel(lambda v, i, frame, own: rtu.p(v * own + frame, i), 3, 1)
+_FRAMED_Q = Kernel(lambda v, i, frame, own: rtu.q(v * own + frame, i), 3, 1)
+
 
 class Balance:
     """The unknowns are each bus's angle and log-magnitude, and the explicit branches' currents. Rows and unknowns
@@ -34,7 +37,9 @@ class Balance:
         closers = loop_closers(network)
         probes = network.meter_probes(np.arange(n))
         laws = network.laws(0, alive) + network.laws(1, alive & ~closers)
-        self.equations = Equations(network, [Block(Kernel(rtu.p), probes), Block(Kernel(rtu.q), probes), *laws])
+        kernels = (_FRAMED_P, _FRAMED_Q) if network.coupling else (Kernel(rtu.p), Kernel(rtu.q))
+        self.equations = Equations(network, [*(Block(kernel, probes) for kernel in kernels), *laws])
+        self._frames = self._idle_frames() if network.coupling else ()
         self.target = np.zeros(self.equations.size)
         self.target[:n], self.target[n : 2 * n] = demands.p, demands.q + demands.q_at_limits
         self.angles = np.flatnonzero(self.energised & ~self.slack)
@@ -44,6 +49,15 @@ class Balance:
         currents = 2 * n + np.flatnonzero(opened.repeat(2))
         self.columns: Ints = np.concatenate([2 * self.angles + 1, 2 * self.magnitudes, currents])
         self._sharing = self._share_rows()
+
+    def _idle_frames(self) -> list[tuple[Floats, ...]]:
+        """In three phases, a node that draws nothing balances its current. Its power would also be zero at no voltage,
+        and would lose the sum of currents that sets a floating section's potential."""
+        network, demands = self.network, self.demands
+        idle = (demands.p == 0) & (demands.q == 0) & ~demands.regulating
+        idle[np.concatenate([np.zeros(0, int), *(loads.bus for loads in demands.loads)])] = False
+        frame = idle * network.frame(network.flat_state())
+        return [(frame.real.copy(), frame.imag.copy(), 1.0 * ~idle)] * 2
 
     def _balanced(self) -> Ints:
         """The buses whose reactive rows count, each in the place of its own magnitude if that is unknown, which
@@ -66,7 +80,7 @@ class Balance:
         return sparse.eye_array(size, format="csr") - sparse.csr_array((ratios, index), (size, size))
 
     def _surplus(self, state: Floats) -> Floats:
-        surplus, n = self.equations.evaluate(state) - self.target, self.network.buses
+        surplus, n = self.equations.evaluate(state, self._frames) - self.target, self.network.buses
         for loads in self.demands.loads:
             surplus[: 2 * n] -= loads.excess(np.abs(self.network.voltages(state)))[0]
         return surplus
@@ -83,7 +97,7 @@ class Balance:
         """Of every row, at the state of the last `mismatch`."""
         n, voltage = self.network.buses, self.network.voltages(state)
         scale = np.ones(self.network.size // 2, complex)
-        scale[:n] = voltage
+        scale[:n] = self.network.frame(state)
         polar = split(sparse.diags_array(scale, format="csr")).tocsc()[:, self.columns]
         jacobian = self.equations.jacobian() @ polar
         for loads in self.demands.loads:
@@ -99,7 +113,7 @@ class Balance:
 
     def advance(self, state: Floats, change: Floats) -> Floats:
         step = self.expand(change)
-        self.network.voltages(step)[:] *= self.network.voltages(state)
+        self.network.voltages(step)[:] *= self.network.frame(state)
         return self.network.turn(state, step)
 
     def hold(self, state: Floats) -> Floats:
@@ -113,8 +127,10 @@ class Balance:
     @cached_property
     def flat_state(self) -> Floats:
         """Voltages as level as the set points, taps and phase shifts allow: a least-squares fit of the branches'
-        no-load ratios, so that little current circulates."""
+        no-load ratios, so that little current circulates. In three phases, the voltages at no load."""
         network, n = self.network, self.network.buses
+        if network.coupling:
+            return self.hold(network.flat_state())
         joined = np.flatnonzero(network.live & (network.ends >= 0).all(axis=1))
         index = np.arange(len(joined)).repeat(2), network.ends[joined].ravel()
         incidence = sparse.csr_array((np.tile([-1.0, 1.0], len(joined)), index), (len(joined), n))

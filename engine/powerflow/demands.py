@@ -101,7 +101,8 @@ class Demands:
 
 def gather_demands(network: Network) -> Demands:
     circuit, n = network.circuit, network.buses
-    asked = _schedules(circuit)
+    asked, fed = _schedules(circuit), galvanically_fed(network)
+    asked["p"], asked["q"] = (asked[key] * fed[asked["bus"].astype(int)] for key in "pq")
     bus = asked["bus"].astype(int)
     if np.isnan(asked["va"]).all():
         at = Position(circuit.sources[0].name) if circuit.sources else None
@@ -114,11 +115,19 @@ def gather_demands(network: Network) -> Demands:
     loads = [
         Loads(card, table.nodes[rows, 0], [np.nan_to_num(table.values[key][rows]) for key in card.by_key])
         for card, table in circuit.cards(LoadCard)
-        if (rows := card.varies(table.values) & circuit.live(table)).any()
+        if (rows := card.varies(table.values) & circuit.live(table) & fed[table.nodes[:, 0]]).any()
     ]
     p, q = (np.bincount(bus, asked[key], n) for key in "pq")
     regulating, sources = (np.bincount(bus[~np.isnan(asked[key])], minlength=n) > 0 for key in ("vm", "va"))
     return Demands(p, q, va, loads, plants, np.zeros(len(plants.bus), int), regulating, sources)
+
+
+def galvanically_fed(network: Network) -> Mask:
+    """All but the phases that are cut off from every source while the wires beside them are not."""
+    if not network.coupling:
+        return np.ones(network.buses, bool)
+    part = components(network.buses, network.ends[network.live])
+    return np.isin(part, part[network.circuit.tables["V"].nodes]) | (network.coupling.phasing.wire == "n")
 
 
 def _schedules(circuit: Circuit) -> dict[str, Floats]:

@@ -13,7 +13,7 @@ from ecsim.engine.mna.network import Network, components
 from ecsim.engine.mna.switches import undetermined_flows
 from ecsim.engine.notes import Note, about
 from ecsim.engine.powerflow.balance import Balance, factorise
-from ecsim.engine.powerflow.demands import gather_demands
+from ecsim.engine.powerflow.demands import galvanically_fed, gather_demands
 from ecsim.engine.powerflow.limits import solve_within_limits
 from ecsim.engine.solution import Solution, status_of
 from ecsim.models.arrays import Floats, Ints, Sparse
@@ -96,13 +96,15 @@ class _Solver:
         singularity on the way from no load, so its determinant still has the same sign."""
         balance, network = self.balance, self.network
         voltage = network.voltages(state)
-        joined = network.live & np.append(balance.energised, False)[network.ends].all(axis=1)
-        start, end = voltage[network.ends[joined].T]
-        if np.abs(np.angle(start * network.ratio[joined] / end)).max(initial=0.0) > np.pi / 3:
+        live = balance.energised & ~network.neutral
+        joined = network.live & np.append(live, False)[network.ends].all(axis=1)
+        start, end = (voltage / network.level)[network.ends[joined].T]
+        ratio = 1.0 if network.coupling else network.ratio[joined]
+        if np.abs(np.angle(start * ratio / end)).max(initial=0.0) > np.pi / 3:
             return False
         if not len(balance.magnitudes):
             return True
-        if np.abs(voltage[balance.magnitudes]).min() < 0.6:
+        if np.abs(voltage[live & np.isnan(balance.demands.vm)]).min(initial=1.0) < 0.6:
             return False
         balance.mismatch(balance.flat_state)
         try:
@@ -152,7 +154,7 @@ class _Solver:
     def _explain(self, state: Floats, reached: float) -> tuple[Note, ...]:
         """Least squares from the last point that solved leaves the mismatch where the grid is weakest."""
         balance, names, n = self.balance, self.network.circuit.buses.names, self.network.buses
-        magnitude = np.where(balance.energised, np.abs(self.network.voltages(state)), np.inf)
+        magnitude = np.where(balance.energised & ~self.network.neutral, np.abs(self.network.voltages(state)), np.inf)
         lowest = int(np.argmin(magnitude))
         notes: tuple[Note, ...] = (Note("no_solution", [names[lowest]], (reached, magnitude[lowest])),)
         damping, mismatch = 1e-3, balance.mismatch(state)[balance.rows]
@@ -207,6 +209,7 @@ def _start(balance: Balance, options: Options) -> Floats:
 def power_flow(circuit: Circuit, options: Options) -> Solution:
     started = perf_counter()
     network = Network(circuit)
+    circuit = network.circuit
     demands, names, n = gather_demands(network), circuit.buses.names, network.buses
     balance = Balance(network, demands)
     stamped, attempts = perf_counter(), list[_Attempt]()
@@ -223,8 +226,9 @@ def power_flow(circuit: Circuit, options: Options) -> Solution:
     plants = demands.plants
     for kind, chosen in (("at_limit", balance.demands.side != 0), ("hunting", hunting), ("cut_off", plants.cut_off)):
         notes += about(kind, names, np.sort(plants.bus[chosen]))
-    notes += about("dark", names, ~balance.energised & ~circuit.buses.off)
-    powered = np.append(balance.energised, True)[network.terminal_bus]
+    energised = balance.energised & galvanically_fed(network)
+    notes += about("dark", names, ~energised & ~circuit.buses.off)
+    powered = np.append(energised, True)[network.terminal_bus]
     known_p, known_q = (
         powered & np.concatenate([np.ones(n, bool), np.tile(~undetermined_flows(network, free), 2)])
         for free in (demands.sources, demands.regulating)
@@ -232,10 +236,10 @@ def power_flow(circuit: Circuit, options: Options) -> Solution:
     return Solution(
         "pf",
         "homotopy" if any(attempt.method == "homotopy" for attempt in attempts) else "newton",
-        "not_converged" if state is None else status_of(balance.energised, circuit),
+        "not_converged" if state is None else status_of(energised, circuit),
         network,
         state,
-        balance.energised,
+        energised,
         known_p,
         known_q,
         sum(attempt.iterations for attempt in attempts),

@@ -23,7 +23,8 @@ def true_readings(circuit: Circuit, voltage: Complexes, current: Complexes) -> t
     """What the meters read with no noise, and the circuit with its `lead` flags set to match."""
     readings = circuit.readings
     current = np.where(np.abs(current) < _NO_CURRENT / circuit.base_mva, 0.0, current)
-    values, leads = read_meters(readings, terminals(Network(circuit)), voltage, current)
+    network = Network(circuit)
+    values, leads = read_meters(network, terminals(network), voltage, current)
     tables = dict(circuit.tables)
     for number, table in enumerate(readings.tables):
         if "lead" in table.flags:
@@ -36,7 +37,8 @@ def true_readings(circuit: Circuit, voltage: Complexes, current: Complexes) -> t
 
 def at_true_state(circuit: Circuit, options: Options) -> tuple[Circuit, Floats]:
     """The same, for the state in `.truth` or else for the power flow under `options`, which becomes the truth."""
-    network, buses = Network(circuit), circuit.buses
+    network = Network(circuit)
+    circuit, buses = network.circuit, network.circuit.buses
     truth, stated = buses.truth, ~np.isnan(buses.truth)
     if stated.any() and (lacking := np.flatnonzero(~stated & ~buses.off)).size:
         raise InputError.of(

@@ -16,6 +16,7 @@ from ecsim.models.arrays import Ints, Mask, Sparse
 from ecsim.models.errors import SolveError
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.draft import Draft
+from ecsim.netlist.phases.lowering import require_balanced
 from ecsim.netlist.table import INJECTION
 
 _SECONDS = 60.0
@@ -32,6 +33,7 @@ class Placement:
 
 
 def _pairing(circuit: Circuit) -> Pairing:
+    require_balanced(circuit, "placing PMUs")
     network = Network(circuit)
     terminal = terminals(network)
     return Pairing(network, terminal, usable(network, terminal))

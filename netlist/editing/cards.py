@@ -11,7 +11,7 @@ from numbers import Real
 
 import numpy as np
 
-from ecsim.models import CARDS, three_winding
+from ecsim.models import three_winding
 from ecsim.models.card import Card, MeterCard
 from ecsim.models.errors import InputError, name_some
 from ecsim.netlist.circuit import BUS_KEYS, Circuit
@@ -113,7 +113,7 @@ def _rewrite(circuit: Circuit, onto: Circuit, chosen: Rows, keys: Mapping[str, o
     """Writes cards of `circuit` with these keys changed, and reads them into `onto`."""
     lines = []
     for letter, rows in chosen.items():
-        table, card = circuit.tables[letter].take(rows), CARDS[letter]
+        table, card = circuit.tables[letter].take(rows), circuit.tables[letter].card
         dropped = card.displaced_by(key for key, value in keys.items() if not str(value).startswith("0+-")) | {*keys}
         modelled = _model_keys(circuit, card, keys.get("model"))
         if isinstance(card, MeterCard):

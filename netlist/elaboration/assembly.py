@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecsim.models import CARDS, three_winding
+from ecsim.models import three_winding
 from ecsim.models.card import MeterCard
-from ecsim.models.errors import Diagnostic, Position
+from ecsim.models.errors import Diagnostic, InputError, Position
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.elaboration import wiring
-from ecsim.netlist.elaboration.card_models import read_model, with_models
+from ecsim.netlist.elaboration.card_models import read_model, with_matrices, with_models
 from ecsim.netlist.elaboration.cells import CellReader
 from ecsim.netlist.elaboration.directives import Settings, prints_on, read_prints, read_settings
 from ecsim.netlist.elaboration.grouping import BUS, TRUTH, Layout
@@ -23,6 +23,7 @@ from ecsim.netlist.elaboration.scope import Reported, Scope
 from ecsim.netlist.elaboration.slips import check_units
 from ecsim.netlist.elaboration.tabulate import Rows, Tabulator
 from ecsim.netlist.elaboration.windings import with_stars
+from ecsim.netlist.phases.lowering import lowered
 from ecsim.netlist.syntax.source import Source
 from ecsim.netlist.syntax.statements import Statement
 from ecsim.netlist.table import Table
@@ -39,9 +40,12 @@ def extend(
 ) -> Circuit:
     """`titled` are the included files that are netlists of their own. With `replacing`, the cards take the place of
     those with their names: it makes a table from the old one and the new rows."""
+    if start.tables and scope.definition.phases > start.phases:
+        raise InputError.of(".phases cannot be added to a circuit", hint="put it in the netlist")
+    phases = scope.definition.phases = max(scope.definition.phases, start.phases)
     _read_definitions(scope)
-    layout = Layout(start.buses.names)
-    layout.sort(with_models(flatten(body, scope), layout.rejected))
+    layout, statements = Layout(start.buses.names, scope.cards), flatten(body, scope)
+    layout.sort(with_models(with_matrices(statements) if phases == 3 else statements, scope.cards, layout.rejected))
     settings = read_settings(
         layout.directives, scope, Settings(mva=start.base_mva if start.tables else None, hz=start.hz)
     )
@@ -53,8 +57,11 @@ def extend(
     bus, truth, triple = (
         tabulator.tabulate(card, layout.groups[card.letter]) for card in (BUS, TRUTH, three_winding.CARD)
     )
-    made = {letter: tabulator.tabulate(card, layout.groups[letter]) for letter, card in CARDS.items()}
-    made["T"] = with_stars(made["T"], triple, tabulator)
+    made = {letter: tabulator.tabulate(card, layout.groups[letter]) for letter, card in scope.cards.items()}
+    if phases == 3:
+        _refuse_balanced_only(truth, triple)
+    else:
+        made["T"] = with_stars(made["T"], triple, tabulator)
     tables = list(made.values())
     buses = wiring.gather_buses(start.buses, layout.bus_names, bus, truth)
     circuit = replace(
@@ -63,6 +70,7 @@ def extend(
         buses=replace(buses, kv=np.where(np.isnan(buses.kv), kv[:-1], buses.kv)),
         base_mva=reader.mva,
         hz=settings.hz,
+        phases=phases,
         options=start.options.updated(settings.options),
         readings_files=(*start.readings_files, *settings.readings_files),
         definitions=_kept(scope) or start.definitions,
@@ -86,7 +94,17 @@ def extend(
         analyses=(*start.analyses, *(analysis for analysis, _ in asked)),
         warnings=(*start.warnings, *scope.log.diagnostics),
     )
-    return noting_unused_readings(circuit, asked[0][1].at_word() if asked else None)
+    circuit = noting_unused_readings(circuit, asked[0][1].at_word() if asked else None)
+    lowered(circuit)  # for the faults in how its phases are connected
+    return circuit
+
+
+def _refuse_balanced_only(truth: Rows, triple: Rows) -> None:
+    if len(truth.table):
+        truth.error(0, ".truth cannot be given in three phases", hint=".mc takes the true state from the power flow")
+    for row, name in enumerate(triple.table.names):
+        hint = "write its star: a T card with the flag leg from each winding's bus to one more bus"
+        triple.error(row, f"{name} has three windings, which one card cannot have in three phases", hint=hint)
 
 
 def noting_unused_readings(circuit: Circuit, at: Position | None = None) -> Circuit:

@@ -32,7 +32,7 @@ _KNOWN: tuple[str, ...] = (
     ".endl",
     ".step",
 )
-_KNOWN += (".print", ".readings", ".options", ".end", *ANALYSES)
+_KNOWN += (".phases", ".print", ".readings", ".options", ".end", *ANALYSES)
 _BASES = {"mva": ("base", ("MVA", "MW")), "hz": ("frequency", ("Hz",))}
 _SHORTHAND = {"v": "vm", "p": "p_from", "q": "q_from"}
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ecsim.models import CARDS, three_winding
+from ecsim.models import CARDS, phases, three_winding
 from ecsim.models.card import Card, Columns, Dimension, Fault, MeterCard, Param, given
 from ecsim.models.errors import did_you_mean
 from ecsim.netlist.elaboration.hierarchy import card_letter
@@ -47,7 +47,7 @@ BUS = Card(
 )
 TRUTH = Card(letter=".truth", name=".truth line", doc="", example=".truth 1 vm=1 va=0", params=_VOLTAGE, flags=())
 
-_KINDS = {**CARDS, BUS.letter: BUS, TRUTH.letter: TRUTH, three_winding.CARD.letter: three_winding.CARD}
+_OTHER_KINDS = {BUS.letter: BUS, TRUTH.letter: TRUTH, three_winding.CARD.letter: three_winding.CARD}
 _NAME = re.compile(r"[^\s,{}()\[\]\"'=;$*+][^\s,{}()\"'=;]*")
 
 
@@ -68,11 +68,12 @@ class Group:
 
 
 class Layout:
-    def __init__(self, bus_names: list[str]) -> None:
+    def __init__(self, bus_names: list[str], cards: dict[str, Card]) -> None:
+        self.kinds = cards | _OTHER_KINDS
         self.bus_names = list(bus_names)
         self.bus_index: dict[str, int] = dict.fromkeys(GROUND_NAMES, GROUND)  # by every spelling met, and in lower case
         self.bus_index.update(zip(map(str.lower, bus_names), range(len(bus_names))))
-        self.groups: dict[str, list[Group]] = {letter: [] for letter in _KINDS}
+        self.groups: dict[str, list[Group]] = {letter: [] for letter in self.kinds}
         self.directives: list[Statement] = []
         self.rejected: set[str] = set()  # the words of cards that could not be read, which need no further errors
 
@@ -84,7 +85,7 @@ class Layout:
             letter = words[0].lower() if words[0][0] == "." else card_letter(words[0])
             if letter == "T" and not three_winding.OWN_KEYS.isdisjoint(map(str.lower, statement.keys)):
                 letter = three_winding.CARD.letter
-            card = _KINDS.get(letter)
+            card = self.kinds.get(letter)
             if card is None and letter[0] == ".":
                 self.directives.append(statement)
                 continue
@@ -172,6 +173,7 @@ def _keys_fit(card: Card, statement: Statement, scope: Scope) -> bool:
     for k, key in enumerate(keys):
         if key not in allowed:
             hint = did_you_mean(key, allowed) or f"it takes {', '.join(k for k in allowed if '.' not in k)}"
+            hint = needs_phases(card, key) or hint
             if key in card.flags:
                 hint = f"'{key}' is a flag: write it alone"
             faults.append((f"{card.with_article} has no key '{key}'", statement.at_key(k), hint))
@@ -182,6 +184,12 @@ def _keys_fit(card: Card, statement: Statement, scope: Scope) -> bool:
     return not faults
 
 
+def needs_phases(card: Card, key: str) -> str:
+    """A hint for a key that only the three-phase card has."""
+    other = phases.CARDS.get(card.letter, card)
+    return "for a three-phase grid, add .phases 3" if key in other.numbers and key not in card.numbers else ""
+
+
 def _other_card(card: Card | None, statement: Statement) -> str:
     """A hint for `Load3 3 p=1`: the card that this one's nodes and keys would fit."""
     keys = {key.lower() for key in statement.keys}
@@ -190,8 +198,10 @@ def _other_card(card: Card | None, statement: Statement) -> str:
         other
         for other in CARDS.values()
         if keys and len(other.nodes) == len(nodes) and keys <= {*other.numbers}
-        if other is not card
+        if not card or other.letter != card.letter
     ]
+    if card and any(needs_phases(card, key) for key in keys):
+        return ""
     if not fitting or (card and len(card.nodes) == len(nodes) and keys & {*card.by_key} and len(nodes) == 1):
         return ""
     best = min(fitting, key=lambda other: (other.letter != "D", len(other.params)))

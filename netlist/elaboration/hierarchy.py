@@ -43,6 +43,10 @@ def outline(
             _add_params(statement, here, log)
         elif directive == ".model":
             _add_model(statement, here, log)
+        elif directive == ".phases" and here is top:
+            if statement.keys or statement.words[1:] not in (["1"], ["3"]):
+                _error(log, statement, "the form is .phases 3", 1, "a balanced netlist needs no such line")
+            top.phases = max(top.phases, 1 if statement.words[1:] == ["1"] else 3)
         elif here is top:
             here.body.append(statement)
         else:

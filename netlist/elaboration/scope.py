@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from ecsim.models.card import Card
 from ecsim.models.errors import Position, did_you_mean
+from ecsim.models.phases import cards_for
 from ecsim.netlist.elaboration.log import Log
 from ecsim.netlist.syntax.statements import Statement
 from ecsim.netlist.syntax.units import Amount, BadValue
@@ -32,6 +34,7 @@ class Definition:
     params: dict[str, tuple[Statement, int]] = field(default_factory=dict)
     models: dict[str, Statement] = field(default_factory=dict)
     subcircuits: dict[str, Definition] = field(default_factory=dict)
+    phases: int = 1  # of the netlist itself
 
     def chain(self) -> Iterator[Definition]:
         here: Definition | None = self
@@ -63,6 +66,10 @@ class Scope:
         while here:
             yield here
             here = here.outer
+
+    @property
+    def cards(self) -> dict[str, Card]:
+        return cards_for(max(scope.definition.phases for scope in self.chain()))
 
     def node(self, word: str) -> str:
         """The full name of a node."""

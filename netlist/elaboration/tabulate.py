@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ecsim.models.arrays import Mask, Texts
-from ecsim.models.card import Bases, BranchCard, Card, Columns, Dimension, MeterCard
+from ecsim.models.card import Bases, BranchCard, Card, Columns, Dimension, MeterCard, given
 from ecsim.models.errors import did_you_mean
 from ecsim.netlist.derived import per_length, worked_out
 from ecsim.netlist.elaboration.card_models import apply_deviations
@@ -19,7 +19,7 @@ from ecsim.netlist.elaboration.scope import Scope
 from ecsim.netlist.syntax.source import Source
 from ecsim.netlist.syntax.statements import Statement
 from ecsim.netlist.syntax.units import BadValue
-from ecsim.netlist.table import GROUND, Spread, Table, blank_note, faults, out_of_limits, voltage_base
+from ecsim.netlist.table import GROUND, Spread, Table, blank_note, faults, leg_factors, out_of_limits, voltage_base
 
 
 @dataclass
@@ -70,20 +70,24 @@ class Tabulator:
         unread, misspelt = np.zeros((2, n), bool)
         branch_names: dict[int, str] = {}
         notes: dict[str, Texts] = {}
-        for key, param in card.numbers.items():
+        for key, param in sorted(card.numbers.items(), key=lambda item: not item[1].read):  # words decide bases
             users = [(group, rows) for group, rows in zip(groups, places) if key in group.keys]
             if not users:
                 continue
             kv = np.ones(n) if key == "kv" else voltage_base(card, param, self.reader.kv[nodes])
             units = np.full(n, "", object)
+            if card.base_factor:
+                for group, rows in users:
+                    units[rows] = [statement.values[group.keys.index(key)] for statement in group.statements]
+                kv = kv * leg_factors(card, param, notes, units)
             for group, rows in users:
                 cells[key][:, rows], units[rows] = self.reader.column(card, group, param, kv[rows])
                 unread[rows] |= np.isnan(cells[key][0, rows]) & (units[rows] == "")
             if units.any():
                 notes[key if param.dimension is Dimension.WORD else f"{key}.unit"] = units
             if key == "kv":
-                given = ~np.isnan(cells["kv"][0]) & (nodes[:, 0] != GROUND)
-                self.reader.kv[nodes[given, 0]] = cells["kv"][0, given]
+                based = ~np.isnan(cells["kv"][0]) & (nodes[:, 0] != GROUND)
+                self.reader.kv[nodes[based, 0]] = cells["kv"][0, based]
         for group, rows in zip(groups, places):
             misspelt[rows] = group.misspelt
             for flag in group.flags:
@@ -94,7 +98,7 @@ class Tabulator:
                 at = group.keys.index("branch")
                 branch_names.update(zip(rows.tolist(), (statement.values[at] for statement in group.statements)))
             if "model" in group.keys and isinstance(card, MeterCard):
-                apply_deviations(card, group, rows, cells, self.reader.mva, self.reader.kv[nodes[:, 0]])
+                apply_deviations(card, group, rows, cells, self.reader.mva, self.reader.kv[nodes[:, 0]], notes)
         if "zero" not in flags and "off" in flags:
             flags["off"] |= np.array([scope.off for scope in scopes], bool)
 
@@ -144,11 +148,13 @@ def _check_lengths(rows: Rows, hz: float | None, doubtful: Mask) -> None:
         for row in np.flatnonzero(chosen & ~multiplied & ~has_length & ~doubtful).tolist():
             rows.error(row, f"{table.names[row]} has {key} per length, but no length", key, hint)
         multiplied |= chosen
+    if "per" in table.values:  # the card's own rules hold its matrices to its length
+        multiplied |= given(table.values, "rmatrix", "xmatrix", "per")
     for row in np.flatnonzero(has_length & ~multiplied & ~doubtful).tolist():
         hint = "give r= and x= per length, as in 0.12ohm/km, or leave out len="
         rows.error(row, f"{table.names[row]} has len=, but no value per length", "len", hint)
     if "c" in table.values and not hz:
-        for row in np.flatnonzero(table.has("c"))[:1].tolist():
+        for row in np.flatnonzero(given(table.values, *table.values.keys() & {"c", "c0", "cmatrix"}))[:1].tolist():
             rows.error(row, "a capacitance needs the grid's frequency", "c", "add .base hz=50 or .base hz=60")
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecsim.models.arrays import Floats, Texts
-from ecsim.models.card import Dimension
+from ecsim.models.card import LENGTHS, Dimension
 from ecsim.models.errors import EcsimError, did_you_mean
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -18,7 +18,6 @@ _LITERAL = re.compile(rf"([+-]?{NUMBER})({SUFFIX})")
 
 _SCALES = {"t": 1e12, "g": 1e9, "meg": 1e6, "k": 1e3, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "mil": 25.4e-6}
 _SCALES |= {"n": 1e-9, "p": 1e-12, "f": 1e-15}
-LENGTHS = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "kft": 0.3048, "ft": 0.0003048}
 _SPELLINGS = {
     "MW": {"GW": 1e3, "MW": 1.0, "kW": 1e-3, "W": 1e-6},
     "MVAr": {"MVAr": 1.0, "kVAr": 1e-3, "VAr": 1e-6},

@@ -1,0 +1,162 @@
+"""Connects the sources, loads, generators, shunts and meters of a three-phase circuit.
+
+A leg between two wires gets a node of its own, behind an ideal transformer. Its voltage is that across the leg, and
+its injection the leg's current, so what sits there is an ordinary device or meter.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.card import DeviceCard, Dimension, MeterCard
+from ecsim.models.phases import devices, line, wires
+from ecsim.models.phases.wires import EARTH, PHASES, WIRES
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.phases.conductors import Conductors, End
+from ecsim.netlist.phases.grounding import Grounding
+from ecsim.netlist.phases.nodes import Nodes, alike
+from ecsim.netlist.readings import VOLTAGE_KEYS
+from ecsim.netlist.table import GROUND, INJECTION, Spread, Table
+
+LEGS = (*(wire + EARTH for wire in WIRES), "ab", "bc", "ca", "an", "bn", "cn")
+TOUCHES = np.array([[wire in leg for wire in WIRES] for leg in LEGS])
+_TOTALS = (Dimension.ACTIVE, Dimension.REACTIVE, Dimension.CONDUCTANCE, Dimension.SUSCEPTANCE)
+
+
+def _number(leg: str) -> int:
+    return LEGS.index(leg if leg in LEGS else leg[::-1])
+
+
+def connect_sources(circuit: Circuit, nodes: Nodes, conductors: Conductors, grounding: Grounding) -> Table:
+    """Each becomes a slack at an inner node, which feeds every phase through the source's impedance."""
+    table = circuit.tables["V"].take(np.flatnonzero(circuit.live(circuit.tables["V"])))
+    inner = nodes.add(table.names, "emf", table.nodes[:, 0])
+    for (ph,), rows in alike(table.note("ph")).items():
+        part, named = table.take(rows), ph.lower() or PHASES
+        if not set(named) <= set(PHASES):
+            nodes.refuse(table, rows, "feeds only phases, and its star point is grounded", "ph")
+            continue
+        turns = np.diag([wires.NOMINAL[wire].conjugate() for wire in PHASES[: len(named)]])
+        start = End(named, inner[rows, None].repeat(len(named), axis=1), turns)
+        end = End.straight(named, partial(nodes.at, part.nodes[:, 0]))
+        own = {key: np.nan_to_num(part.values[key]) for key in "rx"}
+        r, x = (line.from_sequences(0 * own[key], part.values[f"{key}0"] - own[key], len(named)) for key in "rx")
+        impedances = Table.build(line.CARD, part.names, part.nodes.repeat(2), part.order, own)
+        conductors.add(impedances, np.ones(len(rows), bool), (start, end), share=1 / len(PHASES), series=r + 1j * x)
+        grounding.earth(end.nodes)
+    return replace(table, nodes=inner[:, None])
+
+
+def legs_of(circuit: Circuit, table: Table, nodes: Nodes) -> Mask:
+    """The legs of each live card. With neither `ph` nor `across`, a meter has none and a device its bus's phases."""
+    found, live = np.zeros((len(table), len(LEGS)), bool), circuit.live(table)
+    for (on, ph, across), rows in alike(live, table.note("ph"), table.note("across")).items():
+        if not on or not (ph or across or table.card is devices.SHUNT):
+            found[rows, : len(PHASES)] = nodes.exists[table.nodes[rows, 0], : len(PHASES)] & on
+            found[rows] &= not isinstance(table.card, MeterCard)
+        elif EARTH in ph.lower() or (isinstance(table.card, DeviceCard) and {"ng", "gn"} & {*wires.legs(ph, across)}):
+            nodes.refuse(table, rows, "has a leg with no phase", "(ph|across)", "to the neutral, write across=an")
+        else:
+            legs = wires.legs(ph, across)
+            nodes.require(table, rows, "".join(legs))
+            found[np.ix_(rows, list(map(_number, legs)))] = True
+            if table.card is devices.PMU and legs[0] not in LEGS:
+                hint = f"write across={legs[0][::-1]}, and turn its phasors by 180°"
+                nodes.refuse(table, rows, "reads its pair of wires the other way round", "across", hint)
+    return found
+
+
+class Legs:
+    """By bus and leg: whether something `draws` current there, and the `node` that stands for it."""
+
+    def __init__(self, circuit: Circuit, nodes: Nodes, conductors: Conductors, grounding: Grounding) -> None:
+        self.circuit, self.nodes, count = circuit, nodes, len(circuit.buses)
+        self.of = {letter: legs_of(circuit, circuit.tables[letter], nodes) for letter in "YGDPR"}
+        nodes.raise_faults()
+        readings = circuit.readings
+        self.read = np.zeros((len(readings), len(LEGS)), bool)
+        for number, table in enumerate(readings.tables):
+            self.read[readings.table == number] = self.of[table.card.letter][readings.row[readings.table == number]]
+        self.sourced = np.zeros(nodes.outer, bool)
+        self.sourced[conductors.nodes[conductors.element < 0, 1]] = True
+        self.draws = self._drawing()
+        inner = self.draws | self._at_buses(readings.bus, self.read)
+        to_ground = slice(0, len(WIRES))
+        inner[:, to_ground] = False
+        # Where a source or a leg shares a wire with loads to ground, those join it, so that one terminal feeds them all.
+        inner[:, to_ground] = self.draws[:, to_ground] & (inner @ TOUCHES | self.sourced.reshape(count, -1))
+        self.node = np.full((count, len(LEGS)), GROUND)
+        self.node[:, to_ground] = np.arange(nodes.outer).reshape(count, -1)
+        grounding.earth(self.node[:, to_ground][self.draws[:, to_ground]])
+        for number in np.flatnonzero(inner.any(axis=0)):
+            leg, buses = LEGS[number], np.flatnonzero(inner[:, number])
+            stems = [circuit.buses.names[bus] for bus in buses]
+            own = self.node[buses, number] = nodes.add(stems, leg, buses, span=wires.span(leg))
+            ends = End([leg], own[:, None], np.eye(1)), End.across((leg,), partial(nodes.at, buses))
+            ties = Table.build(line.SWITCH, [f"{stem}.{leg}" for stem in stems], buses.repeat(2), buses, {})
+            conductors.add(ties, np.ones(len(buses), bool), ends)
+
+    def _at_buses(self, buses: Ints, legs: Mask) -> Mask:
+        found = np.zeros((len(self.circuit.buses), len(LEGS)), bool)
+        rows, leg = np.nonzero(legs)
+        found[buses[rows], leg] = True
+        return found
+
+    def _drawing(self) -> Mask:
+        """Where a device sits or a meter reads the injection. As in a balanced grid, a bus with any meter but no device
+        is taken to draw something."""
+        circuit, readings, phases = self.circuit, self.circuit.readings, slice(0, len(PHASES))
+        draws = self._at_buses(circuit.tables["G"].nodes[:, 0], self.of["G"])
+        draws |= self._at_buses(circuit.tables["D"].nodes[:, 0], self.of["D"])
+        injections = (readings.branch == INJECTION) & ~readings.of(*VOLTAGE_KEYS)
+        metered, sourced = (
+            self._at_buses(readings.bus[injections], self.read[injections]),
+            self.sourced.reshape(len(draws), -1),
+        )
+        draws[:, len(WIRES) :] |= metered[:, len(WIRES) :]
+        draws[:, : len(WIRES)] |= metered[:, : len(WIRES)] & ~(draws @ TOUCHES | sourced)
+        bare = circuit.attached(MeterCard) & ~draws.any(axis=1) & ~sourced.any(axis=1)
+        draws[bare, phases] = self.nodes.exists[bare, phases]
+        return draws
+
+    def devices(self, letter: str) -> Table:
+        """A row for each leg, with its share of the card's totals."""
+        table = self.circuit.tables[letter]
+        rows, leg = np.nonzero(self.of[letter])
+        part = _shared(table, rows, 1 / self.of[letter].sum(axis=1)[rows])
+        for (text,), chosen in alike(part.note("zip")).items():
+            for key, share in (devices.read_zip(text) if text else {}).items():
+                part.values[key][chosen] = share
+        return replace(part, nodes=self.node[part.nodes[:, 0], leg][:, None], notes={})
+
+    def shunts(self, grounding: Grounding) -> Table:
+        """The legs to ground. Those between wires go to `grounding`."""
+        table, nodes = self.circuit.tables["Y"], self.nodes
+        rows, leg = np.nonzero(self.of["Y"])
+        part = _shared(table, rows, 1 / (self.of["Y"].sum(axis=1) * table.values["v"] ** 2)[rows])
+        for number in np.unique(leg[leg >= len(WIRES)]):
+            chosen = np.flatnonzero(leg == number)
+            plus, minus = (nodes.at(part.nodes[chosen, 0], wire) for wire in LEGS[number])
+            admittance = (part.values["g"] + 1j * part.values["b"])[chosen] / wires.span(LEGS[number]) ** 2
+            grounding.shunt(plus, minus, admittance)
+            uncertain = {rows[k] for spread in part.spreads.values() for k in chosen[spread.given[chosen]]}
+            nodes.refuse(table, uncertain, "sits between wires, where it cannot be estimated")
+        names = [f"{name}.{LEGS[k][0]}" for name, k in zip(part.names, leg)]
+        part = replace(part, names=names, nodes=part.nodes * len(WIRES) + leg[:, None], notes={})
+        part = part.take(np.flatnonzero(leg < len(WIRES)))
+        grounding.earth(part.nodes)
+        return part
+
+
+def _shared(table: Table, rows: Ints, shares: Floats) -> Table:
+    part = table.take(rows)
+    totals = [key for key, param in table.card.by_key.items() if param.dimension in _TOTALS]
+    spreads = {
+        key: Spread(spread.sd * shares, spread.relative, spread.low * shares, spread.high * shares)
+        for key, spread in part.spreads.items()
+    }
+    return replace(part, values={**part.values, **{key: part.values[key] * shares for key in totals}}, spreads=spreads)
