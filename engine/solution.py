@@ -149,13 +149,13 @@ class Solution:
             return np.full(len(readings), np.nan)
         terminal = terminals(self.network)
         voltage, current = self._phasors
-        found = read_meters(self.network, terminal, voltage, current)[0]
+        totals = Totals.of(self.network)
+        found = read_meters(readings, terminal, voltage, current, totals)[0]
         angles = readings.angles
         measured = np.nan_to_num(self.values[angles])
         found[angles] = measured + (found[angles] - measured + 180) % 360 - 180
         flow_known = self.known_p[terminal] & self.known_q[terminal]
         known = self.known[readings.bus] & (flow_known | readings.of("vm", "va", "vr", "vi"))
-        totals = Totals.of(self.network)
         parts = (self.known_p & self.known_q & np.append(self.known, True)[self.network.terminal_bus])[totals.terminals]
         known[totals.readings] = (parts | (totals.terminals < 0)).all(axis=1)
         known |= self.used

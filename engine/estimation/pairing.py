@@ -23,7 +23,8 @@ _PAIRS = (*VOLTAGE_PAIRS, *POWER_PAIRS, *CURRENT_PAIRS)
 class Pairing:
     """A reading's partner is on its own card if possible, else the first at its terminal; -1 if there is none.
 
-    Only `present` readings serve as partners, and a total only on its own card. `forecast_sd` is the option `forecasts`.
+    Only `present` readings serve as partners, and a total only on its own card.
+    `forecast_sd` is the option `forecasts`.
     """
 
     def __init__(self, network: Network, terminal: Ints, present: Mask, forecast_sd: float = 0.0) -> None:

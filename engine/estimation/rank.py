@@ -49,7 +49,8 @@ class NullSpace:
 
     def _jacobian(self, pairing: Pairing, chosen: Mask) -> Sparse:
         network, state, rows = self._network, self._state, ReadingRows(pairing, chosen)
-        values, leads = read_meters(network, pairing.terminal, network.voltages(state), network.currents(state))
+        phasors = network.voltages(state), network.currents(state)
+        values, leads = read_meters(pairing.readings, pairing.terminal, *phasors, pairing.totals)
         ones, faint = np.ones(len(values)), np.full(len(values), _MOVES * network.typical_strength)
         rows.load(Measured(values, *in_radians(pairing.readings, values, 1.0, leads), ones, faint)).residuals(state)
         return unit_rows(rows.equations.jacobian() @ self._units)

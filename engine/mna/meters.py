@@ -12,7 +12,7 @@ from ecsim.engine.mna.kernels import Block, Kernel, measure
 from ecsim.engine.mna.network import Network
 from ecsim.models import rtu
 from ecsim.models.arrays import Complexes, Expr, Floats, Ints, Mask
-from ecsim.netlist.readings import QUANTITIES, VOLTAGE_KEYS
+from ecsim.netlist.readings import QUANTITIES, VOLTAGE_KEYS, Readings
 
 MOST_PARTS = 4  # the terminals in a total: three phases and a neutral
 
@@ -33,20 +33,21 @@ def _terminals(network: Network, bus: Ints, branch: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """The `readings` that add up several `terminals`, padded with -1, by these `weights`. A voltage is their mean."""
+    """The `readings` that add up several `terminals` at `nodes`, padded with -1. A voltage is their mean."""
 
     readings: Ints
+    nodes: Ints
     terminals: Ints
     weights: Floats
 
     @classmethod
     def of(cls, network: Network) -> Totals:
         if not (phasing := network.circuit.phasing):
-            return cls(np.zeros(0, int), np.zeros((0, MOST_PARTS), int), np.zeros((0, MOST_PARTS)))
+            return cls(np.zeros(0, int), *np.zeros((2, 0, MOST_PARTS), int), np.zeros((0, MOST_PARTS)))
         found = np.flatnonzero(phasing.read_nodes[:, 1] >= 0)
         parts = _terminals(network, phasing.read_nodes[found], phasing.read_conductors[found])
         count = np.where(network.circuit.readings.of("vm")[found], (parts >= 0).sum(axis=1), 1)
-        return cls(found, parts, (parts >= 0) / count[:, None])
+        return cls(found, phasing.read_nodes[found], parts, (parts >= 0) / count[:, None])
 
 
 def summed(network: Network, function: Callable[..., Expr], parts: Ints) -> Block:
@@ -70,18 +71,19 @@ def usable(network: Network, terminal: Ints) -> Mask:
     return live[terminal] & np.isfinite(network.circuit.readings.sd + network.circuit.readings.relative)
 
 
-def read_meters(network: Network, terminal: Ints, voltage: Complexes, current: Complexes) -> tuple[Floats, Mask]:
+def read_meters(
+    readings: Readings, terminal: Ints, voltage: Complexes, current: Complexes, totals: Totals | None = None
+) -> tuple[Floats, Mask]:
     """What perfect meters would read, in the netlist's units, and whether each reading's current leads."""
-    readings, totals = network.circuit.readings, Totals.of(network)
     v, i = voltage[readings.bus], current[terminal]
     values = np.empty(len(readings))
     for code, param in enumerate(QUANTITIES.values()):
         found = np.flatnonzero(readings.quantity == code)
         assert param.measure
         values[found] = measure(param.measure, v[found], i[found])
-        if (chosen := readings.quantity[totals.readings] == code).any():
-            parts = totals.terminals[chosen].clip(min=0).ravel()
-            each = measure(param.measure, voltage[network.terminal_bus[parts]], current[parts]).reshape(-1, MOST_PARTS)
+        if totals and (chosen := readings.quantity[totals.readings] == code).any():
+            nodes, parts = (part[chosen].clip(min=0).ravel() for part in (totals.nodes, totals.terminals))
+            each = measure(param.measure, voltage[nodes], current[parts]).reshape(-1, MOST_PARTS)
             values[totals.readings[chosen]] = np.sum(each * totals.weights[chosen], axis=1)
     values[readings.angles] *= 180 / np.pi
     return values, measure(rtu.q, v, i) < 0

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ecsim.engine.estimation.weights import floors, resolution
-from ecsim.engine.mna.meters import read_meters, terminals
+from ecsim.engine.mna.meters import Totals, read_meters, terminals
 from ecsim.engine.mna.network import Network
 from ecsim.engine.notes import Unsolved
 from ecsim.engine.powerflow.newton import power_flow
@@ -24,7 +24,7 @@ def true_readings(circuit: Circuit, voltage: Complexes, current: Complexes) -> t
     readings = circuit.readings
     current = np.where(np.abs(current) < _NO_CURRENT / circuit.base_mva, 0.0, current)
     network = Network(circuit)
-    values, leads = read_meters(network, terminals(network), voltage, current)
+    values, leads = read_meters(readings, terminals(network), voltage, current, Totals.of(network))
     tables = dict(circuit.tables)
     for number, table in enumerate(readings.tables):
         if "lead" in table.flags:

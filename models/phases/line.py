@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
@@ -19,20 +18,20 @@ from ecsim.models.phasor import Phasor
 MATRIX_UNITS = {"r": "ohm", "x": "ohm", "c": "nF", "b": "µS", "g": "µS"}
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=16384)
 def read_matrix(text: str) -> Floats:
     """Rows with | between them: all of a symmetric matrix, or its lower triangle."""
     try:
-        rows = [[float(word) for word in re.split(r"[\s,]+", row.strip())] for row in text.split("|")]
+        rows = [[float(word) for word in row.replace(",", " ").split()] for row in text.split("|")]
     except ValueError:
         raise ValueError('a matrix is plain numbers, with | between its rows: "0.35|0.16 0.34"') from None
     size, lengths = len(rows), [len(row) for row in rows]
     if size > len(wires.WIRES) or lengths not in ([size] * size, list(range(1, size + 1))):
         raise ValueError('a matrix has up to four rows, in full or as a lower triangle: "0.35|0.16 0.34"')
     matrix = np.array([[rows[max(j, k)][min(j, k)] for k in range(size)] for j in range(size)])
-    if not np.all(np.abs(matrix) < 1e100):
+    if not all(abs(number) < 1e100 for row in rows for number in row):
         raise ValueError("its numbers must be finite")
-    if lengths[0] == size and not np.allclose(matrix, rows, rtol=1e-6, atol=0):
+    if lengths[0] == size > 1 and not np.allclose(matrix, rows, rtol=1e-6, atol=0):
         raise ValueError("a line's matrix is symmetric")
     return matrix
 

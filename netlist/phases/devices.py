@@ -87,7 +87,7 @@ class Legs:
         inner = self.draws | self._at_buses(readings.bus, self.read)
         to_ground = slice(0, len(WIRES))
         inner[:, to_ground] = False
-        # Where a source or a leg shares a wire with loads to ground, those join it, so that one terminal feeds them all.
+        # Where a source or a leg shares a wire with loads to ground, those join it: one terminal feeds them all.
         inner[:, to_ground] = self.draws[:, to_ground] & (inner @ TOUCHES | self.sourced.reshape(count, -1))
         self.node = np.full((count, len(LEGS)), GROUND)
         self.node[:, to_ground] = np.arange(nodes.outer).reshape(count, -1)

@@ -39,8 +39,8 @@ class Grounding:
     def anchors(self, number: Ints, bus: Ints, wires: Mask, shunts: Sparse) -> Sparse:
         """A row for each section that floats, at its first node, which is zero at the section's true potential.
 
-        Only the `shunts` tie such a section to ground, and their currents add up to nothing. Drawing a large multiple of
-        that sum therefore changes no solution, but makes the equations regular. With no shunts, the row is the
+        Only the `shunts` tie such a section to ground, and their currents add up to nothing. Drawing a large multiple
+        of that sum therefore changes no solution, but makes the equations regular. With no shunts, the row is the
         zero-sequence voltage of the section's first bus.
         """
         count = len(bus)

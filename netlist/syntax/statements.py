@@ -12,7 +12,7 @@ from lark import Lark, Token, Transformer
 from ecsim.models.errors import Position
 from ecsim.netlist.syntax.source import Source, printable
 
-_PLAIN_WORD = re.compile(r"[^\s=]+")
+_PLAIN_WORD = re.compile(r'"[^"]*"|[^\s=]+')
 _QUOTED_OR_CODE = re.compile(r'(?:"[^"]*"|[^;])*+')
 _END = re.compile(r"\n[ \t]*\.end(?![^\s;])", re.IGNORECASE)
 
@@ -61,7 +61,7 @@ class Statement:
         if spans is None:
             text = self.source.lines[self.line - 1].partition(";")[0]
             spans = [(self.line, match.start() + 1) for match in _PLAIN_WORD.finditer(text)]
-            if self.keys and "=" not in text.split()[-1]:
+            if self.keys and _ends_in_flag(text):
                 spans.insert(len(self.words) - 1, spans.pop())
         return self.source.position(*spans[index])
 
@@ -118,16 +118,21 @@ def _split_plain(run: Token, source: Source, statements: list[Statement]) -> Non
     for number, line in enumerate(run[1:].split("\n"), run.line or 0):
         if ";" in line:
             line = line[: line.index(";")]
-        words = line.replace("=", " ").split()
+        words = _PLAIN_WORD.findall(line) if '"' in line else line.replace("=", " ").split()
         size = 2 * line.count("=")
         if not size:
             statements.append(Statement(words, (), [], source, number))
             continue
-        flag = [words.pop()] if words[-1].isalpha() and "=" not in line.split()[-1] else []
+        flag = [words.pop()] if words[-1][0].isalpha() and _ends_in_flag(line) else []
         keys = tuple(words[-size::2])
         statements.append(
             Statement(words[:-size] + flag, shared.setdefault(keys, keys), words[1 - size :: 2], source, number)
         )
+
+
+def _ends_in_flag(line: str) -> bool:
+    last = line.split()[-1]
+    return "=" not in last and last[-1] != '"'
 
 
 def _assemble(items: list[Any], source: Source) -> Statement | Slip:

@@ -157,7 +157,7 @@ def test_what_is_not_a_netlist(cli):
         "empty.ecn": "no cards",
         ".": "not an ordinary file",
     }
-    for name, message in (expected | {"ieee15": "did you mean 'ieee", "case.m": "ecsim convert"}).items():
+    for name, message in (expected | {"ieee15": "did you mean 'ieee", "case.m": "not a MATPOWER case"}).items():
         done = cli("run", name)
         assert done.status == 2
         assert message in done.err
