@@ -36,7 +36,7 @@ TIME_BASE = 1_000_000
 NO_BASE_KV = 100.0  # a bus with no voltage base is played at this one, and its rows get the scale back to per unit
 _FRAME_ROOM = 65_000  # bytes for the stations of one configuration, which then fits in a datagram too
 _INTEGER_SPAN = 20_000  # what a channel's largest true value is sent as, of 32,767
-_MOST_ANGLE_SD = 60.0  # degrees
+_MOST_ANGLE_SD = 1.0  # degrees; a current near zero or a power factor near 1 would ask for far more
 _PLAIN = re.compile(rf"\w{{1,{NAME_BYTES}}}", re.ASCII)
 
 
@@ -130,6 +130,7 @@ class Stations:
         name = self._channel(quantity.upper(), reading, taken)
         unit, factor = ("deg", np.degrees(1)) if quantity == "phi" else ("pu", 1.0)
         true, noise = factor * self._values[:, reading], factor * self._sd[reading]
+        noise = min(noise, _MOST_ANGLE_SD) if quantity == "phi" else noise
         self._rows.append(_Row(quantity, reading, f"{station}.{name}", true, noise, unit))
         return Analog(name)
 
