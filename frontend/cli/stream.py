@@ -32,9 +32,10 @@ def status_line(watch: Watch) -> str:
         parts.append(f"delay {1e3 * watch.delay:,.0f} ms")
     if skipped := watch.tally.counts["skipped"]:
         parts.append(f"skipped {skipped:,}")
-    if watch.estimates:
+    if watch.status:
+        parts += [watch.status] * (watch.status != "solved") + list(watch.errors.values())
         parts += [f"missing: {name_some(watch.missing, 2) or 'none'}"]
-        parts += [watch.remark] * bool(watch.remark) + [f"suspects: {name_some(watch.suspects, 2) or 'none'}"]
+        parts += [f"suspects: {name_some(watch.suspects, 2) or 'none'}"]
     return " | ".join(parts) if watch.rows else "waiting for data"
 
 

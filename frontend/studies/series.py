@@ -29,6 +29,7 @@ from ecsim.reports.data import csv_line
 from ecsim.studies.live.estimation import Follower
 from ecsim.studies.live.run import run_stream
 from ecsim.studies.live.watch import Listener
+from ecsim.studies.persistence import persistent_errors
 from ecsim.studies.snapshots import TEXTS, SnapshotJob, series_options
 from ecsim.studies.spool import Spool, fingerprint
 from ecsim.studies.summary import Series, read_verdicts
@@ -107,7 +108,9 @@ def _run(
     for rows in workers.map(job, batches, -(-(recording.size - kept) // job.size)):
         spool.append(rows)
     intake, constant = recording.intake, int(np.sum(~np.isnan(job.unlisted)))
-    result = Series(circuit, read_verdicts(spool.path), [intake], intake.notes, recording.warnings, constant, kept)
+    verdicts = read_verdicts(spool.path)
+    errors = persistent_errors(circuit, verdicts["time"], verdicts["reason"])
+    result = Series(circuit, verdicts, [intake], intake.notes, recording.warnings, constant, errors, kept)
     for target in reversed(outputs):
         if target.suffix.lower() == ".parquet":
             from ecsim.studies.parquet_states import write_parquet

@@ -51,6 +51,7 @@ class Series(Printable):
     notes: list[str]
     warnings: list[Diagnostic]
     constant_readings: int
+    model_errors: list[dict[str, Any]]
     resumed: int = 0
     counts: dict[str, int] = field(default_factory=dict)
     more: dict[str, Any] = field(default_factory=dict)
@@ -68,7 +69,7 @@ class Series(Printable):
     @property
     def summary(self) -> dict[str, Any]:
         found = {"counts": self.counts, "constant_readings": self.constant_readings, "notes": self.notes}
-        found |= {"missing": self.missing, "skipped_columns": self.skipped}
+        found |= {"missing": self.missing, "skipped_columns": self.skipped, "model_errors": self.model_errors}
         return {"iterations": None, "objective": None, "unobservable": [], **found, **self.more}
 
     @property

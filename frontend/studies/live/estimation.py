@@ -25,6 +25,7 @@ from ecsim.studies.live.turning import Turning
 from ecsim.studies.live.watch import Listener, Watch
 from ecsim.studies.snapshots import SnapshotJob, series_options
 
+_TOL = 1e-7  # a stream's numbers have no more digits than this
 _UNKNOWN_FOR = 2 * SECOND  # of live frames with no known channel, after which the run is refused
 
 
@@ -44,13 +45,15 @@ class Follower:
     ) -> None:
         if frames is not None and frames < 1:
             raise InputError.of(f"the number of frames must be at least 1, not {frames}")
+        if "tol" not in options.stated:
+            options = replace(options, tol=_TOL)
         self.sources = Sources(list(filter(is_stream, sources)), listener.say)
         no_truth = np.full(len(circuit.buses), np.nan)  # it is of one moment
         self.circuit = replace(circuit, buses=replace(circuit.buses, true_vm=no_truth, true_va=no_truth))
         self.feed = Feed(self.circuit, [source for source in sources if not is_stream(source)], options)
         self.job = SnapshotJob(self.circuit, options, np.arange(len(self.feed.constant)))
         self.job.estimator.check_method()
-        self.watch = Watch(self.sources.tally, live=not self.sources.files, estimates=True)
+        self.watch = Watch(self.sources.tally, live=not self.sources.files)
         self._frames, self.listener = frames, listener
 
     def steps(self) -> Generator[Step | None]:
@@ -63,8 +66,9 @@ class Follower:
                     yield None
                     continue
                 values, self.watch.missing = self.feed.snapshot(moment)
-                for warned, warning in enumerate(self.feed.warnings[warned:], warned + 1):  # noqa: B007, B020
+                for warning in self.feed.warnings[warned:]:
                     self.listener.say(warning)
+                    warned += 1
                 if not channels.streamed.any():
                     first = first or moment.time
                     if self.watch.live and abs(moment.time - first) > _UNKNOWN_FOR:

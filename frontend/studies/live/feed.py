@@ -41,7 +41,7 @@ class Feed:
 
     def _open(self, circuit: Circuit, files: Sequence[Any], options: Options) -> Recording:
         recording = Recording(circuit, files, replace(options, every=None, max_age=options.max_age or _FOREVER))
-        assert recording.events
+        assert recording.events is not None
         if (form := recording.events.timeline.form) is Form.CLOCK:
             raise InputError.of("a file that joins a stream needs dates in its times")
         if form is not Form.ZONED:
@@ -59,7 +59,7 @@ class Feed:
             self._streamed = count
             self._give_way()
         values = self.constant.copy()
-        if self.recording and self.recording.events:
+        if self.recording and self.recording.events is not None:
             values[self.recording.slots] = slow = self.recording.events.at(moment.time)
             self._joined |= ~np.isnan(slow)
             values[self._of_phasors] = np.nan

@@ -69,7 +69,7 @@ class Player:
         names = [name for layout in self._layouts for name in layout.names]
         places = {name: place for place, name in enumerate(names)}
         self._places = np.array([places[tag] for tag in self.stations.tags])
-        self._blank = np.array([self.frequency * name.endswith(".freq") for name in names])
+        self._blank = np.array([self.frequency * name.endswith(".freq") for name in names], float)
         self._cuts = np.cumsum([len(layout.names) for layout in self._layouts])[:-1]
         self._random = np.random.default_rng(circuit.options.seed)
         self.opening = round(programme.after * self.rate) if programme.opens else None

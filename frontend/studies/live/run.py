@@ -10,9 +10,13 @@ import numpy as np
 
 from ecsim.files import check_output, inputs_of, replacing
 from ecsim.models.errors import InputError, Position, name_some
+from ecsim.netlist.circuit import Circuit
 from ecsim.reports.data import csv_line
+from ecsim.reports.model_errors import MARK
 from ecsim.studies.live.estimation import Follower
 from ecsim.studies.live.output import RowFile, interruption, time_text
+from ecsim.studies.live.watch import Listener, Watch
+from ecsim.studies.persistence import Persistence
 from ecsim.studies.snapshots import TEXTS, Row
 from ecsim.studies.summary import Series, verdict_columns
 
@@ -23,7 +27,8 @@ class Digest:
     """Each of `rows` stands for a `stretch` of time stamps, which doubles as they fill up. It is the worst of its
     stretch, and has the extremes of the figures."""
 
-    def __init__(self) -> None:
+    def __init__(self, circuit: Circuit) -> None:
+        self.persistence = Persistence(circuit)
         self.rows: list[Row] = []
         self.counts: Counter[str] = Counter()
         self.stretch, self.flagged = 1, 0
@@ -31,6 +36,7 @@ class Digest:
     def add(self, row: Row) -> None:
         row, total = row._replace(cells=""), self.counts.total()
         self.counts[row.status] += 1
+        self.persistence.add(row.time, row.reason)
         self.flagged += bool(row.suspects)
         if total == MOST_ROWS * self.stretch:
             self.rows, self.stretch = list(map(_merged, self.rows[::2], self.rows[1::2])), 2 * self.stretch
@@ -45,7 +51,7 @@ def _merged(one: Row, other: Row) -> Row:
 
 def run_stream(follower: Follower, resume: bool, outputs: list[Path]) -> Series:
     """Parquet cannot be read until it is closed, so its rows collect in `OUT.partial`."""
-    job, watch, listener, digest = follower.job, follower.watch, follower.listener, Digest()
+    job, watch, listener, digest = follower.job, follower.watch, follower.listener, Digest(follower.circuit)
     names = ["time", *job.headings]
     files = {path: RowFile(_spool(path, follower, resume), csv_line(names)) for path in outputs}
     with ExitStack() as stack:
@@ -60,8 +66,8 @@ def run_stream(follower: Follower, resume: bool, outputs: list[Path]) -> Series:
                 for file in files.values():
                     file.append(line)
                 listener.write(line if watch.rows else csv_line(names) + line)
-                watch.suspects, watch.remark = row.suspects.split(), row.reason.removesuffix(absent).rstrip("; ")
                 watch.count(step.moment)
+                _report(row, watch, listener)
                 digest.add(row)
             listener.show(watch)
             if stop.is_set():
@@ -69,6 +75,14 @@ def run_stream(follower: Follower, resume: bool, outputs: list[Path]) -> Series:
     if not watch.rows:
         raise KeyboardInterrupt if stop.is_set() else InputError.of("no time stamp is a multiple of the option every")
     return _summary(follower, digest, stop.is_set())
+
+
+def _report(row: Row, watch: Watch, listener: Listener) -> None:
+    """A model error is announced in the first row that has it."""
+    errors = {match.group(1, 2): match[0] for match in MARK.finditer(row.reason)}
+    for key in errors.keys() - watch.errors.keys():
+        listener.say(f"{row.time} {errors[key]}")
+    watch.status, watch.suspects, watch.errors = row.status, row.suspects.split(), errors
 
 
 def _spool(output: Path, follower: Follower, resume: bool) -> Path:
@@ -111,6 +125,7 @@ def _summary(follower: Follower, digest: Digest, interrupted: bool) -> Series:
         notes,
         feed.warnings,
         int(np.sum(~np.isnan(feed.constant))),
+        digest.persistence.entries(),
         counts=dict(digest.counts),
         more={"flagged": digest.flagged, "stream": stream},
         interrupted=interrupted,

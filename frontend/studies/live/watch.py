@@ -43,16 +43,16 @@ class Listener:
 
 @dataclass
 class Watch:
-    """`delay`, `missing`, `suspects` and `remark` are the last row's. A capture has no delay."""
+    """From `status` to `errors`, the fields are the last row's. A recording has no status, and a capture no delay."""
 
     tally: Tally
     live: bool
-    estimates: bool = False
     rows: int = 0
+    status: str = ""
     delay: float = np.nan
     missing: list[str] = field(default_factory=list)
     suspects: list[str] = field(default_factory=list)
-    remark: str = ""
+    errors: dict[tuple[str, ...], str] = field(default_factory=dict)
     absences: Counter[str] = field(default_factory=Counter)
     _recent: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
     _delays: Counter[int] = field(default_factory=Counter)
