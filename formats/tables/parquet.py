@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -22,34 +23,47 @@ _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 class ParquetSheet(Sheet):
     def __init__(self, path: Path, most_rows: int) -> None:
         self.path, self.name = path, str(path)
-        with self._opened() as file:
-            schema, self.size = file.schema_arrow, file.metadata.num_rows
+        with self._reading():
+            self._file = parquet.ParquetFile(path, buffer_size=2**12, pre_buffer=False)
+            schema, self.size = self._file.schema_arrow, self._file.metadata.num_rows
             # pandas stores its index last, though it is the first column of the frame that people see.
             index = (schema.pandas_metadata or {}).get("index_columns", [])
-            names = schema.names
+            self._schema, names = schema, schema.names
+        self._begun: tuple[Block, Iterator[Block]] | None = None
         check_size(self.name, self.size, most_rows)
         self._order = sorted(range(len(names)), key=lambda place: names[place] not in index)
         self.headings = ["" if names[place].startswith("__index_level_") else names[place] for place in self._order]
 
     @contextmanager
-    def _opened(self) -> Iterator[Any]:
+    def _reading(self) -> Iterator[None]:
         try:
-            with parquet.ParquetFile(self.path, buffer_size=2**12, pre_buffer=False) as file:
-                yield file
+            yield
         except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
             raise InputError.of(f"cannot read this Parquet file: {error}", Position(self.name)) from None
 
     def _read(self) -> Iterator[Block]:
-        first, rows = 1, min(BLOCK_ROWS, 1 + BLOCK_CELLS // max(1, len(self._order)))
-        with self._opened() as file:
-            for batch in file.iter_batches(rows, use_threads=False):
-                yield Block(first + np.arange(len(batch)), [_cells(batch.column(place)) for place in self._order])
+        """Starting to read thousands of columns is slow, so a reader that stopped at its first block is used again."""
+        first, rest = self._begun or (None, self._blocks())
+        if first := first or next(rest, None):
+            self._begun = first, rest
+            yield first
+            if not self._begun or self._begun[1] is not rest:
+                rest = islice(self._blocks(), 1, None)
+            self._begun = None
+            yield from rest
+
+    def _blocks(self) -> Iterator[Block]:
+        first, rows = 1, min(BLOCK_ROWS, 1 + 2 * BLOCK_CELLS // max(1, len(self._order)))
+        with self._reading():
+            for batch in self._file.iter_batches(rows, use_threads=False):
+                columns = batch.columns
+                yield Block(first + np.arange(len(batch)), [_cells(columns[place]) for place in self._order])
                 first += len(batch)
 
     def originals(self, place: int, texts: list[str]) -> Any:
-        with self._opened() as file:
-            field = file.schema_arrow.field(self._order[place])
-            values = compute.unique(file.read([field.name], use_threads=False).column(0))
+        with self._reading():
+            field = self._schema.field(self._order[place])
+            values = compute.unique(self._file.read([field.name], use_threads=False).column(0))
             rows = {text_of(cell): row for row, cell in enumerate(_cells(values).tolist())}
         if all(text in rows for text in texts):
             return values.take(pa.array([rows[text] for text in texts], pa.int64()))

@@ -118,6 +118,8 @@ class Sheet(ABC):
         """Moves a row of units under the headings into them. It has nothing at the place `blank`, if that is given."""
         if (block := self.first) is None:
             return
+        if any(column.dtype.kind == "f" and column[0] == column[0] for column in block.columns):
+            return
         line, cells = int(block.lines[0]), [text_of(column[0]) for column in block.columns]
         if blank is not None and cells[blank] not in ("", "-"):
             return
