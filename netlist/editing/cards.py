@@ -24,8 +24,9 @@ from ecsim.netlist.elaboration.includes import Includer
 from ecsim.netlist.elaboration.log import Log
 from ecsim.netlist.elaboration.scope import Definition, Scope
 from ecsim.netlist.elaboration.windings import legs_by_transformer
+from ecsim.netlist.syntax.scanner import scan
 from ecsim.netlist.syntax.source import Source, tidy
-from ecsim.netlist.syntax.statements import Statement, scan
+from ecsim.netlist.syntax.statements import Statement
 from ecsim.netlist.syntax.units import BadValue
 from ecsim.netlist.table import Spread, Table
 from ecsim.netlist.writer import card_keys, card_starts, number, quoted

@@ -16,9 +16,11 @@ from ecsim.models.card import Card, Dimension, MeterCard
 from ecsim.models.errors import Position, did_you_mean
 from ecsim.models.phases.line import MATRIX_UNITS
 from ecsim.netlist.elaboration.cells import CellReader
-from ecsim.netlist.elaboration.grouping import Group, needs_phases
+from ecsim.netlist.elaboration.grouping import needs_phases
+from ecsim.netlist.elaboration.groups import Group
 from ecsim.netlist.elaboration.hierarchy import card_letter
 from ecsim.netlist.elaboration.scope import Reported, Scope
+from ecsim.netlist.syntax.runs import Run
 from ecsim.netlist.syntax.statements import Statement
 from ecsim.netlist.syntax.units import BadValue
 from ecsim.netlist.syntax.values import read_amount, read_deviation, resolved
@@ -107,7 +109,16 @@ def with_models(
     """Completes each line and transformer that names a model. One whose model is at fault goes no further."""
     read = cache(read_model)
     model_key = cache(lambda keys: next((k for k, key in enumerate(keys) if key.lower() == "model"), None))
+
+    def needs_model(statement: Statement) -> bool:
+        return model_key(statement.keys) is not None and not isinstance(
+            cards.get(card_letter(statement.name)), MeterCard
+        )
+
     for statement, scope in statements:
+        if isinstance(statement, Run) and any(needs_model(batch.first) for batch in statement.batches):
+            yield from with_models(((card, scope) for card in statement.cards()), cards, rejected)
+            continue
         at = model_key(statement.keys)
         card = None if at is None else cards.get(card_letter(statement.name))
         if at is None or card is None or isinstance(card, MeterCard) or not card.model_type:
@@ -144,8 +155,8 @@ def apply_deviations(
     """Fills the deviation fields of `cells` for the group's readings that have none."""
     at = group.keys.index("model")
     users: dict[tuple[str, Scope], list[int]] = defaultdict(list)
-    for member, (statement, scope) in enumerate(zip(group.statements, group.scopes)):
-        users[statement.values[at], scope].append(member)
+    for member, user in enumerate(zip(group.texts("model"), group.scopes)):
+        users[user].append(member)
     for (text, scope), members in users.items():
         statement, chosen = group.statements[members[0]], rows[members]
         with scope.reading(statement, partial(statement.at_value, at)):

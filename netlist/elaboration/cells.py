@@ -14,7 +14,7 @@ import numpy as np
 from ecsim.models.arrays import Floats, Texts
 from ecsim.models.card import Card, Dimension, Param
 from ecsim.models.errors import did_you_mean
-from ecsim.netlist.elaboration.grouping import Group
+from ecsim.netlist.elaboration.groups import Group
 from ecsim.netlist.elaboration.scope import Scope
 from ecsim.netlist.syntax.statements import Statement
 from ecsim.netlist.syntax.units import IMPLAUSIBLE, NUMBER, BadValue, NoBase
@@ -36,7 +36,7 @@ class CellReader:
     def column(self, card: Card, group: Group, param: Param, kv: Floats) -> tuple[Floats, Texts]:
         """The numbers of each card's Value, and its unit."""
         at = group.keys.index(param.key)
-        texts = [statement.values[at] for statement in group.statements]
+        texts = group.texts(param.key)
         cells, units = np.full((5, len(texts)), np.nan), np.full(len(texts), "", object)
         if param.dimension not in (Dimension.BUS, Dimension.WORD, Dimension.LENGTH, Dimension.CAPACITANCE):
             cells[0] = _plain_numbers(texts)

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import replace
+
+import numpy as np
 
 from ecsim.models import CARDS, phases, three_winding
 from ecsim.models.card import Card, Columns, Dimension, Fault, MeterCard, Param, given
 from ecsim.models.errors import did_you_mean
+from ecsim.netlist.elaboration.groups import BatchGroup, Group
 from ecsim.netlist.elaboration.hierarchy import card_letter
+from ecsim.netlist.elaboration.log import Log
 from ecsim.netlist.elaboration.scope import GROUND_NAMES, Scope
+from ecsim.netlist.syntax.runs import Batch, Run
 from ecsim.netlist.syntax.statements import Statement
 from ecsim.netlist.syntax.units import BadValue, literal, spelling, with_suffix
 from ecsim.netlist.table import GROUND
@@ -51,22 +56,6 @@ _OTHER_KINDS = {BUS.letter: BUS, TRUTH.letter: TRUTH, three_winding.CARD.letter:
 _NAME = re.compile(r"[^\s,{}()\[\]\"'=;$*+][^\s,{}()\"'=;]*")
 
 
-@dataclass
-class Group:
-    """Cards of one type that have the same keys and flags, so that their values form columns.
-
-    A `misspelt` card has a key that is wrong. Its other values are still read, for their own errors.
-    """
-
-    keys: list[str]
-    flags: list[str]
-    misspelt: bool = False
-    statements: list[Statement] = field(default_factory=list)
-    scopes: list[Scope] = field(default_factory=list)
-    order: list[int] = field(default_factory=list)
-    nodes: list[int] = field(default_factory=list)
-
-
 class Layout:
     def __init__(self, bus_names: list[str], cards: dict[str, Card]) -> None:
         self.kinds = cards | _OTHER_KINDS
@@ -76,15 +65,18 @@ class Layout:
         self.groups: dict[str, list[Group]] = {letter: [] for letter in self.kinds}
         self.directives: list[Statement] = []
         self.rejected: set[str] = set()  # the words of cards that could not be read, which need no further errors
+        self._shapes: dict[tuple[object, ...], Group] = {}
+        self._count = 0
 
     def sort(self, statements: Iterable[tuple[Statement, Scope]]) -> None:
-        shapes: dict[tuple[object, ...], Group] = {}
-        index = self.bus_index
-        for order, (statement, scope) in enumerate(statements):
-            words = statement.words
-            letter = words[0].lower() if words[0][0] == "." else card_letter(words[0])
-            if letter == "T" and not three_winding.OWN_KEYS.isdisjoint(map(str.lower, statement.keys)):
-                letter = three_winding.CARD.letter
+        shapes, index = self._shapes, self.bus_index
+        for statement, scope in statements:
+            if isinstance(statement, Run):
+                if not self._sort_at_once(statement, scope):
+                    self.sort((card, scope) for card in statement.cards())
+                continue
+            words, letter, order = statement.words, _letter(statement), self._count
+            self._count += 1
             card = self.kinds.get(letter)
             if card is None and letter[0] == ".":
                 self.directives.append(statement)
@@ -111,6 +103,39 @@ class Layout:
             group.scopes.append(scope)
             group.order.append(order)
 
+    def _sort_at_once(self, run: Run, scope: Scope) -> bool:
+        """Takes each batch as a group, unless a card has a fault or needs more than its words' numbers."""
+        cards = [self._card_if_sound(batch, scope) for batch in run.batches]
+        if None in cards:
+            return False
+        sound = [(batch, card) for batch, card in zip(run.batches, cards) if card]
+        words = [[column.split(" ") for column in batch.word_columns[1 : 1 + len(card.nodes)]] for batch, card in sound]
+        in_order = np.full((run.size, max(map(len, words))), "0", object)
+        for batch, columns in zip(run.batches, words):
+            for end, column in enumerate(columns):
+                in_order[batch.places, end] = column
+        for name in dict.fromkeys(in_order.ravel().tolist()):
+            if name not in self.bus_index:
+                self._name_bus(name)
+        for (batch, card), columns in zip(sound, words):
+            nodes = np.column_stack([np.fromiter(map(self.bus_index.__getitem__, column), int) for column in columns])
+            keys = [key.lower() for key in batch.first.keys]
+            flags = [word.lower() for word in batch.first.words[1 + len(columns) :] if word.lower() in card.flags]
+            group = BatchGroup(
+                keys, flags, False, batch, [scope] * len(batch), self._count + batch.places, nodes.ravel()
+            )
+            self.groups[card.letter].append(group)
+        self._count += run.size
+        return True
+
+    def _card_if_sound(self, batch: Batch, scope: Scope) -> Card | None:
+        card, quiet = self.kinds.get(_letter(batch.first)), replace(scope, log=Log())
+        if not card or card is three_winding.CARD:
+            return None
+        same_flags = all(len(set(column.split(" "))) == 1 for column in batch.word_columns[1 + len(card.nodes) :])
+        sound = same_flags and _is_well_formed(card, batch.first, quiet) and _keys_fit(card, batch.first, quiet)
+        return card if sound else None
+
     def _name_bus(self, name: str) -> int:
         number = self.bus_index[name] = self.bus_index.setdefault(name.lower(), len(self.bus_names))
         if number == len(self.bus_names):
@@ -125,6 +150,13 @@ class Layout:
             if statement.name.startswith(("#", "//", "%", "!")):
                 hint = "a comment starts with * or ;"
             scope.error(statement, f"no card starts with '{statement.name[0]}'", hint=hint)
+
+
+def _letter(statement: Statement) -> str:
+    name = statement.words[0]
+    letter = name.lower() if name[0] == "." else card_letter(name)
+    triple = letter == "T" and not three_winding.OWN_KEYS.isdisjoint(map(str.lower, statement.keys))
+    return three_winding.CARD.letter if triple else letter
 
 
 def star_point(transformer: str) -> str:

@@ -10,6 +10,7 @@ from ecsim.models.errors import did_you_mean
 from ecsim.netlist import limits
 from ecsim.netlist.elaboration.log import Log
 from ecsim.netlist.elaboration.scope import GROUND_NAMES, Definition, Scope
+from ecsim.netlist.syntax.runs import Run
 from ecsim.netlist.syntax.statements import Statement
 
 _LOCAL_DIRECTIVES = (".bus", ".truth")
@@ -31,7 +32,7 @@ def outline(
     for statement in statements:
         directive = statement.words[0].lower()
         if directive[0] != "." or directive in _LOCAL_DIRECTIVES:
-            here.body.append(statement)
+            here.body += statement.cards() if isinstance(statement, Run) and here is not top else [statement]
         elif directive == ".subckt":
             here = _open(statement, here, log)
         elif directive == ".ends":
@@ -116,7 +117,7 @@ def _check_size(top: Definition, log: Log) -> None:
     def measure(definition: Definition, callers: tuple[Definition, ...]) -> tuple[int, int, int]:
         """Statements, characters of expressions, and depth."""
         if definition not in sizes:
-            cards, work, depth = len(definition.body), 0, 0
+            cards, work, depth = sum(statement.size for statement in definition.body), 0, 0
             if callers:
                 texts = [statement.values[index] for statement, index in definition.params.values()]
                 texts += [text for statement in definition.body for text in statement.values]

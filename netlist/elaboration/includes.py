@@ -14,8 +14,9 @@ from ecsim.netlist import library, limits
 from ecsim.netlist.elaboration.hierarchy import card_letter
 from ecsim.netlist.elaboration.log import Log
 from ecsim.netlist.elaboration.scope import GROUND_NAMES
+from ecsim.netlist.syntax.scanner import scan
 from ecsim.netlist.syntax.source import Source, read_source
-from ecsim.netlist.syntax.statements import Statement, scan
+from ecsim.netlist.syntax.statements import Statement
 
 _DIRECTIVE = re.compile(r"\s*\.[A-Za-z]+(\s|$)")
 _CONTINUED = re.compile(r"(?:\s*+[*;].*+)*+\s*+\+")

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,8 @@ from ecsim.models.errors import did_you_mean
 from ecsim.netlist.derived import per_length, worked_out
 from ecsim.netlist.elaboration.card_models import apply_deviations
 from ecsim.netlist.elaboration.cells import CellReader, read_notes
-from ecsim.netlist.elaboration.grouping import Group
+from ecsim.netlist.elaboration.grouping import BUS
+from ecsim.netlist.elaboration.groups import Group, InOrder
 from ecsim.netlist.elaboration.scope import Scope
 from ecsim.netlist.syntax.source import Source
 from ecsim.netlist.syntax.statements import Statement
@@ -27,9 +30,10 @@ class Rows:
     """A table beside the statements that it came from, for later diagnostics."""
 
     table: Table
-    statements: list[Statement]
+    statements: Sequence[Statement]
     scopes: list[Scope]
     branch_names: dict[int, str] = field(default_factory=dict)
+    labels: Sequence[str] = ()
 
     def error(self, row: int, message: str, key: str = "", hint: str = "") -> None:
         self.scopes[row].error(self.statements[row], message, self.statements[row].at_pair(key), hint)
@@ -56,12 +60,13 @@ class Tabulator:
     def tabulate(self, card: Card, groups: list[Group]) -> Rows:
         if not groups:
             return Rows(Table.build(card, [], np.zeros(0, int), np.zeros(0, int), {}), [], [])
-        order = np.array([number for group in groups for number in group.order], int)
+        order = np.concatenate([group.order for group in groups]).astype(int)
         by_order = np.argsort(order)
-        statements = [statement for group in groups for statement in group.statements]
-        scopes = [scope for group in groups for scope in group.scopes]
-        statements, scopes = [statements[k] for k in by_order.tolist()], [scopes[k] for k in by_order.tolist()]
-        nodes = np.array([node for group in groups for node in group.nodes], int).reshape(-1, len(card.nodes))[by_order]
+
+        def gathered(parts: Iterable[list[Any]]) -> list[Any]:
+            return np.fromiter(chain.from_iterable(parts), object, len(order))[by_order].tolist()
+
+        nodes = np.concatenate([group.nodes for group in groups]).astype(int).reshape(-1, len(card.nodes))[by_order]
         places = np.split(np.argsort(by_order), np.cumsum([len(group.order) for group in groups]))
 
         n = len(order)
@@ -78,7 +83,7 @@ class Tabulator:
             units = np.full(n, "", object)
             if card.base_factor:
                 for group, rows in users:
-                    units[rows] = [statement.values[group.keys.index(key)] for statement in group.statements]
+                    units[rows] = group.texts(key)
                 kv = kv * leg_factors(card, param, notes, units)
             for group, rows in users:
                 cells[key][:, rows], units[rows] = self.reader.column(card, group, param, kv[rows])
@@ -95,31 +100,33 @@ class Tabulator:
             for key in (key for key in group.keys if "." in key and not group.misspelt):
                 notes.setdefault(key, np.full(n, blank_note(key), object))[rows] = read_notes(group, key)
             if "branch" in group.keys:
-                at = group.keys.index("branch")
-                branch_names.update(zip(rows.tolist(), (statement.values[at] for statement in group.statements)))
+                branch_names.update(zip(rows.tolist(), group.texts("branch")))
             if "model" in group.keys and isinstance(card, MeterCard):
                 apply_deviations(card, group, rows, cells, self.reader.mva, self.reader.kv[nodes[:, 0]], notes)
+        scopes = gathered(group.scopes for group in groups)
         if "zero" not in flags and "off" in flags:
             flags["off"] |= np.array([scope.off for scope in scopes], bool)
 
-        if isinstance(card, BranchCard) and any(labels := [statement.comment for statement in statements]):
+        labels = gathered(group.comments() for group in groups) if isinstance(card, BranchCard) or card is BUS else []
+        if isinstance(card, BranchCard) and any(labels):
             notes["label"] = np.array(labels, object)
 
         values = {key: cell[0] for key, cell in cells.items()}
-        number = {source: k for k, source in enumerate(self.sources)}
+        files = {source: k for k, source in enumerate(self.sources)}
+        source, line = np.concatenate([group.places(files) for group in groups])[by_order].T
         table = Table.build(
             card,
-            [scope.prefix + statement.words[0] for statement, scope in zip(statements, scopes)],
+            gathered(group.names() for group in groups),
             nodes,
             self.first_order + order[by_order],
             values,
             spreads={key: Spread(*cell[1:]) for key, cell in cells.items() if not np.isnan(cell[1:]).all()},
             flags=flags,
             notes=notes,
-            source=np.array([number[statement.source] for statement in statements], int),
-            line=np.array([statement.line for statement in statements], int),
+            source=source,
+            line=line,
         )
-        made = Rows(table, statements, scopes, branch_names)
+        made = Rows(table, InOrder(groups, by_order), scopes, branch_names, labels)
         _check_values(made, values | {flag: column.astype(float) for flag, column in flags.items()}, unread, misspelt)
         _check_nodes(made)
         _check_lengths(made, self.hz, unread | misspelt)

@@ -43,7 +43,7 @@ def with_stars(plain: Rows, triple: Rows, tabulator: Tabulator) -> Rows:
         tables.append(worked_out(leg, tabulator.bases(leg)))
     joined = Table.joined(tables)
     rows = np.argsort(joined.order, kind="stable")
-    statements, scopes = plain.statements + 3 * triple.statements, plain.scopes + 3 * triple.scopes
+    statements, scopes = [*plain.statements, *3 * list(triple.statements)], plain.scopes + 3 * triple.scopes
     return replace(
         plain, table=joined.take(rows), statements=[statements[k] for k in rows], scopes=[scopes[k] for k in rows]
     )

@@ -13,7 +13,7 @@ from ecsim.models.errors import did_you_mean
 from ecsim.netlist.circuit import BUS_KEYS, Buses, Circuit
 from ecsim.netlist.elaboration.tabulate import Rows, find_branch
 from ecsim.netlist.elaboration.windings import legs_by_transformer
-from ecsim.netlist.table import GROUND, Table
+from ecsim.netlist.table import GROUND, INJECTION, Table
 
 
 def gather_buses(known: Buses, names: list[str], bus: Rows, truth: Rows) -> Buses:
@@ -38,7 +38,7 @@ def gather_buses(known: Buses, names: list[str], bus: Rows, truth: Rows) -> Buse
     nodes = bus.table.nodes[:, 0]
     for flag, mask in (("zero", buses.zero), ("off", buses.off)):
         mask[nodes[bus.table.flags[flag] & (nodes != GROUND)]] = True
-    labels = ((node, statement.comment) for node, statement in zip(nodes.tolist(), bus.statements))
+    labels = zip(nodes.tolist(), bus.labels)
     return replace(buses, comments={**known.comments, **{k: label for k, label in labels if label and k != GROUND}})
 
 
@@ -68,11 +68,14 @@ def bind_meters(circuit: Circuit, tables: list[Rows], rejected: set[str]) -> Non
     index = dict(zip(stars, star_of)) | dict(zip(map(str.lower, branches.names), range(len(branches))))
     for rows in tables:
         table = rows.table
-        for row, text in rows.branch_names.items():
-            scope, statement = rows.scopes[row], rows.statements[row]
-            if not scope.prefix and text.lower() in index:
-                table.branch[row] = index[text.lower()]
-            elif (scope.prefix + text).lower() not in rejected:
+        named = np.fromiter(rows.branch_names, int)
+        table.branch[named] = [
+            INJECTION if rows.scopes[row].prefix else index.get(text.lower(), INJECTION)
+            for row, text in rows.branch_names.items()
+        ]
+        for row in named[table.branch[named] == INJECTION].tolist():
+            scope, statement, text = rows.scopes[row], rows.statements[row], rows.branch_names[row]
+            if (scope.prefix + text).lower() not in rejected:
                 with scope.reading(statement, partial(statement.at_pair, "branch")):
                     table.branch[row] = find_branch(text, scope, index, branches.names)
         for row in np.flatnonzero(table.branch < -1).tolist():
