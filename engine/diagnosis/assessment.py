@@ -62,9 +62,9 @@ class Assessment:
         """Judges by an earlier snapshot's redundancies. When no deviation has changed by more than a factor, no
         normalised residual is off by more than its square."""
         problem, fit, kept = self.first.problem, self.first.fit, self.fitter.redundancies
-        if not (fit.converged and kept and kept[0].equations is problem.equations):
+        if fit.residuals is None or not (fit.converged and kept and kept[0].equations is problem.equations):
             return False
-        squares = problem.weights * problem.residuals(fit.state) ** 2
+        squares = problem.weights * fit.residuals**2
         allowed = kept[1] * (self.limit / (1.05 * drift(kept[0], problem) ** 2)) ** 2
         return bool(np.all((squares < allowed) | (squares < 1e-12)))
 

@@ -149,7 +149,12 @@ class Fitter:
             held = self._solve(structure.regularised_rows.load(measured, width), structure, start, most)
             spent += held.iterations
             if held.converged:
-                held = replace(held, iterations=spent, objective=problem.objective(held.state)[0])
+                held = replace(
+                    held,
+                    iterations=spent,
+                    objective=problem.objective(problem.residuals(held.state))[0],
+                    residuals=None,
+                )
                 return Estimate(structure, problem, held, regularised=True)
         fit, tied = replace(fit, iterations=spent), False
         if fit.converged and weak:

@@ -29,7 +29,7 @@ class Equations:
         columns = [inputs.ravel() for inputs in self._inputs.values()]
         index = [np.concatenate([np.zeros(0, int), *parts]).astype(np.int32) for parts in (rows, columns)]
         self.slopes = sparse.coo_array((np.zeros(len(index[0])), index), (self.size, len(network.offset)))
-        self._transposed = self.slopes.T
+        self._transposed, self._to_state = self.slopes.T, network.probes.T
         self._transposed.data = self.slopes.data
         pieces = np.split(self.slopes.data, np.cumsum([len(part) for part in columns]))
         self._slopes = {k: piece.reshape(inputs.shape) for (k, inputs), piece in zip(self._inputs.items(), pieces)}
@@ -48,7 +48,7 @@ class Equations:
 
     def gradient(self, forces: Floats) -> Floats:
         """The Jacobian's transpose times `forces`, without forming it."""
-        return self.network.probes.T @ np.atleast_1d(self._transposed @ forces)
+        return self._to_state @ np.atleast_1d(self._transposed @ forces)
 
     def jacobian(self) -> Sparse:
         return self.slopes.tocsr() @ self.network.probes

@@ -160,17 +160,22 @@ class Gain:
 
     def response(self, errors: Floats) -> tuple[Floats, Floats]:
         """How the state and the residuals move with errors in the rows, all counted in deviations."""
-        state, left = np.zeros(self.rows.shape[1]), errors.copy()
-        none = np.zeros(len(self.exact))
         if self._lu is not None:
-            left[self.exact] = 0.0
+            return self._augmented_response(errors)
+        state, left, none = np.zeros(self.rows.shape[1]), errors.copy(), np.zeros(len(self.exact))
         for _ in range(2):  # the second pass refines the first
-            step = self.solve(-(self.rows.T @ left), none)
-            state += step[0]
-            left -= self.rows @ step[0]
-            if self._lu is not None:
-                left[self.exact] -= step[1] / np.sqrt(self.weights[self.exact])
+            step = self.solve(-(self.rows.T @ left), none)[0]
+            state += step
+            left -= self.rows @ step
         return state, left
+
+    def _augmented_response(self, errors: Floats) -> tuple[Floats, Floats]:
+        """`errors` may have many columns, which SuperLU solves together."""
+        right = np.zeros((self._lu.shape[0], *errors.shape[1:]))
+        right[: len(errors)] = errors
+        right[self.exact] = 0.0
+        solution = self._lu.solve(right)
+        return solution[len(errors) :], -_AUGMENTED_SCALE * solution[: len(errors)]
 
 
 def _constraint_weights(problem: Problem, jacobian: Sparse, constraints: Sparse) -> Floats:

@@ -178,6 +178,8 @@ class GaussNewton:
         return *best, False
 
     def _finish(self, state: Floats, multipliers: Floats, converged: bool) -> Fit:
-        objective, broken = self.problem.objective(state, self.tol)
+        objective, broken = self.problem.objective(residuals := self.problem.residuals(state), self.tol)
         conflicts = broken if converged else broken[:0]
-        return Fit(state, multipliers, self.iterations, converged and not len(conflicts), objective, conflicts)
+        return Fit(
+            state, multipliers, self.iterations, converged and not len(conflicts), objective, conflicts, residuals
+        )

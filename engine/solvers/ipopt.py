@@ -91,6 +91,6 @@ def least_squares(problem: Problem, start: Floats, free: Mask, tol: float, max_i
     solver = Ipopt(nlp, max_iter, tol=tol, constr_viol_tol=1e-9, acceptable_tol=100 * tol, acceptable_iter=3)
     answer = solver(x0=np.concatenate([start / units, np.zeros(len(soft))]))
     state = answer.x[: len(start)] * units
-    objective, broken = problem.objective(state, tol)
+    objective, broken = problem.objective(problem.residuals(state), tol)
     converged = answer.optimal and not len(broken)
     return Fit(state, np.zeros(len(problem.exact)), answer.iterations, converged, objective, broken[:0])

@@ -65,9 +65,9 @@ class Problem:
     def residuals(self, state: Floats) -> Floats:
         return self.equations.evaluate(state, self.data) - self.target
 
-    def objective(self, state: Floats, tol: float = 0.0) -> tuple[float, Ints]:
+    def objective(self, residuals: Floats, tol: float = 0.0) -> tuple[float, Ints]:
         """The sum of squares, and the constraints that do not hold as well as a solver with this `tol` makes them."""
-        residuals, exact = self.residuals(state), self.exact
+        exact = self.exact
         broken = np.abs(residuals[exact]) > max(_VIOLATION, 100 * tol) * self.units[exact]
         return float(np.sum(self.weights * residuals**2)), exact[broken]
 
@@ -91,3 +91,4 @@ class Fit:
     converged: bool
     objective: float
     conflicts: Ints
+    residuals: Floats | None = None

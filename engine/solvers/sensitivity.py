@@ -15,7 +15,7 @@ _CRITICAL = 1e-11  # a redundancy below this is rounding
 _ACCURACY = 0.05  # the relative error up to which the normal equations serve
 _TRIALS = 6
 _SAMPLES = 300  # random errors that stand in for the inverse when a large gain matrix is ill-conditioned
-_CHUNK = 20_000
+_CHUNK, _COLUMNS = 20_000, 50  # rows and right-hand sides that are worked on at once
 
 
 class Sensitivity:
@@ -46,15 +46,15 @@ class Sensitivity:
     @cached_property
     def _responses(self) -> tuple[Floats, Floats]:
         """Without an inverse: the state's response to each row's error, or to random ones, and the redundancy."""
-        count = len(self.residuals)
-        random = np.random.default_rng(0)
-        states, redundancy = [], np.zeros(count)
-        for k in range(_SAMPLES if self.sampled else count):
-            errors = random.choice([-1.0, 1.0], count) / np.sqrt(_SAMPLES) if self.sampled else np.eye(1, count, k)[0]
-            state, left = self.gain.response(errors)
-            states.append(state)
-            redundancy += left * left
-        return np.array(states).reshape(len(states), len(self.free)).T, redundancy
+        count, random = len(self.residuals), np.random.default_rng(0)
+        columns = _SAMPLES if self.sampled else count
+        states, redundancy = np.empty((len(self.free), columns)), np.zeros(count)
+        for start in range(0, columns, _COLUMNS):
+            shape = count, min(_COLUMNS, columns - start)
+            errors = random.choice([-1.0, 1.0], shape) / np.sqrt(_SAMPLES) if self.sampled else np.eye(*shape, -start)
+            states[:, start : start + _COLUMNS], left = self.gain.response(errors)
+            redundancy += np.sum(left * left, axis=1)
+        return states, redundancy
 
     def variances(self, rows: Sparse) -> Floats:
         """Of each row times the state. A row may only join unknowns that a meter or a branch joins."""

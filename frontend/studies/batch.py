@@ -10,6 +10,8 @@ from ecsim.engine.estimator import StateEstimator
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
 
+_BATCH, _BATCH_VALUES = 50, 4_000_000  # the most snapshots in a batch, and values in all of them
+
 
 @dataclass
 class BatchJob:
@@ -27,7 +29,7 @@ class BatchJob:
     def size(self) -> int:
         if self.estimator.prefers_ecf:
             return 4  # IPOPT gains nothing from its predecessor
-        return max(4, min(50, 1_000_000 // len(self.circuit.readings)))
+        return max(4, min(_BATCH, _BATCH_VALUES // len(self.circuit.readings)))
 
     def begin(self) -> StateEstimator:
         self.estimator.forget()
