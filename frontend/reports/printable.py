@@ -8,7 +8,7 @@ from typing import Any
 
 from ecsim.engine.notes import Note
 from ecsim.netlist.extras import require
-from ecsim.reports import saving
+from ecsim.reports import model_errors, saving
 from ecsim.reports.data import document
 from ecsim.reports.findings import words
 from ecsim.reports.terminal import render
@@ -41,6 +41,9 @@ class Result(SteadyState, Printable):
 
     def _words(self, note: Note) -> str:
         return words(note)
+
+    def _model_error(self, note: Note) -> dict[str, Any]:
+        return model_errors.entry(note.figures[0])
 
 
 class Results(list[Outcome]):

@@ -33,6 +33,14 @@ class SteadyState(Outcome):
     @abstractmethod
     def _words(self, note: Note) -> str: ...
 
+    @abstractmethod
+    def _model_error(self, note: Note) -> dict[str, Any]: ...
+
+    @cached_property
+    def model_errors(self) -> list[dict[str, Any]]:
+        """What looks wrong in the netlist itself."""
+        return [self._model_error(note) for note in self.solution.warnings if note.is_model_error]
+
     @cached_property
     def voltage(self) -> Complexes:
         return self.solution.voltage
@@ -97,8 +105,9 @@ class SteadyState(Outcome):
     def summary(self) -> dict[str, Any]:
         solution = self.solution
         summary: dict[str, Any] = {"iterations": self.iterations, "objective": self.objective}
-        summary |= {"unobservable": self.unobservable, "notes": list(map(self._words, solution.all_notes))}
-        summary["losses_mw"] = self.losses_mw
+        notes = [self._words(note) for note in solution.all_notes if not note.is_model_error]
+        summary |= {"unobservable": self.unobservable, "notes": notes}
+        summary |= {"losses_mw": self.losses_mw, "model_errors": self.model_errors}
         if self.indices is not None:
             summary["indices"] = self.indices
         if self.analysis == "se":
@@ -139,6 +148,6 @@ class SteadyState(Outcome):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has everything worked out, and does without the solver."""
-        for name in ("voltage", "vm_sd", "va_sd", "tables", "summary", "suspects", "indices"):
+        for name in ("voltage", "vm_sd", "va_sd", "tables", "summary", "suspects", "indices", "model_errors"):
             getattr(self, name)
         return {key: value for key, value in vars(self).items() if key not in ("solution", "_operation")}
