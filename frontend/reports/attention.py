@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from ecsim.models.card import BranchCard, Card
-from ecsim.models.errors import name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.reports.operating import violation
 from ecsim.results.outcome import Outcome, height
@@ -67,11 +66,9 @@ def concerns(outcome: Outcome, places: Places) -> list[Concern]:
     """Those that put the rest in doubt come first."""
     summary, found = outcome.summary, []
     for error in summary.get("model_errors") or ():
-        element, others = error["element"], error["alternatives"]
-        text = error["finding"] if element in error["finding"].split() else f"{element}: {error['finding']}"
-        text += f" (or else {name_some(others, 4)})" if others else ""
+        element = error["element"]
         at = places.find(element, error["kind"] == "injection") or places.find(element.rpartition(".")[0])
-        found.append(Concern("model error", text, at))
+        found.append(Concern("model error", error["finding"], at))
     if "readings" in outcome.tables:
         found += _suspects(outcome)
     broken = outcome.tables.get("violations", {})
