@@ -19,7 +19,9 @@ from ecsim.engine.diagnosis.sites import Proposal, Sites
 TIE = 5.0  # accounts whose costs are closer than this are about as good
 _STEPS, _METERS_IN_A_ROW, _FITS = 12, 3, 6  # the most: changes, bad meters with no other change between, fits in a step
 _TIED_METERS, _LOOK_AHEAD = 4, 6  # the worst readings: that may each be the bad one, and that may all be bad
+_FORKS = 2  # changes that came second, from which the search starts again
 _CURVATURE = 0.15  # the share by which the linear problem can misjudge a wild error
+_MOST = 0.95  # of an excess in the objective
 _MEDIAN_SQUARE = 0.455  # of a normal variable
 _LEAST_FREEDOM, _LEAST_WIDENING, _OUTLIERS = 8, 1.3, 20  # to judge the deviations by; to report; to try in its place
 
@@ -30,16 +32,27 @@ class Search:
     def __init__(self) -> None:
         self.close_calls: list[Proposal] = []
         self._tried: dict[frozenset[Change], Account] = {}
+        self._forks: list[Account] = []
         self._contested = False
 
     def run(self, account: Account) -> Account:
         """The changes that the account has already are not questioned."""
         start = len(account.changes)
-        account = self._grow(account)
-        if len(account.changes) > start and isinstance(widened := account.changes[-1], Widened):
+        found = self._grow(account)
+        if len(found.changes) > start and isinstance(widened := found.changes[-1], Widened):
             # What came before it was judged by deviations that were too small.
-            return self.run(account.having((widened,))) if len(account.changes) > 1 else account
-        for change in account.changes[start:-1] if self._contested else ():
+            return self.run(found.having((widened,))) if len(found.changes) > 1 else found
+        if not self._contested:
+            return found
+        forks, found = self._forks[:_FORKS], self._revise(found, start)
+        # Two errors side by side can each look like a bad meter for as long as the other is not mended.
+        for fork in forks:
+            if sum(change.free for change in found.changes[start:]) > 1 and not set(fork.mends) <= set(found.mends):
+                found = min(found, self._revise(self._grow(fork), start), key=_prospect)
+        return found
+
+    def _revise(self, account: Account, start: int) -> Account:
+        for change in account.changes[start:-1]:
             without = self._trial(account, tuple(other for other in account.changes if other != change))
             other = (not without.settled and self._step(without, True)) or without
             if other.cost <= account.cost:
@@ -74,16 +87,20 @@ class Search:
         proposals = self._proposals(account, linear)
         if widening and all(each.drop < linear.objective / 2 for each in proposals):
             return account.having((*account.changes, widening))
-        groups = _conventions(account, linear, proposals)
         meters = _worst_meters(linear)
+        groups = _conventions(account, linear, [*proposals, *meters])
         if meters and not (proposals or thorough or noisy or _needs_a_fit(account, meters[0])):
             meters = []
         self._contested |= bool(proposals)
 
         trials: list[Account] = []
-        for each in sorted([*proposals, *groups, *meters], key=lambda each: -_gain(each, linear)):
+        queue = sorted([*proposals, *groups, *meters], key=lambda each: -_gain(each, linear))
+        expected = {each.change: each.drop for each in queue}
+        for each in queue:
             is_meter = isinstance(each.change, BadMeter)
-            if trials and not ((is_meter or len(trials) < _FITS) and _may_match(each, trials, account, linear)):
+            if len(trials) >= _FITS and not is_meter:
+                continue
+            if trials and not _may_match(each, min(trials, key=_cost), account, linear, expected):
                 continue
             trials.append(self._trial(account, (*account.changes, each.change)))
             trials += self._rescaled(account, trials[-1], each) if is_meter else []
@@ -95,6 +112,8 @@ class Search:
             return None
         (best, least), *others = ranked.items()
         best.rivals[best.changes[-1]] = [other.changes[-1] for other, cost in others if cost < least + TIE]
+        if best.changes[-1].free:
+            self._forks += [other for other, _ in others if not other.changes[-1].free][:_FORKS]
         return best
 
     def _proposals(self, account: Account, linear: Linearised) -> list[Proposal]:
@@ -138,13 +157,17 @@ def _ranked(trials: list[Account], before: Account) -> dict[Account, float]:
     """
     trials = sorted((trial for trial in trials if trial.cost < before.cost), key=_cost)
     near = [trial for trial in trials if trial.cost < (trials[0].cost + before.cost) / 2]
-    costs = {trial: trial.cost for trial in trials}
-    if len(near) > 1 and (trials[0].changes[-1].free or not trials[0].settled):
-        for trial in near:
-            if trial.ordinary and not trial.settled and (linear := trial.linearised()):
-                drop, price, _ = linear.blame(linear.residuals, largest(linear.squares, _LOOK_AHEAD))
-                costs[trial] += price - drop + _slack(drop)
+    look_ahead = len(near) > 1 and (trials[0].changes[-1].free or not trials[0].settled)
+    costs = {trial: _prospect(trial) if look_ahead and trial in near else trial.cost for trial in trials}
     return dict(sorted(costs.items(), key=lambda item: item[1]))
+
+
+def _prospect(account: Account) -> float:
+    """What it would cost with its worst readings left out."""
+    if not account.ordinary or account.settled or not (linear := account.linearised()):
+        return account.cost
+    drop, price, _ = linear.blame(linear.residuals, largest(linear.squares, _LOOK_AHEAD))
+    return account.cost + price - drop + _slack(drop)
 
 
 def _gain(proposal: Proposal, linear: Linearised) -> float:
@@ -156,15 +179,19 @@ def _slack(drop: float) -> float:
     return _CURVATURE * drop * min(1.0, drop / (10 * WILD**2))
 
 
-def _may_match(proposal: Proposal, trials: list[Account], before: Account, linear: Linearised) -> bool:
-    best, limit = min(trials, key=_cost), linear.limit
+def _may_match(proposal: Proposal, best: Account, before: Account, linear: Linearised, expected: dict[Change, float]) -> bool:
+    """Whether a fit is worth making, after the `best` so far."""
+    limit = linear.limit
     price, leader = proposal.change.price(limit), best.changes[-1]
     if best.passes and not len(best.ignored[0]) and price > leader.price(limit) + TIE:
         return False
     if isinstance(leader, BadMeter) and set(leader.readings) & set(proposal.instead):
         return True
     start = before.cost if before.ordinary else len(before.changes) * limit**2 + linear.objective
-    return not start - proposal.drop - _slack(proposal.drop) + price > best.cost + TIE
+    slack = _slack(proposal.drop)
+    if best.passes and leader in expected:  # then it is known how far off the linear problem is
+        slack = min(slack, slack / 8 + 3 * abs(start - expected[leader] + leader.price(limit) - best.cost))
+    return not start - proposal.drop - slack + price > best.cost + TIE
 
 
 def _worst_meters(linear: Linearised) -> list[Proposal]:
@@ -186,7 +213,9 @@ def _needs_a_fit(account: Account, meter: Proposal) -> bool:
 
 
 def _conventions(account: Account, linear: Linearised, proposals: list[Proposal]) -> list[Proposal]:
-    """Tried when several readings are off."""
+    """Tried when several readings are off, and nothing in one place explains that."""
+    if any(each.drop > _MOST * (linear.objective - linear.sensitivity.degrees_of_freedom) for each in proposals):
+        return []
     if np.sum(linear.squares > linear.limit**2) < 2 or any(getattr(each, "group", "") for each in account.changes):
         return []
     snapshot = account.snapshot
