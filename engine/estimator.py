@@ -36,6 +36,7 @@ class StateEstimator:
             at = Position(circuit.sources[0].name) if circuit.sources else None
             raise InputError.of("there are no meters to estimate from", at, "add P or R cards, or run .pf")
         self.network = Network(circuit, uncertain_parameters(circuit))
+        self.circuit = self.network.circuit
         self.fitter = Fitter(self.network, options)
         self._methods = self._mended = _Methods(self.fitter)
         self._memory = Memory()
@@ -75,7 +76,7 @@ class StateEstimator:
 
     def _snapshot(self, values: Floats) -> Assessment:
         if self.options.model_errors == "off":
-            return Assessment(self.fitter, values)
+            return Assessment(self.fitter, values, self._memory.standing)
         inquiry = Inquiry(self.fitter, values, self._memory)
         return Mended(inquiry) if self.options.model_errors == "fix" and inquiry.errors else inquiry
 

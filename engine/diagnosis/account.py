@@ -9,13 +9,14 @@ import numpy as np
 from scipy.special import chdtri
 
 from ecsim.engine.diagnosis.assessment import Assessment
-from ecsim.engine.diagnosis.changes import BadMeter, Change, Widened
+from ecsim.engine.diagnosis.changes import BadMeter, Change, Widened, written
 from ecsim.engine.diagnosis.linearised import Linearised
 from ecsim.engine.diagnosis.sites import switchable
 from ecsim.engine.estimation.fitting import Fitter
 from ecsim.engine.estimation.robust import huber
 from ecsim.engine.mna.network import Network, uncertain_parameters
 from ecsim.models.arrays import Floats, Ints
+from ecsim.netlist.circuit import Circuit
 
 _ITERATIONS = 40  # a hypothesis that is right converges in far fewer
 _ORDINARY = 0.5, 1.5  # p.u.; a fit with voltages outside these is no place to linearise at
@@ -32,6 +33,11 @@ class Account:
     rivals: dict[Change, list[Change]] = field(default_factory=dict)
 
     @property
+    def circuit(self) -> Circuit:
+        """As the user wrote it."""
+        return written(self.stated.circuit)
+
+    @property
     def mends(self) -> tuple[Change, ...]:
         """The changes that are errors of the model."""
         return _mends(self.changes)
@@ -45,7 +51,7 @@ class Account:
 
     def of(self, stated: Assessment, changes: tuple[Change, ...]) -> Account:
         """Another account, perhaps of another snapshot, which shares whatever it can with this one."""
-        circuit, values, fitter = stated.circuit, stated.measured.given, self.snapshot.fitter
+        circuit, values, fitter = self.circuit, stated.measured.given, self.snapshot.fitter
         for change in changes:
             values = change.read(circuit.readings, values)
         if not _mends(changes):
@@ -54,7 +60,10 @@ class Account:
             for change in changes:
                 circuit = change.mend(circuit)
             fitter = Fitter(Network(circuit, uncertain_parameters(circuit)), stated.fitter.options)
-        return Account(stated, Assessment(fitter, values) if changes else stated, changes, dict(self.rivals))
+        widening = max((each.factor for each in changes if isinstance(each, Widened)), default=1.0)
+        standing = stated.standing if changes == _mends(changes) else None
+        snapshot = Assessment(fitter, values, standing, widening) if changes else stated
+        return Account(stated, snapshot, changes, dict(self.rivals))
 
     @cached_property
     def objective(self) -> float:
@@ -95,15 +104,17 @@ class Account:
         _, first, meter, counts = np.unique(readings.order[idle], True, True, True)
         shows = np.bincount(meter, squares, len(first)) > limit**2
         prices = [BadMeter((0,) * count).price(limit) for count in counts[shows].tolist()]
-        return readings.branch[idle[first[shows]]], np.array(prices)
+        branches, phasing = readings.branch[idle[first[shows]]], snapshot.circuit.phasing
+        return phasing.element[branches] if phasing else branches, np.array(prices)
 
     @cached_property
     def ordinary(self) -> bool:
         """Whether the fit has converged, to voltages that a grid can have."""
         if self.objective == np.inf:
             return False
-        estimate = self.snapshot.first
-        vm = np.abs(self.snapshot.fitter.network.voltages(estimate.fit.state))[estimate.structure.seen.buses]
+        estimate, network = self.snapshot.first, self.snapshot.fitter.network
+        judged = estimate.structure.seen.buses & ~network.neutral
+        vm = np.abs(network.voltages(estimate.fit.state)[judged] / network.level[judged])
         return bool(np.all((vm > _ORDINARY[0]) & (vm < _ORDINARY[1])))
 
     @property

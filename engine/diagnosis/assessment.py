@@ -10,21 +10,25 @@ import numpy as np
 from scipy.special import chdtri
 
 from ecsim.engine.diagnosis import deviations
-from ecsim.engine.diagnosis.baddata import Screen, Verdict, threshold
+from ecsim.engine.diagnosis.baddata import Screen, Verdict, is_quiet, threshold
 from ecsim.engine.diagnosis.remedies import remedies
-from ecsim.engine.estimation.fitting import Estimate, Fitter, drift
+from ecsim.engine.diagnosis.standing import Standing
+from ecsim.engine.estimation.fitting import Estimate, Fitter
 from ecsim.engine.notes import Note, about
 from ecsim.engine.solution import ChiSquared, Deviations, Findings, Solution
 from ecsim.models.arrays import Expr, Floats, Ints, Mask
 
 
 class Assessment:
-    """It is the `Snapshot` that a method solves, and the `Diagnosis` of the solution."""
+    """It is the `Snapshot` that a method solves, and the `Diagnosis` of the solution. `widening` is a factor on the
+    floors of the deviations."""
 
-    def __init__(self, fitter: Fitter, values: Floats) -> None:
+    def __init__(self, fitter: Fitter, values: Floats, standing: Standing | None = None, widening: float = 1.0) -> None:
         self.fitter, self.circuit, options = fitter, fitter.network.circuit, fitter.options
-        self.present = fitter.usable & ~np.isnan(values)
+        self.present, self.standing = fitter.usable & ~np.isnan(values), standing
         self.measured = replace(fitter.weighting.measure(np.where(self.present, values, np.nan)), given=values)
+        if widening > 1:
+            self.measured = self.measured.at_least(widening * self.measured.floor)
         self._robust = options.method == "robust"
         self._removes = self._robust or options.baddata == "remove"
         self._looks = self._removes or options.baddata != "off"
@@ -40,33 +44,28 @@ class Assessment:
 
     @cached_property
     def quiet(self) -> bool:
-        """Whether the fit has converged with no normalised residual past the limit."""
-        if not self.first.fit.converged or self._plainly_clean():
-            return self.first.fit.converged
-        sensitivity = self.fitter.sensitivity(self.first)
-        self.fitter.redundancies = self.first.problem, sensitivity.redundancy
-        return not np.any(np.abs(sensitivity.normalized) > self.limit)
+        return is_quiet(self.fitter, self.first, self.limit)
+
+    @cached_property
+    def as_before(self) -> Verdict | None:
+        """The last snapshot's bad meters, if they are still bad and nothing else is."""
+        return self.standing and self.standing.recheck(self.fitter, self.measured, self.present, self.limit)
 
     @cached_property
     def screened(self) -> Verdict:
         """On the readings, if the model is right."""
+        if self.as_before:
+            return self.as_before
         if not self._looks or len(self.first.fit.conflicts) or (not self._robust and self.quiet):
             return Verdict(self.first, *np.zeros((2, len(self.present)), bool))
-        return Screen(self.fitter, self.measured, self.present).run(self.first, self._robust)
+        verdict = Screen(self.fitter, self.measured, self.present).run(self.first, self._robust)
+        if self.standing and not self._robust:
+            self.standing.keep(self.fitter, verdict)
+        return verdict
 
     @cached_property
     def verdict(self) -> Verdict:
         return self.screened
-
-    def _plainly_clean(self) -> bool:
-        """Judges by an earlier snapshot's redundancies. When no deviation has changed by more than a factor, no
-        normalised residual is off by more than its square."""
-        problem, fit, kept = self.first.problem, self.first.fit, self.fitter.redundancies
-        if fit.residuals is None or not (fit.converged and kept and kept[0].equations is problem.equations):
-            return False
-        squares = problem.weights * fit.residuals**2
-        allowed = kept[1] * (self.limit / (1.05 * drift(kept[0], problem) ** 2)) ** 2
-        return bool(np.all((squares < allowed) | (squares < 1e-12)))
 
     @property
     def removed(self) -> Mask:

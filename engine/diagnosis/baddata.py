@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import bdtrc, ndtri
 
-from ecsim.engine.estimation.fitting import Estimate, Fitter
+from ecsim.engine.estimation.fitting import Estimate, Fitter, drift
 from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.estimation.robust import huber
 from ecsim.engine.estimation.weights import Measured
@@ -32,12 +32,31 @@ def threshold(count: int, alpha: float) -> float:
     return float(-ndtri(-np.expm1(np.log1p(-alpha) / max(count, 1)) / 2))
 
 
+def is_quiet(fitter: Fitter, estimate: Estimate, limit: float) -> bool:
+    """Whether a fit has converged with no normalised residual past the limit.
+
+    An earlier snapshot's redundancies are tried first. When no deviation has changed by more than a factor, no
+    normalised residual is off by more than its square.
+    """
+    problem, fit, kept = estimate.problem, estimate.fit, fitter.redundancies
+    if not fit.converged:
+        return False
+    if kept and kept[0].equations is problem.equations:
+        squares = problem.weights * fit.residuals**2
+        allowed = kept[1] * (limit / (1.05 * drift(kept[0], problem) ** 2)) ** 2
+        if np.all((squares < allowed) | (squares < 1e-12)):
+            return True
+    sensitivity = fitter.sensitivity(estimate)
+    fitter.redundancies = problem, sensitivity.redundancy
+    return not np.any(np.abs(sensitivity.normalized) > limit)
+
+
 @dataclass(eq=False)
 class Verdict:
     """`cleaned` is the fit without the `removed` readings. `bad` also has suspects that cannot be removed.
 
     `rivals` maps a suspect to readings whose error would explain the same residuals nearly as well. `scores`
-    holds a removed reading's distance from what the others predict. `doubted` are rows of the cleaned problem,
+    holds a removed reading's distance from what the others predict, and `spreads` its variance. `doubted` are rows of the cleaned problem,
     zero injections or stated parameters, that fit worse than any reading. `unexplained` are buses with more
     suspects than bad meters account for.
     """
@@ -46,6 +65,7 @@ class Verdict:
     bad: Mask
     removed: Mask
     scores: dict[int, float] = field(default_factory=dict)
+    spreads: dict[int, float] = field(default_factory=dict)
     rivals: dict[int, list[int]] = field(default_factory=dict)
     doubted: list[int] = field(default_factory=list)
     unexplained: Ints = field(default_factory=lambda: np.zeros(0, int))
@@ -163,6 +183,7 @@ class Screen:
         spread = 1 + sensitivity.variances(slopes).clip(min=0.0)
         scores = np.abs(misses) / np.sqrt(spread)
         verdict.scores = dict(zip(rows.reading.tolist(), scores.tolist()))
+        verdict.spreads = dict(zip(rows.reading.tolist(), (spread * problem.sd[:count] ** 2).tolist()))
         sound[rows.reading] = (scores < self.limit) & may_clear[rows.reading]
         if sound.any() or not thorough:
             return sound

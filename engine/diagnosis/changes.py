@@ -8,9 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from ecsim.models import CARDS
 from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.editing.cards import change as edited
 from ecsim.netlist.readings import Readings
 from ecsim.netlist.switching import switched
 from ecsim.netlist.table import Spread, Table
@@ -22,7 +22,8 @@ _OPEN_SHIFT = 30.0  # degrees: a deviation that leaves a phase shift free
 
 
 class Change(ABC):
-    """`handicap` is how much less likely it is than a bad meter with as many `free` values."""
+    """Of the circuit as it is written. `handicap` is how much less likely it is than a bad meter with as many `free`
+    values."""
 
     kind: ClassVar[str]
     handicap: ClassVar[float] = 5.0
@@ -95,11 +96,12 @@ class Misstated(BranchChange):
 
 @dataclass(frozen=True)
 class Injection(Change):
-    """A load of unknown size at a bus that was taken to have none."""
+    """A load of unknown size at a bus that was taken to have none; in three phases, on one `wire` of it."""
 
     kind = "injection"
     handicap = 3.0
     bus: int
+    wire: str = ""
 
     @property
     def free(self) -> int:
@@ -112,14 +114,36 @@ class Injection(Change):
         return circuit.buses.names[self.bus]
 
     def mend(self, circuit: Circuit) -> Circuit:
-        loads, name = circuit.tables["D"], f"D{self.element(circuit)}"
+        loads, name = circuit.tables["D"], f"D{self.element(circuit)}{self.wire}"
         taken = set(map(str.lower, loads.names))
         while name.lower() in taken:
             name += "_2"
         last = max(int(table.order.max(initial=0)) for table in circuit.tables.values())
-        load = Table.build(CARDS["D"], [name], np.array([self.bus]), np.array([last + 1]), {})
+        load = Table.build(loads.card, [name], np.array([self.bus]), np.array([last + 1]), {})
         buses = replace(circuit.buses, zero=circuit.buses.zero & (np.arange(len(circuit.buses)) != self.bus))
-        return _with_tables(replace(circuit, buses=buses), Table.joined([loads, load]))
+        circuit = _with_tables(replace(circuit, buses=buses), Table.joined([loads, load]))
+        return edited(circuit, name, {"ph": self.wire}) if self.wire else circuit
+
+
+@dataclass(frozen=True)
+class Rephased(Change):
+    """Single-phase cards at one bus are on other `wires`: a meter, several that are crossed, or a customer."""
+
+    kind = "parameter"
+    bus: int
+    cards: tuple[str, ...]
+    wires: str
+
+    def buses(self, circuit: Circuit) -> Ints:
+        return np.array([self.bus])
+
+    def element(self, circuit: Circuit) -> str:
+        return self.cards[0]
+
+    def mend(self, circuit: Circuit) -> Circuit:
+        for name, wire in zip(self.cards, self.wires):
+            circuit = edited(circuit, name, {"across": None, "ph": wire})
+        return circuit
 
 
 @dataclass(frozen=True)
@@ -218,6 +242,11 @@ class Widened(Change):
                 spread.sd[readings.row[mine[~relative]]] = self.factor * readings.sd[mine[~relative]]
             tables.append(replace(table, spreads=spreads))
         return _with_tables(circuit, *tables)
+
+
+def written(circuit: Circuit) -> Circuit:
+    """In three phases the engine's circuit has nodes and conductors for its buses and branches."""
+    return circuit.phasing.circuit if circuit.phasing else circuit
 
 
 def card_of(circuit: Circuit, branch: int) -> tuple[Table, int]:

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ecsim.engine.diagnosis.assessment import Assessment
-from ecsim.engine.diagnosis.changes import Rescaled
+from ecsim.engine.diagnosis.changes import Rescaled, written
 from ecsim.engine.diagnosis.linearised import Linearised
-from ecsim.engine.mna.meters import read_meters
+from ecsim.engine.mna.meters import Totals, read_meters
 from ecsim.models.arrays import Floats, Mask
 from ecsim.netlist.circuit import Circuit
 
@@ -41,7 +41,7 @@ def group_members(circuit: Circuit) -> dict[str, Mask]:
 
 def of_groups(snapshot: Assessment, units: bool) -> Iterator[Rescaled]:
     """The other sign conventions that are in use, and with `units` the usual slips in the unit of power."""
-    circuit, seen = snapshot.circuit, set()
+    circuit, seen = written(snapshot.circuit), set()
     for group, chosen in group_members(circuit).items():
         members, several = tuple(np.flatnonzero(chosen).tolist()), circuit.readings.order[chosen & snapshot.present]
         for factor in _power_factors(circuit) * units if group == "powers" else [-1.0]:
@@ -64,7 +64,8 @@ def of_meter(snapshot: Assessment, worst: int, state: Floats) -> Iterator[Rescal
     """What would make the meter of the reading `worst` agree with a state that was fitted without that reading."""
     circuit, fitter, readings = snapshot.circuit, snapshot.fitter, snapshot.circuit.readings
     network, value, sd = fitter.network, snapshot.measured.value, snapshot.measured.sd
-    predicted = read_meters(readings, fitter.terminal, network.voltages(state), network.currents(state))
+    phasors = network.voltages(state), network.currents(state)
+    predicted = read_meters(readings, fitter.terminal, *phasors, Totals.of(network))
     expected = fitter.weighting.measure(*predicted).value
     meter = readings.order == readings.order[worst]
 

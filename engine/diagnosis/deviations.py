@@ -51,6 +51,8 @@ def deviations(solution: Solution, weighted: Estimate, statistics: Sensitivity) 
         va[np.append(readings.bus[exact & readings.of("va")], pairing.references[0])] *= 0.0
     determined = of_parameters < _UNDETERMINED * np.array([parameter.sd for parameter in network.parameters])
     notes = (Note("sampled"),) * statistics.sampled
-    notes += about("vague", network.circuit.buses.names, np.fmax(vm, va) > _VAGUE, _VAGUE)
+    notes += about(
+        "vague", network.circuit.buses.names, np.fmax(vm, np.where(network.neutral, 0.0, va)) > _VAGUE, _VAGUE
+    )
     notes += about("undetermined", [parameter.name for parameter in network.parameters], ~determined)
     return Deviations(vm, np.degrees(va), of_parameters, determined, notes)

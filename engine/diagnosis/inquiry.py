@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from ecsim.engine.diagnosis.account import Account
 from ecsim.engine.diagnosis.assessment import Assessment
 from ecsim.engine.diagnosis.baddata import WILD, Verdict
-from ecsim.engine.diagnosis.changes import BadMeter, Change, Injection, Misstated, Rescaled
+from ecsim.engine.diagnosis.changes import BadMeter, Change, Injection, Misstated, Rescaled, written
 from ecsim.engine.diagnosis.search import Search
+from ecsim.engine.diagnosis.standing import Standing
 from ecsim.engine.estimation.fitting import Fitter
 from ecsim.engine.notes import Note, about
 from ecsim.models.arrays import Floats
@@ -39,12 +40,13 @@ class Memory:
 
     account: Account | None = None
     margin: float = 0.0
+    standing: Standing = field(default_factory=Standing)
 
 
 class Inquiry(Assessment):
     def __init__(self, fitter: Fitter, values: Floats, memory: Memory) -> None:
-        super().__init__(fitter, values)
-        self._memory, self._search = memory, Search()
+        super().__init__(fitter, values, memory.standing)
+        self._memory, self._search, self._written = memory, Search(), written(self.circuit)
         self._fixes = fitter.options.model_errors == "fix"
 
     @cached_property
@@ -59,7 +61,9 @@ class Inquiry(Assessment):
         return found
 
     def _clear(self, stated: Account) -> bool:
-        return stated.settled if self._looks else stated.passes and not len(stated.ignored[0])
+        if len(stated.ignored[0]):
+            return False
+        return bool(self.as_before) or (stated.settled if self._looks else stated.passes)
 
     def _recalled(self, stated: Account) -> Account | None:
         """The last snapshot's errors, if they are all still there and no other has come."""
@@ -74,7 +78,9 @@ class Inquiry(Assessment):
             return None
         if any(again.without(change).cost + _LOYALTY < again.cost for change in again.mends if change.free):
             return None
-        return again if again.passes or self._search.run(again).mends == again.mends else None
+        return (
+            again if again.passes or again.snapshot.as_before or self._search.run(again).mends == again.mends else None
+        )
 
     def _searched(self, stated: Account) -> Account:
         found = self._search.run(stated)
@@ -82,20 +88,21 @@ class Inquiry(Assessment):
             return found
         # A change that leaves its own neighbourhood unexplained has only made the best of something else.
         mended = found.without(*(set(found.changes) - set(found.mends)))
-        left = mended.snapshot.screened.unexplained
-        return mended.without(*(each for each in mended.mends if np.isin(each.buses(self.circuit), left).any()))
+        left, phasing = mended.snapshot.screened.unexplained, mended.snapshot.circuit.phasing
+        left = phasing.bus[left] if phasing else left
+        return mended.without(*(each for each in mended.mends if np.isin(each.buses(self._written), left).any()))
 
     @cached_property
     def errors(self) -> tuple[ModelError, ...]:
         account = self.account
         return tuple(
-            ModelError(self.circuit, change, self._rivals(change), *_sizes(change, account.snapshot), self._fixes)
+            ModelError(self._written, change, self._rivals(change), *_sizes(change, account.snapshot), self._fixes)
             for change in account.mends
         )
 
     def _rivals(self, change: Change) -> tuple[Change, ...]:
-        by_element = {rival.element(self.circuit): rival for rival in self.account.rivals.get(change, [])[::-1]}
-        by_element.pop(change.element(self.circuit), None)
+        by_element = {rival.element(self._written): rival for rival in self.account.rivals.get(change, [])[::-1]}
+        by_element.pop(change.element(self._written), None)
         return tuple(by_element.values())[::-1]
 
     @cached_property
@@ -122,7 +129,7 @@ class Inquiry(Assessment):
         return self.model_notes() + super().doubts()
 
     def model_notes(self) -> tuple[Note, ...]:
-        account, circuit = self.account, self.circuit
+        account, circuit = self.account, self._written
         kind = "mended" if self._fixes else "model_error"
         notes = tuple(Note(kind, [error.change.element(circuit)], (error,)) for error in self.errors)
         notes += about("flow_when_open", circuit.branches.names, np.unique(account.ignored[0]))
@@ -158,7 +165,9 @@ def _sizes(change: Change, snapshot: Assessment) -> tuple[tuple[float, ...], tup
     network, estimate = snapshot.fitter.network, snapshot.screened.cleaned
     state = estimate.fit.state
     if isinstance(change, Injection):
-        power = network.voltages(state)[change.bus] * network.currents(state)[change.bus].conjugate()
+        phasing = network.circuit.phasing
+        node = np.argmax((phasing.bus == change.bus) & (phasing.wire == change.wire)) if phasing else change.bus
+        power = network.voltages(state)[node] * network.currents(state)[node].conjugate()
         return (float(power.real), float(power.imag)), ()
     names, element = [parameter.name for parameter in network.parameters], change.element(snapshot.circuit)
     own = network.first_parameter + np.array([names.index(f"{element}.{key}") for key in change.keys])

@@ -2,16 +2,30 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ecsim.engine.diagnosis.changes import BadMeter
+from ecsim.engine.diagnosis.changes import BadMeter, Change
 from ecsim.engine.estimation.fitting import Estimate, Fitter
 from ecsim.models.arrays import Floats, Ints, Sparse
 
+_SAMPLES = 24  # which give a variance to about 30%
+_NEIGHBOURS = 10  # readings that are tried as the bad ones in place of a change
 _DECIMALS = 5
 _LEFT = 1e-4  # a row that keeps less than this share of its redundancy has become critical
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """`drop` is the fall of the objective that is to be expected. `lead` is by how much the change is cheaper than
+    blaming the readings `instead`."""
+
+    change: Change
+    drop: float
+    lead: float = np.inf
+    instead: tuple[int, ...] = ()
 
 
 class Linearised:
@@ -41,6 +55,12 @@ class Linearised:
         if fit.converged:
             return fit.state
         return fit.state - self.response(self.root * self.estimate.problem.residuals(fit.state))[0]
+
+    @cached_property
+    def samples(self) -> Floats:
+        """The residuals of random errors, a column for each."""
+        errors = np.random.default_rng(0).standard_normal((_SAMPLES, len(self.root)))
+        return np.column_stack([self.response(each)[1] for each in errors])
 
     def response(self, errors: Floats) -> tuple[Floats, Floats]:
         """As the gain's own, but a constraint can be in error too."""
@@ -93,6 +113,20 @@ class Linearised:
         if row not in self._couplings:
             self._couplings[row] = self.response(np.eye(1, len(self.residuals), row)[0])[1]
         return self._couplings[row]
+
+
+class Rival:
+    """The bad meters that best explain what a change would, if that moved the residuals by `effect`."""
+
+    def __init__(self, linear: Linearised, effect: Floats) -> None:
+        self.linear, self.rows = linear, largest(linear.normalised(effect), _NEIGHBOURS)
+        self.drop, self.price, self.readings = linear.blame(linear.residuals, self.rows)
+
+    def against(self, change: Change, drop: float, effect: Floats) -> Proposal:
+        linear = self.linear
+        further, price, _ = linear.blame(linear.residuals + effect, self.rows)
+        lead = drop + further - change.price(linear.limit) - price - (self.drop - self.price)
+        return Proposal(change, drop, lead, tuple(self.readings))
 
 
 def largest(scores: Floats, count: int) -> Ints:

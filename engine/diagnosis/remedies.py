@@ -7,19 +7,24 @@ from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from ecsim.engine.estimation.structure import Structure
-from ecsim.engine.mna.meters import VOLTAGE_KEYS
 from ecsim.engine.notes import Note, about
 from ecsim.models.card import DeviceCard
+from ecsim.netlist.readings import VOLTAGE_KEYS
 
 _MOST_JUNCTIONS = 5
 
 
 def remedies(structure: Structure) -> tuple[Note, ...]:
     """Flow meters on a tree of branches that joins the observable islands (Monticelli and Wu, 1985), a voltage meter
-    where an island has none, and the zero injections that a meter has ended."""
+    where an island has none, and the zero injections that a meter has ended. In three phases, the loads that no meter
+    reads."""
     pairing, seen, network = structure.pairing, structure.seen, structure.pairing.network
     circuit, readings, n = network.circuit, pairing.readings, network.buses
     unseen = ~seen.buses & ~circuit.buses.off
+    if circuit.phasing:
+        unread = unseen & ~pairing.known_injections & circuit.attached(DeviceCard)
+        unread[circuit.tables["V"].nodes] = False
+        return about("needs_loads", circuit.buses.names, unread)
     ends = np.sort(np.append(seen.islands(network), -1)[network.ends])
     joining = np.flatnonzero(network.live & (ends[:, 0] >= 0) & (ends[:, 0] != ends[:, 1]))
     joining = joining[np.unique(ends[joining], axis=0, return_index=True)[1]]

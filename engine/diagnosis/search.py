@@ -12,9 +12,10 @@ import numpy as np
 from ecsim.engine.diagnosis import conventions
 from ecsim.engine.diagnosis.account import Account
 from ecsim.engine.diagnosis.baddata import WILD
-from ecsim.engine.diagnosis.changes import BadMeter, Change, Status, Widened
-from ecsim.engine.diagnosis.linearised import Linearised, largest
-from ecsim.engine.diagnosis.sites import Proposal, Sites
+from ecsim.engine.diagnosis.changes import BadMeter, Change, Widened
+from ecsim.engine.diagnosis.linearised import Linearised, Proposal, largest
+from ecsim.engine.diagnosis.phases import rephasings
+from ecsim.engine.diagnosis.sites import Sites
 
 TIE = 5.0  # accounts whose costs are closer than this are about as good
 _STEPS, _METERS_IN_A_ROW, _FITS = 12, 3, 6  # the most: changes, bad meters with no other change between, fits in a step
@@ -118,23 +119,24 @@ class Search:
 
     def _proposals(self, account: Account, linear: Linearised) -> list[Proposal]:
         """The changes to branches and buses that may do better than bad meters."""
-        sites, limit = Sites(linear), linear.limit
-        branches, prices = account.ignored
-        found = []
+        sites, limit, phasing = Sites(linear), linear.limit, linear.network.circuit.phasing
+        (branches, prices), ranked = account.ignored, []
+        if not (account.passes and account.snapshot.quiet):
+            ranked = [each for site in sites.likeliest().tolist() for each in sites.proposals(site)]
+            ranked += rephasings(sites) if phasing else []
         # Among many bad readings, some lie side by side by chance.
-        chance = 4 * np.log(max(1.0, np.sum(linear.squares > limit**2) / 3))
-        for site in sites.likeliest().tolist() if not (account.passes and account.snapshot.quiet) else ():
-            for each in sites.proposals(site) if site not in branches else ():
-                if each.drop > limit**2 and each.lead + _slack(each.drop) > chance - TIE:
-                    found.append(each)
-                elif len(each.instead) == 1 and each.lead > limit**2 - each.change.price(limit) - TIE / 2:
-                    self.close_calls.append(each)
+        found, chance = {}, 4 * np.log(max(1.0, np.sum(linear.squares > limit**2) / 3))
+        for each in ranked:
+            if each.drop > limit**2 and each.lead + _slack(each.drop) > chance - TIE:
+                found[each.change] = each
+            elif len(each.instead) == 1 and each.lead > limit**2 - each.change.price(limit) - TIE / 2 and not phasing:
+                self.close_calls.append(each)
         for branch in np.unique(branches).tolist():  # the fit has not seen their readings, so only a new one can tell
-            expected = next(sites.proposals(branch)).drop
-            found.append(Proposal(Status(branch, True), max(expected, 0.0) + prices[branches == branch].sum()))
-        changed = {change.element(account.stated.circuit) for change in account.mends if not change.free}
-        made = set(account.changes)
-        return [p for p in found if p.change not in made and p.change.element(account.stated.circuit) not in changed]
+            each = next(sites.proposals(int(np.argmax(phasing.element == branch)) if phasing else branch))
+            found[each.change] = Proposal(each.change, max(each.drop, 0.0) + prices[branches == branch].sum())
+        changed = {change.element(account.circuit) for change in account.mends if not change.free}
+        fresh = (each for each in found.values() if each.change not in account.changes)
+        return [each for each in fresh if each.change.element(account.circuit) not in changed]
 
     def _rescaled(self, account: Account, without: Account, meter: Proposal) -> list[Account]:
         """A modest error in one reading can look like a reversal by chance."""
@@ -179,7 +181,9 @@ def _slack(drop: float) -> float:
     return _CURVATURE * drop * min(1.0, drop / (10 * WILD**2))
 
 
-def _may_match(proposal: Proposal, best: Account, before: Account, linear: Linearised, expected: dict[Change, float]) -> bool:
+def _may_match(
+    proposal: Proposal, best: Account, before: Account, linear: Linearised, expected: dict[Change, float]
+) -> bool:
     """Whether a fit is worth making, after the `best` so far."""
     limit = linear.limit
     price, leader = proposal.change.price(limit), best.changes[-1]
@@ -206,7 +210,7 @@ def _worst_meters(linear: Linearised) -> list[Proposal]:
 
 def _needs_a_fit(account: Account, meter: Proposal) -> bool:
     """Whether a bad meter may hide an error of the model, or be one, or be the real cause of one that was found."""
-    circuit, ends = account.stated.circuit, account.stated.circuit.branches.nodes
+    circuit, ends = account.circuit, account.circuit.branches.nodes
     near = ends[np.isin(ends, meter.change.buses(circuit)).any(axis=1)]
     beside = any(np.isin(change.buses(circuit), near).any() for change in account.mends)
     return meter.drop > WILD**2 or meter.change.free > 1 or beside

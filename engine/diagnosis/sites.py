@@ -9,40 +9,27 @@ then a law that this estimate obeys or not.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from ecsim.engine.diagnosis.changes import Change, Injection, Misstated, Status, card_of
-from ecsim.engine.diagnosis.linearised import Linearised, largest
+from ecsim.engine.diagnosis.linearised import Linearised, Proposal, Rival, largest
 from ecsim.engine.mna.kernels import split
 from ecsim.engine.mna.network import Network
 from ecsim.engine.solvers.gain import scale_rows
 from ecsim.models.arrays import Floats, Ints, Mask, Sparse
 from ecsim.models.card import BranchCard
+from ecsim.models.phases.wires import PHASES
 from ecsim.models.phasor import Phasor
 
-_SAMPLES = 24  # random errors, whose residuals give every multiplier's variance to about 30%
 _SITES = 12  # that are worked out exactly
 _SHARE = 0.1  # of the best site's score, below which a site waits for the next round
-_NEIGHBOURS = 10  # readings that are tried as the bad ones instead
 _KEYS = (("x",), ("tap",), ("r", "x"), ("shift",), ("b",))  # the parameters that can be wrong, alone or together
 _TAPS = 0.5, 2.0  # the range of a likely tap over the stated one
 _PASSES = 3  # of Gauss-Newton on a parameter
 _UNIT_PHASORS = [Phasor(np.eye(8)[2 * k], np.eye(8)[2 * k + 1]) for k in range(4)]
 _OPEN = np.eye(8)[4:]  # no current at either end
-
-
-@dataclass(frozen=True)
-class Proposal:
-    """`drop` is the fall of the objective that is to be expected. `lead` is by how much the change is cheaper than
-    blaming the readings `instead`."""
-
-    change: Change
-    drop: float
-    lead: float = np.inf
-    instead: tuple[int, ...] = ()
 
 
 def switchable(network: Network) -> Mask:
@@ -62,8 +49,10 @@ class Sites:
         self.zero = rows.circuitry.zero
         self.direct = self._currents()
         estimate.problem.residuals(estimate.fit.state)  # sets the slopes
-        outside = np.arange(len(linear.root)) < rows.circuitry.zero_rows.stop  # the rest are the branches' own laws
-        errors = scale_rows(rows.equations.slopes.tocsr(), outside) @ self.direct + self._voltages()
+        self.slopes = rows.equations.slopes.tocsr()
+        self._laws = range(rows.circuitry.zero_rows.stop, len(rows.reading) + len(rows.circuitry.target))
+        outside = ~np.isin(np.arange(len(linear.root)), self._laws)
+        errors = scale_rows(self.slopes, outside) @ self.direct + self._voltages()
         self.errors = scale_rows(errors.tocsr(), linear.root).tocsc()
 
     def _currents(self) -> Sparse:
@@ -84,18 +73,17 @@ class Sites:
         return direct
 
     def _voltages(self) -> Sparse:
-        """The voltage laws are the last rows: by card, the real parts and then the imaginary ones."""
+        """The voltage laws are the last of the circuit's rows: by card, the real parts and then the imaginary ones."""
         explicit, size = self.network.explicit, len(self.linear.root)
         groups = [rows[explicit[rows]] for rows in self.network.circuit.branches.rows.values()]
         columns = np.concatenate([np.zeros(0, int), *(4 * rows + part for rows in groups for part in (0, 1))])
-        rows = np.arange(size - len(columns), size)
+        rows = np.arange(self._laws.stop - len(columns), self._laws.stop)
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, self.direct.shape[1]))
 
     def likeliest(self) -> Ints:
         """By the test of each site's first unknown, with its variance sampled."""
-        linear, random = self.linear, np.random.default_rng(0)
-        samples = [linear.response(random.standard_normal(len(linear.root)))[1] for _ in range(_SAMPLES)]
-        pulls = self.errors.T @ np.column_stack([linear.residuals, *samples])
+        linear = self.linear
+        pulls = self.errors.T @ np.column_stack([linear.residuals, linear.samples])
         (a, b), (first, second) = (pulls[0::4, 0], pulls[1::4, 0]), (pulls[0::4, 1:], pulls[1::4, 1:])
         aa, ab, bb = (np.mean(x * y, axis=1) for x, y in ((first, first), (first, second), (second, second)))
         ridge = 1e-10 * (aa + bb) + self._widths(np.arange(len(a)))[:, 0] ** -2
@@ -112,37 +100,48 @@ class Sites:
         return np.column_stack([first, first, current, current])
 
     def proposals(self, site: int) -> Iterator[Proposal]:
-        linear, columns = self.linear, slice(4 * site, 4 * site + 4)
+        """In three phases, a conductor is taken together with the others of its card."""
+        linear, network, phasing = self.linear, self.network, self.network.circuit.phasing
+        sites = (
+            np.flatnonzero(phasing.card == phasing.card[site]) if phasing and site < self.count else np.array([site])
+        )
+        columns = (4 * sites[:, None] + np.arange(4)).ravel()
         moves, lefts = (np.array(part).T for part in zip(*map(linear.response, self.errors[:, columns].T.toarray())))
-        widths = self._widths(np.array([site]))[0]
+        widths = self._widths(sites).ravel()
         variances, axes = np.linalg.eigh(lefts.T @ lefts * np.outer(widths, widths))
         spread = widths[:, None] * axes / np.sqrt(variances.clip(min=1e-14 * variances[-1]) + 1)
         pull = spread.T @ (lefts.T @ linear.residuals)
         best, most = -spread @ pull, float(pull @ pull)
-        near = largest(linear.normalised(lefts @ best), _NEIGHBOURS)
-        saved, price, instead = linear.blame(linear.residuals, near)
-
-        def weighed(change: Change, misfit: float, unknowns: Floats) -> Proposal:
-            still = linear.blame(linear.residuals + lefts @ unknowns, near)
-            lead = most - misfit - change.price(linear.limit) + (still[0] - still[1]) - (saved - price)
-            return Proposal(change, most - misfit, lead, tuple(instead))
-
+        rival = Rival(linear, lefts @ best)
         if site >= self.count:
-            yield weighed(Injection(int(self.zero[site - self.count])), 0.0, best)
+            node = int(self.zero[site - self.count])
+            if not phasing or phasing.wire[node] in tuple(PHASES):
+                change = Injection(int(phasing.bus[node]), phasing.wire[node]) if phasing else Injection(node)
+                yield rival.against(change, most, lefts @ best)
             return
-        network = self.network
-        terminals = network.buses + site + np.array([0, self.count])
-        probes = np.concatenate([network.voltage_probes(network.ends[site]).T, network.current_probes(terminals).T])
-        rows = network.probes[probes.ravel()]
-        effect = self.direct[probes.ravel()][:, columns].toarray() - rows @ moves
+        terminals = (network.buses + sites[:, None] + [0, self.count]).ravel()
+        parts = network.voltage_probes(network.ends[sites].ravel()), network.current_probes(terminals)
+        probes = np.hstack([part.T.reshape(-1, 4) for part in parts]).ravel()
+        rows = network.probes[probes]
+        effect = self.direct[probes][:, columns].toarray() - rows @ moves
         seen = rows @ linear.state + effect @ best
         scatter = np.hstack([effect @ spread, linear.scatter(rows)])
-        for change, law in _laws(network, site, seen, scatter, most > saved - linear.limit**2 or len(instead) > 1):
+        promising = most > rival.drop - linear.limit**2 or len(rival.readings) > 1
+        for change, law in _switchings(network, sites) if phasing else _laws(network, site, seen, scatter, promising):
+            if len(set(network.island[network.ends[site][network.ends[site] >= 0]])) > 1:
+                law = law[:0]  # the angle between two islands means nothing
             correction = np.linalg.lstsq(law @ scatter, -law @ seen, rcond=1e-14)[0]
-            apart = len(set(network.island[change.buses(network.circuit)])) > 1  # the angle across it means nothing
-            misfit = 0.0 if apart else float(correction @ correction)
-            if most - misfit > linear.limit**2 or isinstance(change, Status):
-                yield weighed(change, misfit, best + spread @ correction[:4] * (not apart))
+            drop = most - float(correction @ correction)
+            if drop > linear.limit**2 or isinstance(change, Status):
+                yield rival.against(change, drop, lefts @ (best + spread @ correction[: len(best)]))
+
+
+def _switchings(network: Network, conductors: Ints) -> Iterator[tuple[Change, Floats]]:
+    """Of a three-phase branch. Its own laws are coupled, so only a new fit can tell whether they hold."""
+    assert network.circuit.phasing
+    if (branch := int(network.circuit.phasing.element[conductors[0]])) >= 0:
+        law, live = np.kron(np.eye(len(conductors)), _OPEN), bool(network.live[conductors].any())
+        yield Status(branch, not live), law if live else law[:0]
 
 
 def _laws(

@@ -40,6 +40,9 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     "reference": "Angles count from bus {names} (a V card sets the reference).",
     "not_linear": "The linear circuit has no place for {names}; method=wls uses them.",
     "assumed_vm": "A typical voltage was assumed for {names}, which have no vm at their bus.",
+    "forecast": "Bus {names}: no meter reads the load, so the estimate rests on its forecast, the stated power with a "
+    "deviation of {0:.0%}.",
+    "even_split": "{names}: a load that is read only in total is taken to be shared about evenly by its legs.",
     "sampled": "The gain matrix is ill-conditioned, so deviations and normalised residuals are sampled (±4%).",
     # What not to trust
     "far": "Warning: this answer is {0:.2g} p.u. from the weighted estimate at bus {names} (ecf_limit={1:g}). "
@@ -67,6 +70,7 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     # What would make a bus observable
     "needs_flows": "To see every bus, add readings of P and Q on {names}; `ecsim place` proposes PMUs instead.",
     "needs_voltage": "No voltage is read in the island of bus {names}: add a vm reading there.",
+    "needs_loads": "No meter reads the load at {names}: add readings of P and Q there, or set forecasts=30%.",
     "needs_pmus": "`ecsim place` proposes PMUs that make every bus observable.",
     "junction": "Bus {0} is not taken as zero injection, since it has the meter {names}. "
     "If nothing is connected there, add `.bus {0} zero`.",

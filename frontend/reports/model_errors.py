@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ecsim.engine.diagnosis.changes import BadMeter, Injection, Misstated, Rescaled, Status, Widened, card_of
+from ecsim.engine.diagnosis.changes import BadMeter, Injection, Misstated, Rephased, Rescaled, Status, Widened, card_of
 from ecsim.engine.diagnosis.inquiry import ModelError
 from ecsim.models.errors import name_some
 from ecsim.models.nameplate import tap_factor
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.editing.cards import change as edited
+from ecsim.netlist.editing.targets import card_rows
 from ecsim.netlist.table import Table
 from ecsim.netlist.writer import card_keys, card_starts
 
@@ -52,8 +53,11 @@ def mark(error: ModelError) -> str:
         case Rescaled():
             quantities = (circuit.readings.quantities[k] for k in change.readings)
             what = f"{change.group or '+'.join(quantities)} factor={change.factor:.7g}"
+        case Rephased():
+            what = " ".join(["phase", *(f"{card}:{wire}" for card, wire in zip(change.cards, change.wires))])
         case _:
-            what = " ".join(f"{key}={value:.4g}" for key, value in likely_values(error).items())
+            figures = (f"{key}={value:.4g}" for key, value in likely_values(error).items())
+            what = " ".join([*getattr(change, "wire", ""), *figures])
     rivals = " ".join(rival.element(circuit) for rival in error.alternatives)
     state = "mended" if error.fixed else "model error"
     return f"[{state}: {change.kind} {change.element(circuit)} {what}{f' or {rivals}' * bool(rivals)}]"
@@ -94,9 +98,17 @@ def claim(error: ModelError) -> str:
                 f" {word} {value * circuit.base_mva:.3g} {unit}"
                 for word, value, unit in zip(("that draws about", "and"), error.values, ("MW", "MVAr"))
             )
+            size = f" on phase {change.wire}" * bool(change.wire) + size
             return f"something is connected at {name}{size}: the readings contradict the zero injection at bus {name}"
         case Misstated():
             return f"{name}'s " + " and its ".join(_parameter(error, k) for k in range(len(change.keys)))
+        case Rephased():
+            moves = [f"{card} is on phase {wire}" for card, wire in zip(change.cards, change.wires)]
+            return (
+                moves[0] + f", with {name_some(change.cards[1:])}" * (len(moves) > 1)
+                if len(set(change.wires)) == 1
+                else ", ".join(moves)
+            )
         case Widened():
             return f"the readings' deviations are too small throughout, by a factor of about {change.factor:g}"
         case Rescaled() if change.factor < 0:
@@ -152,7 +164,10 @@ def cards(error: ModelError) -> list[str]:
     if isinstance(change, Injection):
         name, loads = change.element(circuit), mended.tables["D"]
         remark = f" ; and take `zero` off `.bus {name}`" * bool(circuit.buses.zero[change.bus])
-        return [f"{loads.names[-1]} {name}{remark}"]
+        return [f"{loads.names[-1]} {name}{f' ph={change.wire}' * bool(change.wire)}{remark}"]
+    if isinstance(change, Rephased):
+        found = (entry for name in change.cards for entry in card_rows(mended, name).items())
+        return [line for letter, rows in found for line in _lines(mended, mended.tables[letter], rows.tolist())]
     readings = mended.readings
     chosen = np.array(change.readings) if isinstance(change, Rescaled) else np.arange(len(readings))
     return [

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ecsim.engine.diagnosis.changes import Change, Injection, Misstated, Rescaled, Status, Widened
+from ecsim.engine.diagnosis.changes import Change, Injection, Misstated, Rephased, Rescaled, Status, Widened, written
 from ecsim.engine.diagnosis.conventions import group_members
 from ecsim.engine.diagnosis.inquiry import ModelError
 from ecsim.netlist.circuit import Circuit
@@ -37,7 +37,7 @@ class Persistence:
     """Takes the rows of a series or a stream in order, and keeps only sums."""
 
     def __init__(self, circuit: Circuit) -> None:
-        self.circuit, self._fixed = circuit, False
+        self.circuit, self._fixed = written(circuit), False
         self._spells: dict[tuple[str, ...], list[_Spell]] = {}
 
     def add(self, time: str, reason: str) -> None:
@@ -79,7 +79,7 @@ class Persistence:
         if kind == "status":
             change = Status(circuit.branches.names.index(element), words == ["closed"])
         elif kind == "injection":
-            change = Injection(circuit.buses.names.index(element))
+            change = Injection(circuit.buses.names.index(element), "".join(words[:-2]))
             values = tuple(value / circuit.base_mva for value in values)
         elif kind == "sign":
             readings, factor = circuit.readings, float(words[1].partition("=")[2])
@@ -87,6 +87,9 @@ class Persistence:
             own = (np.array(readings.elements) == element) & readings.of(*words[0].split("+"))
             members = tuple(np.flatnonzero(own if group is None else group).tolist())
             change = Rescaled(members, factor, "" if group is None else words[0])
+        elif words[0] == "phase":
+            cards, _, wires = zip(*(word.rpartition(":") for word in words[1:]))
+            change = Rephased(0, cards, "".join(wires))  # no words or cards depend on its bus
         elif words == ["factor"]:
             change = Widened(float(f"{values[0]:.2g}"))
         else:

@@ -1,0 +1,53 @@
+"""Meters that stay bad from one snapshot to the next, as most do, and so need no new search."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from ecsim.engine.diagnosis.baddata import Verdict, is_quiet
+from ecsim.engine.estimation.fitting import Fitter
+from ecsim.engine.estimation.reading_rows import ReadingRows
+from ecsim.engine.estimation.weights import Measured
+from ecsim.models.arrays import Mask
+
+_PLAIN = 2.0  # times the limit: a reading this far from what the others predict is bad, if its variance is a bit old
+
+
+class Standing:
+    """The fit without those meters has a fitter of its own, so that it and the fit of all keep their factorisations."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[Fitter, Verdict] | None = None
+        self._own: Fitter | None = None
+        self._rows: ReadingRows | None = None
+
+    def keep(self, fitter: Fitter, verdict: Verdict) -> None:
+        """Only a verdict that leaves no doubt."""
+        doubts = verdict.rivals or verdict.doubted or len(verdict.unexplained) or (verdict.bad != verdict.removed).any()
+        plain = verdict.removed.any() and verdict.cleaned.fit.converged and not doubts
+        self._kept, self._rows = (fitter, verdict) if plain else None, None
+
+    def recheck(self, fitter: Fitter, measured: Measured, present: Mask, limit: float) -> Verdict | None:
+        if not self._kept or self._kept[0] is not fitter:
+            return None
+        earlier, self._kept = self._kept[1], None
+        if not np.array_equal(present, earlier.cleaned.structure.pairing.present | earlier.removed):
+            return None
+        self._rows = rows = self._rows or ReadingRows(earlier.cleaned.structure.pairing, earlier.removed)
+        problem, bad = rows.load(measured), rows.reading.tolist()
+        if not self._own or self._own.network is not fitter.network:
+            self._own = Fitter(fitter.network, fitter.options)
+        cleaned = self._own.fit(measured, present & ~earlier.removed)
+        misses = np.abs(problem.residuals(cleaned.fit.state)[: len(bad)])
+        spreads = np.maximum([earlier.spreads.get(reading, np.inf) for reading in bad], problem.sd[: len(bad)] ** 2)
+        scores = misses / np.sqrt(spreads)
+        spare = max(1, len(cleaned.problem.sd) - int(np.sum(~cleaned.structure.seen.free)))
+        if np.any(scores < _PLAIN * limit) or not cleaned.fit.objective < chdtri(spare, fitter.options.alpha**2):
+            return None
+        if not is_quiet(self._own, cleaned, limit):
+            return None
+        self._kept = fitter, earlier
+        return replace(earlier, cleaned=cleaned, scores=dict(zip(bad, scores.tolist())))
