@@ -56,9 +56,9 @@ class Verdict:
     """`cleaned` is the fit without the `removed` readings. `bad` also has suspects that cannot be removed.
 
     `rivals` maps a suspect to readings whose error would explain the same residuals nearly as well. `scores`
-    holds a removed reading's distance from what the others predict, and `spreads` its variance. `doubted` are rows of the cleaned problem,
-    zero injections or stated parameters, that fit worse than any reading. `unexplained` are buses with more
-    suspects than bad meters account for.
+    holds a removed reading's distance from what the others predict, in deviations, and `spreads` the variance of that
+    distance. `doubted` are rows of the cleaned problem, zero injections or stated parameters, that fit worse than any
+    reading. `unexplained` are buses with more suspects than bad meters account for.
     """
 
     cleaned: Estimate

@@ -94,9 +94,10 @@ def claim(error: ModelError) -> str:
         case Status():
             return f"{name} is {'closed' if change.closed else 'open'}"
         case Injection():
+            prefix, scale = ("M", 1) if math.hypot(*error.values) * circuit.base_mva >= 1 else ("k", 1000)
             size = "".join(
-                f" {word} {value * circuit.base_mva:.3g} {unit}"
-                for word, value, unit in zip(("that draws about", "and"), error.values, ("MW", "MVAr"))
+                f" {word} {value * circuit.base_mva * scale:.3g} {prefix}{unit}"
+                for word, value, unit in zip(("that draws about", "and"), error.values, ("W", "VAr"))
             )
             size = f" on phase {change.wire}" * bool(change.wire) + size
             return f"something is connected at {name}{size}: the readings contradict the zero injection at bus {name}"
