@@ -41,7 +41,7 @@ def is_quiet(fitter: Fitter, estimate: Estimate, limit: float) -> bool:
     problem, fit, kept = estimate.problem, estimate.fit, fitter.redundancies
     if not fit.converged:
         return False
-    if kept and kept[0].equations is problem.equations:
+    if fit.residuals is not None and kept and kept[0].equations is problem.equations:
         squares = problem.weights * fit.residuals**2
         allowed = kept[1] * (limit / (1.05 * drift(kept[0], problem) ** 2)) ** 2
         if np.all((squares < allowed) | (squares < 1e-12)):

@@ -91,8 +91,24 @@ class _Wiring:
                 options.append({meter: crossed.get(meter.wire, meter.wire) for meter in meters})
             for option in options:
                 if moves := {meter: wire for meter, wire in option.items() if wire != meter.wire}:
-                    errors = np.sum([self._moved(one, bus, branch, wire) for one, wire in moves.items()], axis=0)
-                    yield Rephased(bus, tuple(meter.name for meter in moves), "".join(moves.values())), errors
+                    change = Rephased(bus, tuple(meter.name for meter in moves), "".join(moves.values()))
+                    if sorted(moves.values()) == sorted(meter.wire for meter in moves):
+                        yield change, self._exchanged(moves)
+                    else:
+                        yield change, np.sum([self._moved(one, bus, branch, to) for one, to in moves.items()], axis=0)
+
+    def _rows(self, meter: _Card, keys: tuple[str, ...] = _COMPARED) -> dict[str, int]:
+        quantities, rows = self.network.circuit.readings.quantities, np.flatnonzero(self.row_order == meter.order)
+        return {key: row for row in rows.tolist() if (key := quantities[self.linear.reading[row]]) in keys}
+
+    def _exchanged(self, moves: dict[_Card, str]) -> Floats:
+        """Each wire keeps its rows, and gets another meter's values."""
+        errors, target = np.zeros(len(self.linear.root)), self.linear.estimate.problem.target
+        on = {meter.wire: self._rows(meter) for meter in moves}
+        for meter, wire in moves.items():
+            for key in on[wire].keys() & on[meter.wire].keys():
+                errors[on[wire][key]] = target[on[wire][key]] - target[on[meter.wire][key]]
+        return errors * self.linear.root
 
     def _terminal(self, bus: int, branch: int, wire: str) -> int | None:
         network, node = self.network, self.node[bus, wire]
@@ -104,11 +120,11 @@ class _Wiring:
         return network.buses + int(ends[0]) if len(ends) else None
 
     def _moved(self, meter: _Card, bus: int, branch: int, wire: str, keys: tuple[str, ...] = _COMPARED) -> Floats:
-        errors, readings = np.zeros(len(self.linear.root)), self.network.circuit.readings
+        errors = np.zeros(len(self.linear.root))
         nodes = [self.node[bus, each] for each in (meter.wire, wire)]
         terminals = [self._terminal(bus, branch, each) for each in (meter.wire, wire)]
-        for row in np.flatnonzero(self.row_order == meter.order).tolist():
-            if (key := readings.quantities[self.linear.reading[row]]) in keys and (read := QUANTITIES[key].measure):
+        for key, row in self._rows(meter, keys).items():
+            if read := QUANTITIES[key].measure:
                 before, after = measure(read, self.voltage[nodes], self.current[terminals])
                 errors[row] = self.linear.root[row] * (after - before)
         return errors

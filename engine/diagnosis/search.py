@@ -39,18 +39,19 @@ class Search:
     def run(self, account: Account) -> Account:
         """The changes that the account has already are not questioned."""
         start = len(account.changes)
-        found = self._grow(account)
-        if len(found.changes) > start and isinstance(widened := found.changes[-1], Widened):
-            # What came before it was judged by deviations that were too small.
-            return self.run(found.having((widened,))) if len(found.changes) > 1 else found
-        if not self._contested:
-            return found
-        forks, found = self._forks[:_FORKS], self._revise(found, start)
-        # Two errors side by side can each look like a bad meter for as long as the other is not mended.
-        for fork in forks:
+        found = self._finish(account, start)
+        # Two errors side by side can each look like something else for as long as the other is not mended.
+        for fork in self._forks[:_FORKS]:
             if sum(change.free for change in found.changes[start:]) > 1 and not set(fork.mends) <= set(found.mends):
-                found = min(found, self._revise(self._grow(fork), start), key=_prospect)
+                found = min(found, self._finish(fork, start), key=_prospect)
         return found
+
+    def _finish(self, account: Account, start: int) -> Account:
+        found = self._grow(account)
+        if len(found.changes) > start + 1 and isinstance(widened := found.changes[-1], Widened):
+            # What came before it was judged by deviations that were too small.
+            found = self._grow(found.having((*found.changes[:start], widened)))
+        return self._revise(found, start) if self._contested else found
 
     def _revise(self, account: Account, start: int) -> Account:
         for change in account.changes[start:-1]:
@@ -113,8 +114,10 @@ class Search:
             return None
         (best, least), *others = ranked.items()
         best.rivals[best.changes[-1]] = [other.changes[-1] for other, cost in others if cost < least + TIE]
-        if best.changes[-1].free:
-            self._forks += [other for other, _ in others if not other.changes[-1].free][:_FORKS]
+        if best.changes[-1].free:  # a load transfer begins with a closing that by itself need not help
+            closings = [trial for trial in trials if getattr(trial.changes[-1], "closed", False) and trial.ordinary]
+            seconds = [other for other, _ in others if not other.changes[-1].free]
+            self._forks += list(dict.fromkeys(closings[:1] + seconds))[:_FORKS]
         return best
 
     def _proposals(self, account: Account, linear: Linearised) -> list[Proposal]:

@@ -89,8 +89,14 @@ class Sites:
         ridge = 1e-10 * (aa + bb) + self._widths(np.arange(len(a)))[:, 0] ** -2
         aa, bb = aa + ridge, bb + ridge
         scores = (a * a * bb - 2 * a * b * ab + b * b * aa) / (aa * bb - ab * ab)
-        best = largest(scores, _SITES)
-        return best[scores[best] > max(_SHARE * scores.max(initial=0.0), linear.limit**2 / 2)]
+        least = max(_SHARE * scores.max(initial=0.0), linear.limit**2 / 2)
+        if phasing := self.network.circuit.phasing:  # the best conductor stands for its card
+            by_score = np.argsort(-scores[: self.count], kind="stable")
+            scores[np.delete(by_score, np.unique(phasing.card[by_score], return_index=True)[1])] = 0.0
+        # All the branches of a loop score alike, and a switch must not be crowded out by them.
+        switches = np.flatnonzero(self.network.explicit | ~self.network.live)
+        best = np.append(largest(scores, _SITES), switches[largest(scores[switches], _SITES // 2)])
+        return np.array([site for site in dict.fromkeys(best.tolist()) if scores[site] > least], int)
 
     def _widths(self, sites: Ints) -> Floats:
         """How large each site's unknowns can be at all."""
