@@ -155,6 +155,7 @@ class Circuit:
     definitions: Any = None  # the netlist's parameters, models and subcircuits, for cards that are added later
     phases: int = 1  # 3 if its cards name phases
     phasing: Phasing | None = None  # only on the circuit that such a one is lowered to
+    solved: Mapping[str, complex] = field(default_factory=dict)  # kV to ground by node, as its own program found them
 
     def cards(self, kind: type[C]) -> list[tuple[C, Table]]:
         """The tables of one kind of card that have rows."""

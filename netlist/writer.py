@@ -21,6 +21,7 @@ from ecsim.netlist.table import Spread, Table, blank_note, leg_factors, voltage_
 
 _ROUNDING = 1e-15
 _NEVER_BARE = {Dimension.LENGTH: "km", Dimension.CAPACITANCE: "nF", Dimension.FRACTION: "%"}
+_CONNECTIONS = ("ph", "across", "ph2", "across2")  # these come first, beside the nodes
 _CARD_LIKE = re.compile(r"(?i)([DV]\S* \S+|S\S* \S+ \S+)( off)?|X\S* .*")  # as the first line of an included file
 
 
@@ -112,7 +113,7 @@ def card_keys(circuit: Circuit, table: Table) -> dict[str, list[str]]:
     if (table.branch >= 0).any():
         branches = circuit.branches.names
         columns["branch"] = [f" branch={branches[k]}" if k >= 0 else "" for k in table.branch.tolist()]
-    for key, param in table.card.numbers.items():
+    for key, param in sorted(table.card.numbers.items(), key=lambda item: item[0] not in _CONNECTIONS):
         scaling = scaled.get(key, as_written)
         shown = _shown(table, param, scaling)
         if param.dimension is Dimension.BUS:

@@ -20,7 +20,7 @@ class Circuitry:
 
     def __init__(self, network: Network, first_row: int, references: tuple[Ints, Floats], metered: Mask) -> None:
         buses, angles = references
-        self.zero = np.flatnonzero(network.circuit.zero_injection & metered & (network.degree > 0))
+        self.zero = np.flatnonzero(network.circuit.zero_injection & metered & (network.degree > 0) & ~network.idle)
         stated = network.parameter_probes[None, :]
         groups = [
             [Block(VOLTAGE_ALONG, network.meter_probes(buses))],

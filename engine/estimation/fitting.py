@@ -9,9 +9,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from ecsim.engine.estimation import restarts
-from ecsim.engine.estimation.pairing import Pairing
+from ecsim.engine.estimation.pairing import ABSOLUTE_KEYS, Pairing
 from ecsim.engine.estimation.structure import Structure
 from ecsim.engine.estimation.weights import Measured, Weighting
+from ecsim.engine.mna.condensing import condensed
 from ecsim.engine.mna.meters import Totals, terminals, usable
 from ecsim.engine.mna.network import Network
 from ecsim.engine.mna.pattern import gain_pattern
@@ -20,6 +21,7 @@ from ecsim.engine.solvers.gauss_newton import GaussNewton
 from ecsim.engine.solvers.problem import Fit, Problem, Regularisation
 from ecsim.engine.solvers.sensitivity import Sensitivity
 from ecsim.models.arrays import Floats, Mask
+from ecsim.models.errors import InputError, Position
 from ecsim.netlist.options import Options
 from ecsim.netlist.readings import VOLTAGE_KEYS
 
@@ -48,7 +50,8 @@ class Fitter:
     """`redundancies` are those of a recent snapshot's problem."""
 
     def __init__(self, network: Network, options: Options) -> None:
-        self.network, self.options = network, options
+        _require_source(network)
+        self.network, self.options = (network := condensed(network)), options
         self.terminal = terminals(network)
         self.usable = usable(network, self.terminal)
         self.weighting = Weighting(network, self.terminal, options)
@@ -96,6 +99,7 @@ class Fitter:
         except FloatingPointError:
             return network.flat_state()
         state += self.gain.solve(problem.equations.gradient(problem.weights * residuals), residuals[problem.exact])[0]
+        state = network.completed(state)
         voltage = network.voltages(state)
         voltage *= rows.rescale(state, measured)
         absurd = ~(((np.abs(voltage) > 1e-3) | network.neutral) & (np.abs(voltage) < 1e6))
@@ -136,6 +140,7 @@ class Fitter:
             fit = self.solver(problem, structure).resume(self._last.fit, most, bool(suits))
         converged = fit and fit.converged
         estimate = Estimate(structure, problem, fit) if fit and converged else self._cold(structure, problem, measured)
+        estimate.fit.state[:] = self.network.completed(estimate.fit.state)
         self._last = estimate if estimate.fit.converged else None
         return estimate
 
@@ -169,6 +174,15 @@ class Fitter:
             made = Sensitivity(estimate.problem, estimate.fit, self.gain, estimate.structure.seen.held)
             kept = self._sensitivity = estimate, made, self.gain.factorisations
         return kept[1]
+
+
+def _require_source(network: Network) -> None:
+    """One fixed angle leaves those between the phases all but open, so a balanced source has to give them."""
+    circuit = network.circuit
+    if circuit.phasing and not (len(circuit.tables["V"]) or circuit.readings.of(*ABSOLUTE_KEYS).any()):
+        at = Position(circuit.sources[0].name) if circuit.sources else None
+        message = "with no PMU, a three-phase estimate needs a source for the angles between its phases"
+        raise InputError.of(message, at, "add one where the grid is fed, such as: V1 src")
 
 
 def drift(first: Problem, second: Problem) -> float:

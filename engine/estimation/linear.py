@@ -39,7 +39,8 @@ class Linear(Method):
         seen, problem = structure.seen, rows.load(snapshot.measured)
         solver = GaussNewton(problem, fitter.gain, seen.held, self.options.tol, linear=True)
         fit = solver.solve(network.flat_state(), self.options.max_iter)
-        state = fit.state * rows.rescale(fit.state, snapshot.measured, seen.buses)[network.phasor_buses].repeat(2)
+        state = network.completed(fit.state)
+        state = state * rows.rescale(state, snapshot.measured, seen.buses)[network.phasor_buses].repeat(2)
         notes = about("not_linear", readings.names, present & ~usable) + about(
             "assumed_vm", readings.names, rows.assumed
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar, Protocol
 
@@ -51,6 +52,7 @@ class Method(ABC):
         """Of a least-squares fit. Voltages that have collapsed are withheld: at their own buses if those are weakly
         determined, and otherwise everywhere."""
         seen, fit, names = estimate.structure.seen, estimate.fit, self.circuit.buses.names
+        fit = replace(fit, state=self.network.completed(fit.state))
         known, powers, state = seen.buses, seen.powers, fit.state if fit.converged else None
         vm = np.abs(self.network.voltages(fit.state))
         low = known & (vm < _COLLAPSED) & ~self.network.neutral & fit.converged

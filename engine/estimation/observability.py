@@ -23,6 +23,7 @@ class Observability:
 
     `by_topology` says that complete pairs of readings reach every bus from a voltage phasor or reference.
     `weak` marks the metered buses that topology does not settle, where a fit can have several minima.
+    No row depends on the unknowns of the `idle` ones.
     """
 
     buses: Mask
@@ -30,12 +31,15 @@ class Observability:
     free: Mask
     by_topology: bool
     weak: Mask
+    idle: Mask = False
 
     @cached_property
     def held(self) -> Regularisation:
-        weak = self.free.copy()
+        free = self.free.copy()
+        free[: 2 * len(self.weak)] |= np.broadcast_to(self.idle, len(self.weak)).repeat(2)
+        weak = free.copy()
         weak[: 2 * len(self.weak)] |= self.weak.repeat(2)
-        return Regularisation(self.free, weak)
+        return Regularisation(free, weak)
 
     def islands(self, network: Network) -> Ints:
         """Labels the groups of buses that are tied by known flows, or whose voltages are all known."""
@@ -69,7 +73,8 @@ def analyse(pairing: Pairing) -> Observability:
         free = free & ~open_question | null.moved
         powers = null.fixed_powers() & np.append(pairing.metered, True)[network.terminal_bus]
     buses = ~free[: 2 * network.buses].reshape(-1, 2).any(axis=1)
-    return Observability(buses, powers, free, by_topology and not open_question.any(), pairing.metered & ~known)
+    settled = by_topology and not open_question.any()
+    return Observability(buses, powers, free, settled, pairing.metered & ~known, network.idle)
 
 
 def _as_power_flow(pairing: Pairing) -> tuple[Mask, bool]:

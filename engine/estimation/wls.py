@@ -37,7 +37,7 @@ class WeightedLeastSquares(Method):
         """IPOPT needs independent constraints, so where it fails, Gauss-Newton has the last word."""
         structure, options = self.fitter.structure(snapshot.present & ~snapshot.removed), self.options
         problem, start = structure.rows.load(snapshot.measured), self.fitter.start(structure, snapshot.measured)[0]
-        fit = ipopt.least_squares(problem, start, structure.seen.free, options.tol, options.max_iter)
+        fit = ipopt.least_squares(problem, start, structure.seen.held.free, options.tol, options.max_iter)
         if fit.converged or fit.iterations >= options.max_iter:
             return Estimate(structure, problem, fit), ()
         estimate = snapshot.weighted

@@ -14,6 +14,7 @@ from ecsim.engine.solvers.sqp import constant
 from ecsim.models.arrays import Expr, Floats, Ints, Sparse
 
 Data = Sequence[Sequence[Floats]]  # each block's data columns; blocks past the end have none
+_FEW_PROBES = 0.4  # rows that need less than this share of the probes work on a copy of those alone
 
 
 class Equations:
@@ -29,16 +30,23 @@ class Equations:
         columns = [inputs.ravel() for inputs in self._inputs.values()]
         index = [np.concatenate([np.zeros(0, int), *parts]).astype(np.int32) for parts in (rows, columns)]
         self.slopes = sparse.coo_array((np.zeros(len(index[0])), index), (self.size, len(network.offset)))
-        self._transposed, self._to_state = self.slopes.T, network.probes.T
+        self._probes, self._offset = network.probes, network.offset
+        needed = np.zeros(len(network.offset), bool)
+        needed[index[1]] = True
+        if needed.sum() < _FEW_PROBES * len(needed):
+            self._probes, self._offset, place = network.probes[needed], network.offset[needed], np.cumsum(needed) - 1
+            self._inputs, index[1] = {k: place[inputs] for k, inputs in self._inputs.items()}, place[index[1]]
+        self._transposed = sparse.coo_array((self.slopes.data, index[::-1]), (len(self._offset), self.size))
+        self._to_state = self._probes.T
         self._transposed.data = self.slopes.data
         pieces = np.split(self.slopes.data, np.cumsum([len(part) for part in columns]))
         self._slopes = {k: piece.reshape(inputs.shape) for (k, inputs), piece in zip(self._inputs.items(), pieces)}
 
     def evaluate(self, state: Floats, data: Data = ()) -> Floats:
         """The value of every row. It also sets the point at which `gradient` and `jacobian` are taken."""
-        probes = self.network.probes @ state
+        probes = self._probes @ state
         if self.network.size > 2 * self.network.nodes:
-            probes += self.network.offset
+            probes += self._offset
         values = np.empty(self.size)
         for k, runner in self._runners.items():
             columns = dict(zip(runner.used, probes.take(self._inputs[k])))

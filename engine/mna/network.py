@@ -20,7 +20,7 @@ from ecsim.netlist.phases.lowering import lowered
 # A branch keeps its currents as unknowns if its admittance would swamp its neighbours': if a unit voltage would drive
 # more than the first figure through it, in MVA, or more than the second times what it drives through a typical one.
 _STIFF_MVA, _STIFF_RATIO = 1e8, 1e6
-_STIFF_PHASES = 1e6
+_STIFF_PHASES = 100.0  # the same ratio in three phases: a feeder's long chains leave less accuracy to spare
 _LOW = 0.3  # p.u. at no load, below which a node is a neutral or a dead phase
 _CURRENT_STEP = 0.01  # a step in a current counts as this share of the voltage that drives it through a typical branch
 
@@ -136,6 +136,8 @@ class Network:
         self.phasors = self._first_inner + (4 * int(self.explicit.sum()) if coupling else 0)
         self.offset, self._card_probes, self.parameter_probes = self._lay_out_parameters()
         self.probes = self._assemble()
+        self.idle: Mask = np.zeros(self.nodes, bool)  # these two are set by `condensed`
+        self.expansion: Sparse = None
         counts = [2 * self.nodes, self.first_parameter - 2 * self.nodes, len(self.parameters)]
         self.units = np.repeat([1.0, self.typical_strength / 10, 1.0], counts)
         self.units[self.first_parameter :] = [max(abs(each.value), each.sd) for each in self.parameters]
@@ -275,6 +277,10 @@ class Network:
         self.voltages(state)[:] = self.level if voltage is None else voltage
         state[self.first_parameter :] = [parameter.value for parameter in self.parameters]
         return state
+
+    def completed(self, state: Floats) -> Floats:
+        """With the voltages of the idle nodes, which no fit moves."""
+        return state if self.expansion is None else self.expansion @ state
 
     def voltages(self, state: Floats) -> Complexes:
         """A view, so that it can be assigned to."""

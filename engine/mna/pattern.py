@@ -17,6 +17,7 @@ def gain_pattern(network: Network, terminals: Ints, sums: Ints) -> Sparse:
     seen = np.zeros(len(network.terminal_bus), bool)
     seen[terminals] = True
     seen[: network.buses] |= network.circuit.zero_injection
+    seen[: network.buses] &= ~network.idle
     seen[network.end_terminals(0)] = True
     seen[network.end_terminals(1)] &= network.explicit  # otherwise the from end has the same unknowns
     seen[network.buses :] |= bool(network.coupling)
@@ -33,7 +34,8 @@ def gain_pattern(network: Network, terminals: Ints, sums: Ints) -> Sparse:
     by_pair = sparse.csr_array((ones, probes.indices // 2, probes.indptr), (probes.shape[0], (network.size + 1) // 2))
     support = sparse.vstack([sum(by_pair[rows] for rows in group) for group in groups], format="csr")
     support.sum_duplicates()
-    pairs = (support.T.tocsr() @ support).tocsc()
+    pairs = support.T.tocsr() @ support
+    pairs = (pairs + sparse.eye_array(pairs.shape[0]) if network.idle.any() else pairs).tocsc()
     pattern = split(pairs.T).T
     pattern.resize(network.size, network.size)
     return pattern

@@ -1,4 +1,4 @@
-"""Puts meters on a grid and reads them from its power flow: the paper's mix, or conventional SCADA."""
+"""Puts meters on a grid and reads them from its power flow: the paper's mix, SCADA, or a feeder's."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from ecsim.engine.mna.network import Network
 from ecsim.engine.notes import Unsolved
 from ecsim.engine.powerflow.demands import gather_demands
 from ecsim.engine.powerflow.newton import power_flow
+from ecsim.engine.simulation.feeder_meters import VOLTAGE_SHARE, with_feeder_meters
 from ecsim.engine.simulation.noise import draw, true_readings, with_values
 from ecsim.models.arrays import Ints, Mask
 from ecsim.models.card import DeviceCard, MeterCard
@@ -17,13 +18,14 @@ from ecsim.models.errors import Diagnostic, InputError, did_you_mean, name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.draft import Draft
 from ecsim.netlist.options import Analysis
+from ecsim.netlist.phases.lowering import require_balanced
 
 # Table I of the paper: buses, PMUs, and the share of buses with an injection RTU. The rest have flow RTUs.
 _TABLE_I = {14: (3, 0.43), 57: (7, 0.47), 118: (10, 0.42), 2869: (205, 0.43), 13659: (779, 0.44)}
 _PMU_SHARE, _INJECTION_SHARE = 0.07, 0.43
 _ANGLE_NOISE = np.degrees(0.006)
 _CHOICES = {
-    "measure": ("paper", "scada"),
+    "measure": ("paper", "scada", "feeder"),
     "placement": ("degree", "random"),
     "noise": ("uniform", "gaussian", "none"),
     "pf_noise": ("value", "angle"),
@@ -38,6 +40,7 @@ class Recipe:
     noise: str = "uniform"
     pf_noise: str = "value"
     seed: int = 0
+    vm_share: float | None = None
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():
@@ -46,31 +49,48 @@ class Recipe:
                 raise InputError.of(message, hint=did_you_mean(str(value), choices))
         if self.seed < 0 or (self.pmus or 0) < 0:
             raise InputError.of("the seed and the number of PMUs cannot be negative")
+        if self.measure == "feeder" and self.pmus:
+            raise InputError.of("measure=feeder places no PMUs", hint="add P cards to its netlist")
+        if self.vm_share is not None and not (self.measure == "feeder" and 0 <= self.vm_share <= 1):
+            raise InputError.of("vm_share is between 0 and 1, and only for measure=feeder")
 
 
 def add_meters(circuit: Circuit, recipe: Recipe) -> Circuit:
     """Any meters that the circuit has are replaced."""
+    if recipe.measure != "feeder":
+        require_balanced(circuit, f"measure={recipe.measure}", "use measure=feeder")
     flow = power_flow(circuit, circuit.options)
     if flow.state is None:
         raise Unsolved("The power flow has no solution, so there is nothing to meter.", flow.notes)
     warnings = list(circuit.warnings)
-    if flow.unobservable.any():
-        dead = name_some(circuit.buses.names[k] for k in np.flatnonzero(flow.unobservable))
+    voltage, on, phasing = flow.voltage, flow.known, flow.circuit.phasing
+    if phasing:  # there is no .truth in three phases
+        voltage, on = circuit.buses.truth, np.bincount(phasing.bus, on, len(circuit.buses)) > 0
+    if (dark := ~on & ~circuit.buses.off).any():
+        dead = name_some(circuit.buses.names[k] for k in np.flatnonzero(dark))
         warnings.append(Diagnostic(f"bus {dead}: no source reaches it, so it is switched off", severity="warning"))
     if circuit.cards(MeterCard):
         warnings.append(Diagnostic("the case's own meters are replaced by generated ones", severity="warning"))
-    voltage, on = flow.voltage, flow.known
     zero = on & ~circuit.attached(DeviceCard) & (recipe.measure == "scada")
     buses = replace(circuit.buses, off=~on, zero=zero, true_vm=np.abs(voltage), true_va=np.degrees(np.angle(voltage)))
-    meterless = {letter: table for letter, table in circuit.tables.items() if not isinstance(table.card, MeterCard)}
+    meterless = {
+        **circuit.tables,
+        **{card.letter: table.take(np.arange(0)) for card, table in circuit.cards(MeterCard)},
+    }
     bare = replace(circuit, buses=buses, tables=meterless, analyses=(Analysis("se"),), warnings=tuple(warnings))
     layout, noise = map(np.random.default_rng, np.random.SeedSequence(recipe.seed).spawn(2))
 
-    blank, true = true_readings(_place(bare, recipe, layout), np.nan_to_num(voltage), flow.network.currents(flow.state))
+    if recipe.measure == "feeder":
+        blank = with_feeder_meters(bare, VOLTAGE_SHARE if recipe.vm_share is None else recipe.vm_share, layout)
+    else:
+        blank = _place(bare, recipe, layout)
+    if phasing and (circuit.cards(MeterCard) or dark.any()):  # the nodes are no longer the same
+        flow = power_flow(blank, circuit.options)
+    blank, true = true_readings(blank, np.nan_to_num(flow.voltage), flow.network.currents(flow.state))
     sd = np.where(blank.readings.of("phi"), _ANGLE_NOISE, blank.readings.deviations(true))
     values = draw(blank, true, recipe.noise, noise, sd)
     if recipe.noise != "none":
-        values = np.array([float(f"{value:.9g}") for value in values.tolist()])
+        values = np.array([float(f"{value:.9g}") for value in values * blank.reading_factors]) / blank.reading_factors
     comment = "Meters: " + " ".join(f"{key}={value}" for key, value in vars(recipe).items() if value is not None)
     return replace(with_values(blank, values), comments=(*circuit.comments, comment))
 

@@ -21,14 +21,15 @@ _NO_CURRENT = 1e-8  # MVA: what rounding leaves of a current that is zero
 
 def true_readings(circuit: Circuit, voltage: Complexes, current: Complexes) -> tuple[Circuit, Floats]:
     """What the meters read with no noise, and the circuit with its `lead` flags set to match."""
-    readings = circuit.readings
-    current = np.where(np.abs(current) < _NO_CURRENT / circuit.base_mva, 0.0, current)
     network = Network(circuit)
+    readings = network.circuit.readings
+    current = np.where(np.abs(current) < _NO_CURRENT / circuit.base_mva, 0.0, current)
     values, leads = read_meters(readings, terminals(network), voltage, current, Totals.of(network))
     tables = dict(circuit.tables)
     for number, table in enumerate(readings.tables):
         if "lead" in table.flags:
             factors = readings.power_factors[readings.table[readings.power_factors] == number]
+            table = tables[table.card.letter]
             lead = table.flags["lead"].copy()
             lead[readings.row[factors]] = leads[factors]
             tables[table.card.letter] = replace(table, flags={**table.flags, "lead": lead})

@@ -71,7 +71,10 @@ def legs_of(circuit: Circuit, table: Table, nodes: Nodes) -> Mask:
 
 
 class Legs:
-    """By bus and leg: whether something `draws` current there, and the `node` that stands for it."""
+    """By bus and leg: whether something `draws` current there, and the `node` that stands for it.
+
+    By reading: the leg that it has `read`, if it is not a total, and whether that is named by `across`.
+    """
 
     def __init__(self, circuit: Circuit, nodes: Nodes, conductors: Conductors, grounding: Grounding) -> None:
         self.circuit, self.nodes, count = circuit, nodes, len(circuit.buses)
@@ -79,8 +82,10 @@ class Legs:
         nodes.raise_faults()
         readings = circuit.readings
         self.read = np.zeros((len(readings), len(LEGS)), bool)
+        self.across = np.zeros(len(readings), bool)
         for number, table in enumerate(readings.tables):
-            self.read[readings.table == number] = self.of[table.card.letter][readings.row[readings.table == number]]
+            own, rows = readings.table == number, readings.row[readings.table == number]
+            self.read[own], self.across[own] = self.of[table.card.letter][rows], table.has("across")[rows]
         self.sourced = np.zeros(nodes.outer, bool)
         self.sourced[conductors.nodes[conductors.element < 0, 1]] = True
         self.draws = self._drawing()
@@ -117,7 +122,7 @@ class Legs:
             self._at_buses(readings.bus[injections], self.read[injections]),
             self.sourced.reshape(len(draws), -1),
         )
-        draws[:, len(WIRES) :] |= metered[:, len(WIRES) :]
+        draws |= self._at_buses(readings.bus[injections & self.across], self.read[injections & self.across])
         draws[:, : len(WIRES)] |= metered[:, : len(WIRES)] & ~(draws @ TOUCHES | sourced)
         bare = circuit.attached(MeterCard) & ~draws.any(axis=1) & ~sourced.any(axis=1)
         draws[bare, phases] = self.nodes.exists[bare, phases]

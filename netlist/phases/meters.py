@@ -26,6 +26,7 @@ def place_readings(legs: Legs, conductors: Conductors, feed: Ints) -> tuple[Ints
     read[whole, _WIRES] = exists[bus[whole]]
     read[whole & voltage & exists[bus, :-1].any(axis=1), WIRES.index("n")] = False
     read[by_leg] = legs.draws[bus[by_leg]]
+    by_leg |= legs.across & ~voltage & ~flow
     node = legs.node[bus]
     node[~by_leg, _WIRES] = bus[~by_leg, None] * len(WIRES) + np.arange(len(WIRES))
     conductor = np.where((voltage | by_leg)[:, None], INJECTION, feed[node])
