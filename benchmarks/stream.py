@@ -4,6 +4,7 @@
 
 `ecsim serve` runs in a process of its own, on loopback. A delay runs from a frame's time stamp until its row is
 written, and leaves out the first second, in which the first solve is made. It means nothing on a busy machine.
+`memory` follows 100,000 frames, which takes seven minutes, so it runs only when it is named.
 """
 
 import re
@@ -102,19 +103,15 @@ def opening(folder):
 
 
 def peaks(folder, frames):
-    circuit = ecsim.load("tutorial")
-    player = Player(circuit, Programme(frames=frames))
-    (folder / "table.csv").write_text(player.stations.table())
     found = []
 
     def show(watch):
-        if watch.rows in (frames // 10, frames):
+        if watch.rows >= (frames if found else frames // 10):
             found.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
-    player.save(folder / "frames.c37")
-    tagged = circuit.with_readings(folder / "table.csv")
-    ecsim.run_series(tagged, folder / "frames.c37", folder / "states.csv", listener=Listener(show=show))
-    return found
+    with served(folder, ecsim.load("tutorial"), "--rate", "250", "--drop", "0.01") as (tagged, addresses, _):
+        ecsim.run_series(tagged, addresses, folder / "states.csv", frames=frames, listener=Listener(show=show))
+    return found[0], found[-1]
 
 
 def memory(folder):
@@ -126,7 +123,7 @@ def memory(folder):
 
 def main(*parts):
     banner()
-    for part in parts or ("delay", "opening", "memory"):
+    for part in parts or ("delay", "opening", *["memory"] * QUICK):
         with tempfile.TemporaryDirectory() as folder:
             {"delay": delay, "opening": opening, "memory": memory}[part](Path(folder))
         print()

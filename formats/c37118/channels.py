@@ -12,7 +12,7 @@ from ecsim.formats.c37118.data import Layout
 from ecsim.formats.c37118.phases import PhaseSets
 from ecsim.formats.tables.intake import Intake
 from ecsim.models.arrays import Floats, Ints, Mask
-from ecsim.models.errors import Diagnostic, InputError, name_some
+from ecsim.models.errors import Diagnostic, InputError, did_you_mean, name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.syntax.units import BadValue
 
@@ -32,13 +32,15 @@ class _Wiring:
 
 
 class Channels:
-    """`streamed` marks the slots (see `Targets`) that any stream has had a channel for."""
+    """`streamed` marks the slots (see `Targets`) that any stream has had a channel for. `unused` are the phasors that
+    have no tag."""
 
     def __init__(self, circuit: Circuit, balanced: bool) -> None:
         self.intake, self._readings, self._balanced = Intake(circuit), circuit.readings, balanced
         self.streamed: Mask = np.zeros(self.intake.targets.size, bool)
         self._wirings: WeakKeyDictionary[Layout, _Wiring] = WeakKeyDictionary()
         self._channels: dict[str, int] = {}
+        self.unused: dict[str, None] = {}
         self._sequenced: dict[str, None] = {}
         # Until its configuration has come, a PMU is known only by its tags.
         tags = [tag.rsplit(".", 2) for tag in self._readings.tags]
@@ -83,7 +85,7 @@ class Channels:
                     self._channels[name.lower()] = intake.channel(name, self._unit(name, parts.get(column)), _fault)
                 except BadValue as fault:
                     raise InputError.of(f"{name}: {fault.message}", hint=fault.hint) from None
-        intake.unknown |= dict.fromkeys(layout.names[k] for k in np.setdiff1d(layout.magnitudes, columns).tolist())
+        self.unused |= dict.fromkeys(layout.names[k] for k in np.setdiff1d(layout.magnitudes, columns).tolist())
         channels = np.array([self._channels[layout.names[column].lower()] for column in columns.tolist()], int)
         slots, is_magnitude = intake.slots[channels], np.isin(columns, layout.magnitudes)
         self.streamed[slots] = True
@@ -117,8 +119,17 @@ class Channels:
         if self._sequenced:
             notes.append(f"Taken as the positive sequence of its three phases: {name_some(self._sequenced)}.")
         if absent := [tags[k] for k in self._phasors[~self.streamed[self._phasors]].tolist()]:
-            notes.append(f"No stream had a channel for these tags: {name_some(absent)}.")
+            notes.append(f"No stream had a channel for these tags: {name_some(absent)}. {self.hint}".strip())
+        if self.unused:
+            notes.append(f"Channels that no tag names: {name_some(self.unused)}.")
         return notes
+
+    @property
+    def hint(self) -> str:
+        """On the first tag that no stream has had, if a channel's name is close to it."""
+        absent = self._phasors[~self.streamed[self._phasors]]
+        close = did_you_mean(tag := self._readings.tags[absent[0]], self.unused) if len(absent) else ""
+        return close and f"For {tag}, {close}"
 
 
 def _fault(message: str, _: str, severity: str = "error") -> Diagnostic:

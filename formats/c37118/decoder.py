@@ -8,15 +8,17 @@ from dataclasses import dataclass, field
 from ecsim.formats.c37118.configuration import BadFrame, read_configuration
 from ecsim.formats.c37118.data import Layout, Sample
 from ecsim.formats.c37118.frames import Frame, Kind
+from ecsim.formats.tables.times import SECOND
 
 MOST_CONFIGURATION_BYTES = 2**22  # of a CFG-3 in fragments
 _LAST_FRAGMENT = 0xFFFF
+_CLOCK_SET = 86_400  # seconds; a longer gap is taken for a change of the clock
 
 
 @dataclass
 class Tally:
-    """What befell the frames of a run. `counts` has those that were `damaged`, `undecoded`, `late`, `repeated`,
-    `mistimed` or `skipped`, and the `reconnections`. `refusal` is why a configuration was last refused."""
+    """What befell the frames of a run. `counts` has those that were `absent`, `damaged`, `undecoded`, `late`,
+    `repeated`, `mistimed` or `skipped`, and the `reconnections`. `refusal` is why something was last refused."""
 
     counts: Counter[str] = field(default_factory=Counter)
     refusal: str = ""
@@ -28,6 +30,7 @@ class Decoder:
     def __init__(self, tally: Tally, claimed: dict[str, int] | None = None) -> None:
         self.layouts: dict[int, Layout] = {}
         self._tally, self._claimed = tally, claimed
+        self._newest: dict[int, int] = {}
         self._fragments, self._next_fragment = bytearray(), 0
 
     def configure(self, frame: Frame) -> bool:
@@ -40,7 +43,7 @@ class Decoder:
             configuration = read_configuration(frame.kind, frame.idcode, body)
         except BadFrame as fault:
             self._tally.counts["damaged"] += 1
-            self._tally.refusal = f"a configuration was refused, since {fault}"
+            self._tally.refusal = f"A configuration was refused, since {fault}"
             self.layouts.pop(frame.idcode, None)  # the old one may no longer hold
             return False
         if frame.idcode not in self.layouts or self.layouts[frame.idcode].configuration != configuration:
@@ -62,7 +65,13 @@ class Decoder:
     def decode(self, frame: Frame) -> Sample | None:
         """None for a data frame that no configuration explains."""
         try:
-            return self.layouts[frame.idcode].decode(frame)
+            sample = self.layouts[frame.idcode].decode(frame)
         except (KeyError, BadFrame):
             self._tally.counts["undecoded"] += 1
             return None
+        gap = (sample.time - self._newest.get(frame.idcode, sample.time)) / SECOND
+        if sample.layout.configuration.rate and 0 < gap < _CLOCK_SET:
+            self._tally.counts["absent"] += max(round(gap / sample.layout.period) - 1, 0)
+        if not -1 < gap < 0:  # one that was overtaken
+            self._newest[frame.idcode] = sample.time
+        return sample

@@ -67,6 +67,7 @@ class Sources:
             return
         aligner = Aligner(len(self.addresses), WAIT if wait is None else wait, self.tally)
         ready, max_lag, caught_up = aligner.ready, MAX_LAG if max_lag is None else max_lag, monotonic()
+        warm = False
         with closing(self._polls()) as polls:
             for arrivals in polls:
                 now = monotonic()
@@ -78,13 +79,16 @@ class Sources:
                 behind = min(now - caught_up, abs(ready[-1].time - ready[0].time) / SECOND) if ready else 0.0
                 if behind > max_lag or len(ready) > MOST_READY:
                     self.tally.counts["skipped"] += len(ready) - 1
-                    ready.rotate()
                     while len(ready) > 1:
-                        ready.pop()
+                        ready.popleft()
                 self._timeout = 0.0 if ready else min(rest, _GLANCE)
                 if not ready:
                     caught_up = now
-                yield ready.popleft() if ready else None
+                    yield None
+                    continue
+                yield ready.popleft()
+                if not warm:  # the first solve is slow, and no guide to the others
+                    caught_up, warm = monotonic(), True
 
     def _polls(self) -> Generator[list[tuple[int, Sample]]]:
         with ExitStack() as stack:

@@ -33,9 +33,9 @@ def status_line(watch: Watch) -> str:
     if skipped := watch.tally.counts["skipped"]:
         parts.append(f"skipped {skipped:,}")
     if watch.status:
-        parts += [watch.status] * (watch.status != "solved") + list(watch.errors.values())
+        parts += [watch.status] * (watch.status != "solved")
         parts += [f"missing: {name_some(watch.missing, 2) or 'none'}"]
-        parts += [f"suspects: {name_some(watch.suspects, 2) or 'none'}"]
+        parts += [f"suspects: {name_some(watch.suspects, 2) or 'none'}", *watch.errors.values()]
     return " | ".join(parts) if watch.rows else "waiting for data"
 
 

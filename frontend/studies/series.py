@@ -110,7 +110,8 @@ def _run(
     intake, constant = recording.intake, int(np.sum(~np.isnan(job.unlisted)))
     verdicts = read_verdicts(spool.path)
     errors = persistent_errors(circuit, verdicts["time"], verdicts["reason"])
-    result = Series(circuit, verdicts, [intake], intake.notes, recording.warnings, constant, errors, kept)
+    account = dict(intake.missing), list(intake.unknown), intake.notes, recording.warnings
+    result = Series(circuit, verdicts, *account, constant, errors, kept)
     for target in reversed(outputs):
         if target.suffix.lower() == ".parquet":
             from ecsim.studies.parquet_states import write_parquet

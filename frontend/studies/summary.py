@@ -5,14 +5,13 @@ from __future__ import annotations
 import csv
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import InitVar, dataclass, field
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ecsim.formats.tables.intake import Intake
 from ecsim.models.errors import Diagnostic
 from ecsim.netlist.circuit import Circuit
 from ecsim.reports.data import unguarded
@@ -47,7 +46,8 @@ class Series(Printable):
 
     circuit: Circuit
     snapshots: Columns
-    intakes: InitVar[Sequence[Intake]]
+    missing: dict[str, int]
+    skipped: list[str]
     notes: list[str]
     warnings: list[Diagnostic]
     constant_readings: int
@@ -57,10 +57,8 @@ class Series(Printable):
     more: dict[str, Any] = field(default_factory=dict)
     interrupted: bool = False
 
-    def __post_init__(self, intakes: Sequence[Intake]) -> None:
+    def __post_init__(self) -> None:
         self.analysis, self.step = "series", {}
-        self.missing = {name: count for intake in intakes for name, count in intake.missing.items()}
-        self.skipped = [name for intake in intakes for name in intake.unknown]
         self.counts = self.counts or dict(Counter(self.snapshots["status"]))
         self.method = "+".join(sorted(set(self.snapshots["method"]) - {""})) or "none"
         some = "solved" in self.counts or "partial" in self.counts

@@ -82,8 +82,8 @@ class Follower:
                 if self.watch.rows == self._frames:
                     return
         if first is not None and not channels.streamed.any():
-            hint = " ".join(channels.intake.hints()) or "give the channels' names as the tags of a table of readings"
-            found = name_some(channels.intake.unknown, 4)
+            hint = channels.hint or "give the channels' names as the tags of a table of readings"
+            found = name_some(channels.unused, 4)
             raise InputError.of(f"no channel of the stream names a reading: {found}", hint=hint)
 
 

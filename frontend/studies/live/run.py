@@ -34,7 +34,7 @@ class Digest:
         self.stretch, self.flagged = 1, 0
 
     def add(self, row: Row) -> None:
-        row, total = row._replace(cells=""), self.counts.total()
+        total = self.counts.total()
         self.counts[row.status] += 1
         self.persistence.add(row.time, row.reason)
         self.flagged += bool(row.suspects)
@@ -68,7 +68,7 @@ def run_stream(follower: Follower, resume: bool, outputs: list[Path]) -> Series:
                 listener.write(line if watch.rows else csv_line(names) + line)
                 watch.count(step.moment)
                 _report(row, watch, listener)
-                digest.add(row)
+                digest.add(row._replace(cells="", reason=row.reason.removesuffix(absent).removesuffix("; ")))
             listener.show(watch)
             if stop.is_set():
                 break
@@ -118,10 +118,12 @@ def _summary(follower: Follower, digest: Digest, interrupted: bool) -> Series:
         median, p99, most = (f"{1e3 * delay:,.1f} ms" for delay in delays.values())
         notes.append(f"Delay: median {median}, 99th percentile {p99}, longest {most}.")
     stream = watch.losses | {"missing_pmus": dict(watch.absences), "delay": delays or None, "stretch": digest.stretch}
+    intakes = [feed.channels.intake, *([feed.recording.intake] if feed.recording else [])]
     return Series(
         follower.circuit,
         verdict_columns(digest.rows),
-        [feed.channels.intake, *([feed.recording.intake] if feed.recording else [])],
+        {name: count for intake in intakes for name, count in intake.missing.items()},
+        [*feed.channels.unused, *(name for intake in intakes for name in intake.unknown)],
         notes,
         feed.warnings,
         int(np.sum(~np.isnan(feed.constant))),

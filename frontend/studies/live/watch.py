@@ -18,6 +18,7 @@ _RATE_OVER = 2.0  # seconds
 _DELAYS = np.geomspace(1e-4, 1e3, 1621)  # the edges of a histogram, 1% apart
 _LOSSES = {
     "skipped": "Time stamps skipped to keep up",
+    "absent": "Frames that are lacking from their stream",
     "late": "Frames that came after their time stamp was solved (see the option wait)",
     "mistimed": "Frames left out, since their clock is seconds from the others'",
     "repeated": "Frames left out, since their stream had sent that time stamp",
@@ -90,6 +91,4 @@ class Watch:
     @property
     def notes(self) -> list[str]:
         notes = [f"{_LOSSES[key]}: {count:,}." for key, count in self.losses.items() if count]
-        if refusal := self.tally.refusal:
-            notes.append(f"{refusal[0].upper() + refusal[1:] if refusal.startswith('a ') else refusal}.")
-        return notes
+        return notes + [f"{self.tally.refusal}."] * bool(self.tally.refusal)

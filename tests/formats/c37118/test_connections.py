@@ -80,7 +80,8 @@ def test_frames_may_be_split_joined_or_damaged(cli):
     with device(script) as (address, commands):
         results = follow(grid(cli), address, 7)
     assert commands == [STOP, CFG2, START, STOP]
-    assert (ticks(results), results[-1].losses["damaged"]) == ([0, 1, 2, 3, 5, 6, 7], 2)
+    assert ticks(results) == [0, 1, 2, 3, 5, 6, 7]
+    assert {key: count for key, count in results[-1].losses.items() if count} == {"absent": 1, "damaged": 2}
     assert_true_state(results)
 
 
@@ -203,6 +204,18 @@ def test_three_phases_give_their_positive_sequence_but_three_lines_do_not(cli):
     frames = cfg2(station("A", ["VA", "VB", "VC", "IA", "IB", "IC"])), data(0, block(*phases, *lines))
     table = TABLE.replace("A.V.", "A.VB.").replace("A.I.", "A.IA.")
     assert_true_state(follow(grid(cli, table), capture(cli, *frames)))
+
+
+def test_deviations_that_are_too_small_for_all_readings_are_named(cli):
+    """The PMUs' own accuracy is stated, but their transformers err by ten times that."""
+    noisy = ecsim.convert("case14", "paper", pmus=14)
+    ecsim.write(noisy, cli.folder / "grid.ecn")
+    table = cli("serve", "grid.ecn", "--frames", 3, "--option", "noise=gaussian", "-o", "in.c37").out
+    cells = [line.split(",") for line in table.splitlines()]
+    tight = [cells[0], *([*row[:3], str(float(row[3]) / 10), *row[4:]] for row in cells[1:])]
+    cli.write("table.csv", "\n".join(map(",".join, tight)))
+    done = cli("run", "grid.ecn", "--readings", "table.csv", "--series", "in.c37", "-o", "out.csv")
+    assert "too small" in done.out, done.out
 
 
 def test_a_scale_of_minus_one_reverses_a_current(cli):
