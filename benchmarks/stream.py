@@ -21,7 +21,6 @@ import numpy as np
 from harness import QUICK, banner, heading, isolated, row, sized
 
 import ecsim
-from ecsim.studies.live.playing import Player, Programme
 from ecsim.studies.live.watch import Listener
 
 RATE, SECONDS, SETTLING = 50, 0.2 if QUICK else 8, 0 if QUICK else 1
