@@ -20,7 +20,7 @@ from ecsim.netlist.phases.lowering import lowered
 # A branch keeps its currents as unknowns if its admittance would swamp its neighbours': if a unit voltage would drive
 # more than the first figure through it, in MVA, or more than the second times what it drives through a typical one.
 _STIFF_MVA, _STIFF_RATIO = 1e8, 1e6
-_STIFF_PHASES = 100.0  # the same ratio in three phases: a feeder's long chains leave less accuracy to spare
+_STIFF_FEEDER = 100.0  # that ratio for an estimate in three phases, whose normal equations have no accuracy to spare
 _LOW = 0.3  # p.u. at no load, below which a node is a neutral or a dead phase
 _CURRENT_STEP = 0.01  # a step in a current counts as this share of the voltage that drives it through a typical branch
 
@@ -65,7 +65,8 @@ def components(n: int, ends: Ints) -> Ints:
 
 class Network:
     """The state is the node voltages, then both end currents of each `explicit` branch, then the current of each shunt
-    with an uncertain value, all as interleaved real and imaginary parts, and then the uncertain parameters.
+    with an uncertain value, all as interleaved real and imaginary parts, and then the uncertain `parameters`,
+    which are a list, even if empty, for an estimate.
 
     A *terminal* is where a current can be metered: each bus's injection, then every from end, then every to end.
     `probes @ state + offset` lists the node voltages, ground, the terminal currents, those shunts' currents, and
@@ -107,7 +108,8 @@ class Network:
             self.ideal &= (impedance == 0) & (coupling.phasing.element >= 0)
         ordinary = impedance[self.live & (impedance >= least)]
         self.typical_strength = float(np.median(1 / ordinary)) if len(ordinary) else 100 / circuit.base_mva
-        least = max(least, 1 / ((_STIFF_PHASES if coupling else _STIFF_RATIO) * self.typical_strength))
+        stiff = _STIFF_FEEDER if coupling and parameters is not None else _STIFF_RATIO
+        least = max(least, 1 / (stiff * self.typical_strength))
         self.low_impedance: Mask = self.live & (impedance < least)
         self.strength: Floats = np.where(self.live, 1 / np.maximum(impedance, least), 0.0)
         self._explicit_rows = {card.letter: np.zeros(len(table), bool) for card, table in circuit.cards(Card)}

@@ -68,7 +68,7 @@ class _Solver:
             mismatch = balance.mismatch(state) - relief + self._share * shared[self._row_island]
             jacobian = balance.jacobian(state)
             try:
-                self._lu = factorise(jacobian[balance.rows])
+                self._lu = factorise(jacobian[balance.rows], not self.network.coupling)
             except RuntimeError:
                 return None
             change, extra = self._lu.solve(-mismatch[balance.rows]), np.zeros(len(shared))
@@ -109,7 +109,7 @@ class _Solver:
         balance.mismatch(balance.flat_state)
         try:
             return _determinant_sign(self._lu) == _determinant_sign(
-                factorise(balance.jacobian(balance.flat_state)[balance.rows])
+                factorise(balance.jacobian(balance.flat_state)[balance.rows], not network.coupling)
             )
         except RuntimeError:
             return False
