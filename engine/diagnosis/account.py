@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ecsim.engine.diagnosis.assessment import Assessment
+from ecsim.engine.diagnosis.baddata import is_quiet
 from ecsim.engine.diagnosis.changes import BadMeter, Change, Widened, written
 from ecsim.engine.diagnosis.linearised import Linearised
 from ecsim.engine.diagnosis.sites import switchable
@@ -18,8 +19,8 @@ from ecsim.engine.mna.network import Network, uncertain_parameters
 from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
 
-_ITERATIONS = 40  # a hypothesis that is right converges in far fewer
 _ORDINARY = 0.5, 1.5  # p.u.; a fit with voltages outside these is no place to linearise at
+_CHANCE = 0.5  # a normalised residual that is no more than this past the limit is most likely noise
 _IDLE = 0.01  # the deviation of a meter on an open branch, as a share of the flows beside it
 
 
@@ -63,17 +64,12 @@ class Account:
         widening = max((each.factor for each in changes if isinstance(each, Widened)), default=1.0)
         standing = stated.standing if changes == _mends(changes) else None
         snapshot = Assessment(fitter, values, standing, widening) if changes else stated
+        snapshot.hurried = bool(changes)
         return Account(stated, snapshot, changes, dict(self.rivals))
 
     @cached_property
     def objective(self) -> float:
-        fitter, options = self.snapshot.fitter, self.snapshot.fitter.options
-        if self.changes:
-            fitter.options = replace(options, max_iter=min(options.max_iter, _ITERATIONS))
-        try:
-            fit = self.snapshot.first.fit
-        finally:
-            fitter.options = options
+        fit = self.snapshot.first.fit
         return fit.objective if fit.converged else np.inf
 
     @cached_property
@@ -119,13 +115,17 @@ class Account:
 
     @property
     def passes(self) -> bool:
-        """The chi-squared test."""
-        return self.objective < np.inf and bool(self.objective <= chdtri(self._spare, self.stated.fitter.options.alpha))
+        """A lenient chi-squared test, so that chance seldom starts a search."""
+        level = self.stated.fitter.options.alpha**2
+        return self.objective < np.inf and bool(self.objective <= chdtri(self._spare, level))
 
     @cached_property
     def settled(self) -> bool:
-        """Whether nothing is left to explain."""
-        return self.passes and not len(self.ignored[0]) and self.snapshot.quiet
+        """Whether nothing is left that an error of the model could explain."""
+        if not self.passes or len(self.ignored[0]):
+            return False
+        snapshot = self.snapshot
+        return snapshot.quiet or is_quiet(snapshot.fitter, snapshot.first, snapshot.limit + _CHANCE)
 
     def linearised(self) -> Linearised | None:
         """At the fit, or if gross errors have made that absurd, at a robust one."""

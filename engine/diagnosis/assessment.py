@@ -18,10 +18,15 @@ from ecsim.engine.notes import Note, about
 from ecsim.engine.solution import ChiSquared, Deviations, Findings, Solution
 from ecsim.models.arrays import Expr, Floats, Ints, Mask
 
+_ITERATIONS = 40  # of a fit that is in doubt: one that is right converges in far fewer
+_ABSURD = 10.0  # the largest reading of a voltage over the least
+
 
 class Assessment:
     """It is the `Snapshot` that a method solves, and the `Diagnosis` of the solution. `widening` is a factor on the
-    floors of the deviations."""
+    floors of the deviations. One that only tries a hypothesis is `hurried`."""
+
+    hurried = False
 
     def __init__(self, fitter: Fitter, values: Floats, standing: Standing | None = None, widening: float = 1.0) -> None:
         self.fitter, self.circuit, options = fitter, fitter.network.circuit, fitter.options
@@ -35,8 +40,15 @@ class Assessment:
 
     @cached_property
     def first(self) -> Estimate:
-        """The fit of every reading."""
-        return self.fitter.fit(self.measured, self.present)
+        """The fit of every reading. With a voltage in the wrong unit it would wander on for thousands of steps."""
+        fitter, options = self.fitter, self.fitter.options
+        vm = self.measured.value[fitter.structure(self.present).pairing.index["vm"]]
+        if self.hurried or (len(vm) and vm.max() > _ABSURD * vm.min()):
+            fitter.options = replace(options, max_iter=min(options.max_iter, _ITERATIONS))
+        try:
+            return fitter.fit(self.measured, self.present)
+        finally:
+            fitter.options = options
 
     @cached_property
     def limit(self) -> float:

@@ -95,6 +95,39 @@ class Misstated(BranchChange):
 
 
 @dataclass(frozen=True)
+class InOhms(BranchChange):
+    """Its `r` and `x` have no unit, and are meant in ohms. The netlist itself speaks for that, so it is taken to be so
+    unless the readings speak against it."""
+
+    kind = "parameter"
+
+    def price(self, limit: float) -> float:
+        return -_FREE_VALUE
+
+    def mend(self, circuit: Circuit) -> Circuit:
+        table, row = card_of(circuit, self.branch)
+        return edited(circuit, table.names[row], {key: f"{table.values[key][row]:.15g}ohm" for key in "rx"})
+
+    @classmethod
+    def of(cls, circuit: Circuit) -> InOhms | None:
+        """The only branch with no unit, if reading the netlist warned of it."""
+        warned = {warning.position.line for warning in circuit.warnings if warning.position}
+        if not warned or circuit.phases != 1:
+            return None
+        bare, count = [], 0
+        for letter, rows in circuit.branches.rows.items():
+            if "x" in (table := circuit.tables[letter]).values:
+                plain = (table.note("r.unit") + table.note("x.unit") + table.note("uk.unit")) == ""
+                bare += list(zip(rows[plain].tolist(), table.line[plain].tolist()))
+                count += len(rows)
+        if len(bare) != 1 or count < 3 or bare[0][1] not in warned:
+            return None
+        kv = circuit.buses.kv[cls(bare[0][0]).buses(circuit)]
+        is_line = bare[0][0] in circuit.branches.rows.get("L", ())
+        return cls(bare[0][0]) if np.isfinite(kv).all() and (not is_line or kv.min() == kv.max()) else None
+
+
+@dataclass(frozen=True)
 class Injection(Change):
     """A load of unknown size at a bus that was taken to have none; in three phases, on one `wire` of it."""
 

@@ -10,7 +10,7 @@ import numpy as np
 from ecsim.engine.diagnosis.account import Account
 from ecsim.engine.diagnosis.assessment import Assessment
 from ecsim.engine.diagnosis.baddata import WILD, Verdict
-from ecsim.engine.diagnosis.changes import BadMeter, Change, Injection, Misstated, Rescaled, written
+from ecsim.engine.diagnosis.changes import BadMeter, Change, Injection, InOhms, Misstated, Rescaled, card_of, written
 from ecsim.engine.diagnosis.search import Search
 from ecsim.engine.diagnosis.standing import Standing
 from ecsim.engine.estimation.fitting import Fitter
@@ -54,16 +54,21 @@ class Inquiry(Assessment):
         """With only the errors of the model: bad meters are for the screen of its snapshot to find."""
         stated, memory = Account(self, self), self._memory
         if not (found := self._recalled(stated)):
-            found = stated if self._clear(stated) else self._searched(stated)
+            found = self._with_units(stated)
+            found = found if self._clear(found) else self._searched(found)
             memory.margin = stated.cost - found.cost if found.mends else 0.0
         found = found.without(*(set(found.changes) - set(found.mends)))
         memory.account = Account(found.snapshot, found.snapshot, found.changes, found.rivals) if found.mends else None
         return found
 
-    def _clear(self, stated: Account) -> bool:
-        if len(stated.ignored[0]):
+    def _with_units(self, stated: Account) -> Account:
+        slip = InOhms.of(self._written)
+        return min(stated, stated.having((slip,)), key=lambda account: account.cost) if slip else stated
+
+    def _clear(self, account: Account) -> bool:
+        if len(account.ignored[0]):
             return False
-        return bool(self.as_before) or (stated.settled if self._looks else stated.passes)
+        return bool(account.snapshot.as_before) or (account.settled if self._looks else account.passes)
 
     def _recalled(self, stated: Account) -> Account | None:
         """The last snapshot's errors, if they are all still there and no other has come."""
@@ -76,14 +81,13 @@ class Inquiry(Assessment):
         certain = self._fixes and self._memory.margin > WILD**2 and again.passes
         if not certain and again.cost > stated.cost + _LOYALTY:
             return None
-        if any(again.without(change).cost + _LOYALTY < again.cost for change in again.mends if change.free):
+        accounted = again.passes or bool(again.snapshot.as_before)
+        if any(_is_gone(change, again) for change in again.mends if change.free or not accounted):
             return None
-        return (
-            again if again.passes or again.snapshot.as_before or self._search.run(again).mends == again.mends else None
-        )
+        return again if accounted or self._search.run(again).mends == again.mends else None
 
-    def _searched(self, stated: Account) -> Account:
-        found = self._search.run(stated)
+    def _searched(self, start: Account) -> Account:
+        found = self._search.run(start)
         if not found.mends or (found.settled and found.changes == found.mends):
             return found
         # A change that leaves its own neighbourhood unexplained has only made the best of something else.
@@ -111,7 +115,11 @@ class Inquiry(Assessment):
 
         One reading with the wrong sign or unit is a bad reading all the same, for as long as it is not mended.
         """
-        lone = (each for each in self.account.mends if isinstance(each, Rescaled) and len(each.readings) == 1)
+        if not self.account.mends:
+            return self.screened
+        angles = self.circuit.readings.of("pf", "phi", "ia")  # each of these turns a whole current round
+        rescaled = (each for each in self.account.mends if isinstance(each, Rescaled))
+        lone = (each for each in rescaled if len(each.readings) == 1 and not angles[each.readings[0]])
         if not (account := self.account.without(*lone)).mends:
             return self.screened
         mended = account.snapshot.screened
@@ -157,6 +165,15 @@ class Mended(Assessment):
 
     def doubts(self) -> tuple[Note, ...]:
         return self._notes + super().doubts()
+
+
+def _is_gone(change: Change, account: Account) -> bool:
+    if not isinstance(change, Misstated):
+        return account.without(change).cost + _LOYALTY < account.cost
+    (table, row), (values, sds) = card_of(account.circuit, change.branch), _sizes(change, account.snapshot)
+    return all(
+        (value - table.values[key][row]) ** 2 < _LOYALTY * sd**2 for key, value, sd in zip(change.keys, values, sds)
+    )
 
 
 def _sizes(change: Change, snapshot: Assessment) -> tuple[tuple[float, ...], tuple[float, ...]]:

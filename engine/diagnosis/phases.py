@@ -15,7 +15,7 @@ from ecsim.engine.diagnosis.linearised import Proposal, Rival, largest
 from ecsim.engine.diagnosis.sites import Sites
 from ecsim.engine.mna.kernels import measure
 from ecsim.engine.solvers.gain import scale_rows
-from ecsim.models.arrays import Floats
+from ecsim.models.arrays import Complexes, Floats
 from ecsim.models.phases.wires import PHASES
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.readings import QUANTITIES
@@ -66,8 +66,7 @@ class _Wiring:
         if not moves:
             return
         nodes = np.array([(self.node[bus, wire], self.node[bus, other]) for bus, wire, other in moves])
-        power = self.voltage[nodes[:, :1]] * self.current[nodes[:, :1]].conj()
-        currents = (power / self.voltage[nodes]).conj() * [1, -1]
+        currents = (self._powers()[nodes[:, :1]] / self.voltage[nodes]).conj() * [1, -1]
         places = self.network.current_probes(nodes.ravel()).T.ravel(), np.arange(len(moves)).repeat(4)
         shifts = sparse.csr_array((currents.view(float).ravel(), places), (self.slopes.shape[1], len(moves)))
         errors = (scale_rows(self.slopes, self.linear.root) @ shifts).tocsc()
@@ -78,6 +77,19 @@ class _Wiring:
             cards = [card.name for card in self.loads_at[bus, -1] + meters if card.wire == wire]
             moved = sum(self._moved(meter, bus, -1, other, ("vm",)) for meter in meters)
             yield Rephased(bus, tuple(cards), other * len(cards)), errors[:, [k]].toarray()[:, 0] + moved
+
+    def _powers(self) -> Complexes:
+        """What each node draws: as read where it is, since the fit is strained just there."""
+        readings, reading = self.network.circuit.readings, self.linear.reading
+        power = self.voltage * self.current[: len(self.voltage)].conj()
+        own = np.isin(
+            self.row_order,
+            [card.order for (_, branch), cards in self.meters_at.items() if branch < 0 for card in cards],
+        )
+        for key, part in (("p", power.real), ("q", power.imag)):
+            rows = np.flatnonzero(own & readings.of(key)[reading])
+            part[readings.bus[reading[rows]]] = self.linear.estimate.problem.target[rows]
+        return power
 
     def meters(self) -> Iterator[tuple[Rephased, Floats]]:
         """Where the worst readings are: one meter on another wire, or all of them crossed."""

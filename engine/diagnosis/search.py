@@ -20,6 +20,7 @@ from ecsim.engine.diagnosis.sites import Sites
 TIE = 5.0  # accounts whose costs are closer than this are about as good
 _STEPS, _METERS_IN_A_ROW, _FITS = 12, 3, 6  # the most: changes, bad meters with no other change between, fits in a step
 _TIED_METERS, _LOOK_AHEAD = 4, 6  # the worst readings: that may each be the bad one, and that may all be bad
+_BUDGET = 48  # fits, after which the search makes do with what it has
 _FORKS = 2  # changes that came second, from which the search starts again
 _CURVATURE = 0.15  # the share by which the linear problem can misjudge a wild error
 _MOST = 0.95  # of an excess in the objective
@@ -34,7 +35,7 @@ class Search:
         self.close_calls: list[Proposal] = []
         self._tried: dict[frozenset[Change], Account] = {}
         self._forks: list[Account] = []
-        self._contested = False
+        self._fits, self._contested = 0, False
 
     def run(self, account: Account) -> Account:
         """The changes that the account has already are not questioned."""
@@ -76,6 +77,7 @@ class Search:
         key = frozenset(changes)
         if key not in self._tried:
             self._tried[key] = account.having(changes)
+            self._fits += 1
         found = self._tried[key]
         found.changes, found.rivals = changes, dict(account.rivals)
         return found
@@ -83,14 +85,14 @@ class Search:
     def _step(self, account: Account, thorough: bool) -> Account | None:
         """The account with the one further change that lowers its cost most. Unless it is `thorough`, it leaves an
         ordinary bad meter to the screen."""
-        if not (linear := account.linearised()):
+        if self._fits > _BUDGET or not (linear := account.linearised()):
             return None
         widening, noisy = _widening(account, linear)
         proposals = self._proposals(account, linear)
-        if widening and all(each.drop < linear.objective / 2 for each in proposals):
-            return account.having((*account.changes, widening))
         meters = _worst_meters(linear)
         groups = _conventions(account, linear, [*proposals, *meters])
+        if widening and all(each.drop < linear.objective / 2 for each in (*proposals, *groups)):
+            return account.having((*account.changes, widening))
         if meters and not (proposals or thorough or noisy or _needs_a_fit(account, meters[0])):
             meters = []
         self._contested |= bool(proposals)
@@ -196,8 +198,9 @@ def _may_match(
         return True
     start = before.cost if before.ordinary else len(before.changes) * limit**2 + linear.objective
     slack = _slack(proposal.drop)
-    if best.passes and leader in expected:  # then it is known how far off the linear problem is
-        slack = min(slack, slack / 8 + 3 * abs(start - expected[leader] + leader.price(limit) - best.cost))
+    if leader in expected:  # then it is known how far off the linear problem is
+        missed = abs(start - expected[leader] + leader.price(limit) - best.cost)
+        slack = min(slack, slack / 8 + 3 * missed) if best.passes else max(slack, missed)
     return not start - proposal.drop - slack + price > best.cost + TIE
 
 

@@ -163,6 +163,8 @@ def _laws(
         return
     yield Status(branch, False), _OPEN
     for keys in _KEYS if parameters else ():
+        if keys == ("b",) and "tap" in stated:
+            continue  # a magnetising current is too small to matter
         if all(key in stated and (stated[key] != 0 or key == "shift") for key in keys):
             values = _fitted(card, stated, keys, seen, scatter)
             ratios = {key: values[key] / stated[key] for key in keys if key != "shift"}

@@ -9,7 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ecsim.engine.diagnosis.changes import BadMeter, Injection, Misstated, Rephased, Rescaled, Status, Widened, card_of
+from ecsim.engine.diagnosis.changes import (
+    BadMeter,
+    BranchChange,
+    Injection,
+    InOhms,
+    Misstated,
+    Rephased,
+    Rescaled,
+    Status,
+    Widened,
+    card_of,
+)
 from ecsim.engine.diagnosis.inquiry import ModelError
 from ecsim.models.errors import name_some
 from ecsim.models.nameplate import tap_factor
@@ -30,6 +41,7 @@ _GROUPS = {
     "all": "all readings are written positive into their bus",
 }
 _DIGITS = 4
+_NOISE = re.compile(r"=(-?\d+\.\d{12,}(?:e-\d+)?)")  # what rounding leaves of a change of unit
 # A row of a series names each error in a fixed form, from which the summary is made, after a resumed run too.
 MARK = re.compile(r"\[(?:model error|mended): (\w+) (\S+) ([^\]]*?)(?: or ([^\]]*))?\] ?")
 
@@ -53,6 +65,8 @@ def mark(error: ModelError) -> str:
         case Rescaled():
             quantities = (circuit.readings.quantities[k] for k in change.readings)
             what = f"{change.group or '+'.join(quantities)} factor={change.factor:.7g}"
+        case InOhms():
+            what = "ohm"
         case Rephased():
             what = " ".join(["phase", *(f"{card}:{wire}" for card, wire in zip(change.cards, change.wires))])
         case _:
@@ -103,6 +117,10 @@ def claim(error: ModelError) -> str:
             return f"something is connected at {name}{size}: the readings contradict the zero injection at bus {name}"
         case Misstated():
             return f"{name}'s " + " and its ".join(_parameter(error, k) for k in range(len(change.keys)))
+        case InOhms():
+            return (
+                f"{name} is the only branch with no unit, so its r and x seem to be in ohms (write pu if they are not)"
+            )
         case Rephased():
             moves = [f"{card} is on phase {wire}" for card, wire in zip(change.cards, change.wires)]
             return (
@@ -159,7 +177,7 @@ def cards(error: ModelError) -> list[str]:
     """Lines to put in place of the cards of the same names, or to add."""
     circuit, change = error.circuit, error.change
     mended = _with_parameters(error) if isinstance(change, Misstated) else change.mend(circuit)
-    if isinstance(change, Status | Misstated):
+    if isinstance(change, BranchChange):
         table, row = card_of(mended, change.branch)
         return _lines(mended, table, [row])
     if isinstance(change, Injection):
@@ -180,7 +198,11 @@ def cards(error: ModelError) -> list[str]:
 
 def _lines(circuit: Circuit, table: Table, rows: list[int]) -> list[str]:
     table = table.take(np.array(rows, int))
-    return list(map("".join, zip(card_starts(circuit, table), *card_keys(circuit, table).values())))
+    keys = (
+        [_NOISE.sub(lambda number: f"={float(number[1]):.12g}", text) for text in column]
+        for column in card_keys(circuit, table).values()
+    )
+    return list(map("".join, zip(card_starts(circuit, table), *keys)))
 
 
 def _with_parameters(error: ModelError) -> Circuit:
@@ -198,19 +220,17 @@ def _with_parameters(error: ModelError) -> Circuit:
         ur *= found["r"] / stated["r"] if "r" in found else 1.0
         keys = {"uk": math.copysign(math.hypot(ur, ux), stated["uk"])} | ({"ur": ur} if "r" in found else {})
         return edited(circuit, name, {key: f"{100 * value:.{_DIGITS}g}%" for key, value in keys.items()})
-    # Taking the keys away first drops whatever else gave their values, such as `c` or `group`.
-    for key in found.keys() & {"b", "shift"}:
-        circuit = edited(circuit, name, {"i0": None} if key == "b" and "i0" in table.values else {key: found[key]})
-    table, card = card_of(circuit, change.branch)[0], card_of(circuit, change.branch)[0].take(np.array([row]))
+    card = table.take(np.array([row]))
     values = {key: np.array([value]) for key, value in found.items()}
-    card = replace(
-        card, values={**card.values, **values}, spreads={k: s for k, s in card.spreads.items() if k not in found}
+    # A key that takes the place of another, as `b` does of `c`, is no longer added to that.
+    values |= {other: np.array([np.nan]) for other in card.card.displaced_by(found) - found.keys()}
+    spreads = {key: spread for key, spread in card.spreads.items() if key not in found}
+    texts = card_keys(circuit, replace(card, values={**card.values, **values}, spreads=spreads))
+    return edited(
+        circuit, name, {key: _rounded(texts[key][0].partition("=")[2]) if key in texts else None for key in found}
     )
-    written = card_keys(circuit, card)
-    keys = {key: _rounded(written[key][0].partition("=")[2]) for key in found if key in written}
-    return edited(circuit, name, keys)
 
 
 def _rounded(text: str) -> str:
-    number = text.rstrip("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ/%µΩ°")
-    return f"{float(number):.{_DIGITS + 1}g}{text[len(number) :]}"
+    """The number at its start, whatever unit follows."""
+    return re.sub(r"^-?[\d.]+(e[-+]?\d+)?", lambda number: f"{float(number[0]):.{_DIGITS + 1}g}", text)

@@ -9,7 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ecsim.engine.diagnosis.changes import Change, Injection, Misstated, Rephased, Rescaled, Status, Widened, written
+from ecsim.engine.diagnosis.changes import (
+    Change,
+    Injection,
+    InOhms,
+    Misstated,
+    Rephased,
+    Rescaled,
+    Status,
+    Widened,
+    written,
+)
 from ecsim.engine.diagnosis.conventions import group_members
 from ecsim.engine.diagnosis.inquiry import ModelError
 from ecsim.netlist.circuit import Circuit
@@ -90,6 +100,8 @@ class Persistence:
         elif words[0] == "phase":
             cards, _, wires = zip(*(word.rpartition(":") for word in words[1:]))
             change = Rephased(0, cards, "".join(wires))  # no words or cards depend on its bus
+        elif words == ["ohm"]:
+            change = InOhms(circuit.branches.names.index(element))
         elif words == ["factor"]:
             change = Widened(float(f"{values[0]:.2g}"))
         else:
