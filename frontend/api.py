@@ -62,12 +62,12 @@ def write(circuit: Circuit, path: str | os.PathLike[str] | None = None) -> str:
 def convert(case: Any, measure: str | None = None, **meters: Any) -> public.Circuit:
     """From another program's file, the name of a MATPOWER case, or a pandapower `net`.
 
-    `measure` adds meters; `pmus`, `placement`, `noise`, `pf_noise` and `seed` then say how.
+    `measure` adds meters; `pmus`, `placement`, `noise`, `pf_noise`, `vm_share` and `seed` then say how.
     """
     if unknown := meters.keys() - Recipe.__dataclass_fields__.keys():
         raise InputError.of(f"convert has no argument {', '.join(sorted(unknown))}")
     if meters and not measure:
-        raise InputError.of(f"{', '.join(meters)} can only be used with measure=paper or measure=scada")
+        raise InputError.of(f"{', '.join(meters)} can only be used with measure=paper, scada or feeder")
     recipe = Recipe(measure, **meters) if measure else None
     circuit = import_case(case)
     if isinstance(case, str | os.PathLike):

@@ -63,7 +63,7 @@ def _in_packets(file: BinaryIO, tally: Tally) -> Iterator[tuple[Any, Frame]]:
 
     splitters: dict[Any, Splitter] = {}
     for flow, data, last in payloads(file):
-        splitter = splitters[flow] = splitters.pop(flow, None) or Splitter()
+        splitter = splitters[flow] = splitters.pop(flow) if flow in splitters else Splitter()
         if frames := splitter.feed(data, last):
             splitter.counts = tally.counts  # until now it might have been any other traffic
         yield from ((flow[:2], frame) for frame in frames)

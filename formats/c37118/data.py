@@ -57,14 +57,15 @@ class Layout:
         self.period = -configuration.rate if configuration.rate < 0 else 1 / self.per_second
         self.stations = _station_names(configuration.stations, {} if claimed is None else claimed)
         self._fields: list[_Field] = []
-        self._words, stats, magnitudes = 0, [], []
+        self._words, stats, magnitudes = 0, list[int](), list[int]()
         for number, station in enumerate(configuration.stations):
             stats.append(self._words)
             magnitudes += range(len(self._fields), len(self._fields) + 2 * len(station.phasors), 2)
             self._lay_out(number, station)
         names, owners, words, codes, scales, offsets = zip(*self._fields)
         self.names, self.station = list(names), np.array(owners)
-        self.magnitudes, self._stats = np.array(magnitudes, int), np.array(stats)
+        self.magnitudes: Ints = np.array(magnitudes, np.intp)
+        self._stats = np.array(stats)
         self._word, self._scale, self._offset = np.array(words), np.array(scales), np.array(offsets)
         self._floats, self._signed = (np.flatnonzero([code == wanted for code in codes]) for wanted in "fi")
         self._bits = np.flatnonzero([isinstance(code, int) for code in codes])

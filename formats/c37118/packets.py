@@ -81,7 +81,7 @@ def payloads(file: BinaryIO) -> Iterator[Payload]:
             opens = bool(part.flags & dpkt.tcp.TH_SYN)
             if opens and flow in connections:
                 yield from closed(flow)
-            connection = connections[flow] = connections.pop(flow, None) or _Connection(part.seq + opens)
+            connection = connections[flow] = connections.pop(flow, _Connection(part.seq + opens))
             connection.add(part.seq + opens, bytes(part.data))
             yield from (Payload(flow, data, False) for data in connection.take(_MOST_EARLY))
             if len(connections) > MOST_FLOWS:

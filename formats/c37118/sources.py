@@ -57,7 +57,8 @@ class Sources:
             return
         with closing(self._polls()) as polls:
             for arrivals in polls:
-                yield from [sample for _, sample in arrivals] or [None]
+                yield from (sample for _, sample in arrivals)
+                yield None
 
     def moments(self, wait: float | None, max_lag: float | None, every: float | None) -> Generator[Moment | None]:
         """With `every`, only the time stamps that are a multiple of it."""

@@ -141,16 +141,19 @@ def convert(
     ],
     output: Annotated[Path | None, Option("-o", "--output", metavar="OUT.ecn", help="Else standard output.")] = None,
     readings: Readings = None,
-    measure: Annotated[str | None, Option(metavar="paper|scada", help="Add meters and the true state.")] = None,
+    measure: Annotated[str | None, Option(metavar="paper|scada|feeder", help="Add meters and the true state.")] = None,
     pmus: Annotated[int | None, Option(metavar="N", help="How many PMUs. [default: as in the paper]")] = None,
     placement: Annotated[str | None, Option(metavar="degree|random", help="Where they go. [default: degree]")] = None,
     noise: Annotated[str | None, Option(metavar="uniform|gaussian|none", help="[default: uniform]")] = None,
     pf_noise: Annotated[str | None, Option(metavar="value|angle", help="On pf, or on phi. [default: value]")] = None,
+    vm_share: Annotated[
+        float | None, Option(metavar="SHARE", help="feeder: the share of loads whose voltage is read. [default: 0.2]")
+    ] = None,
     seed: Annotated[int | None, Option(metavar="N", help="[default: 0]")] = None,
 ) -> None:
     """Turn another program's case into a netlist."""
     meters = {"pmus": pmus, "placement": placement, "noise": noise, "pf_noise": pf_noise, "seed": seed}
-    _do("commands:convert", case, readings or [], output, measure, **meters)
+    _do("commands:convert", case, readings or [], output, measure, vm_share=vm_share, **meters)
 
 
 @app.command()

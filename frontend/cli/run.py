@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from ecsim.cli.commands import exit_status, load, overrides_of, say
-from ecsim.cli.stream import listening
 from ecsim.files import inputs_of
 from ecsim.formats.c37118.sources import is_stream
 from ecsim.formats.tables.opening import file_and_sheet
@@ -64,8 +63,10 @@ def run(
         message = f"these readings have no value, and are not used: {names}"
         say(Diagnostic(message, hint="give them one, or a --series", severity="warning"))
     outcomes: Sequence[Outcome]
-    keywords = workers | overrides | ({"resume": resume, "frames": frames} if series else {})
+    keywords: dict[str, Any] = workers | overrides | ({"resume": resume, "frames": frames} if series else {})
     if any(map(is_stream, series)):
+        from ecsim.cli.stream import listening
+
         with listening(to_stdout=not outputs) as listener:
             outcomes = [run_series(circuit, series, states, listener=listener, **keywords)]
     else:

@@ -20,6 +20,7 @@ from ecsim.models.arrays import Floats, Ints
 from ecsim.models.errors import InputError
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
+from ecsim.netlist.phases.lowering import lowered
 from ecsim.netlist.writer import one_line
 from ecsim.reports.data import csv_line
 from ecsim.reports.findings import shortfall
@@ -81,8 +82,8 @@ class SnapshotJob(BatchJob):
 
     @cached_property
     def headings(self) -> list[str]:
-        """Of the columns after the time."""
-        parts = ((getattr(self.circuit, part).names, keys) for part, keys in self._groups)
+        """Of the columns after the time. In three phases they are by node and by conductor."""
+        parts = ((getattr(lowered(self.circuit), part).names, keys) for part, keys in self._groups)
         return [*TEXTS, *NUMBERS, *(f"{name}.{key}" for names, keys in parts for name in names for key in keys)]
 
     @cached_property
@@ -133,7 +134,9 @@ class SnapshotJob(BatchJob):
             return Row(time, "invalid", "", "", one_line(remark), np.nan, np.nan, np.nan, blanks)
         named = np.flatnonzero(solution.suspects)[:_MOST_SUSPECTS].tolist()
         suspects = " ".join("_".join((readings.tags[k] or readings.names[k]).split()) for k in named)
-        reason, vm = one_line("; ".join(filter(None, [shortfall(solution), remark]))), np.abs(solution.voltage)
+        reason = one_line("; ".join(filter(None, [shortfall(solution), remark])))
+        phasing = solution.circuit.phasing
+        vm = np.abs(solution.voltage)[phasing.outer & ~solution.network.neutral if phasing else slice(None)]
         figures = solution.objective, np.fmin.reduce(vm), np.fmax.reduce(vm)
         # orjson writes numbers some twenty times as fast as Python does.
         numbers = orjson.dumps(self._numbers(solution).round(_DECIMALS), option=orjson.OPT_SERIALIZE_NUMPY)

@@ -55,7 +55,7 @@ class Feed:
     def snapshot(self, moment: Moment) -> tuple[Floats, list[str]]:
         """The values, and the PMUs that are missing from them. A state or a position stays as it last was."""
         live, streamed = self.channels.values(moment), self.channels.streamed
-        if self._streamed != (count := np.count_nonzero(streamed)):
+        if self._streamed != (count := int(np.count_nonzero(streamed))):
             self._streamed = count
             self._give_way()
         values = self.constant.copy()

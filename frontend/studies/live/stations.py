@@ -29,6 +29,7 @@ from ecsim.models.arrays import Complexes, Floats
 from ecsim.models.card import DeviceCard
 from ecsim.models.errors import InputError, SolveError, did_you_mean
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.phases.lowering import require_balanced
 from ecsim.netlist.switching import switched
 from ecsim.reports.data import csv_line
 
@@ -60,6 +61,7 @@ class Stations:
     `noise` and the masks, follow `tags`."""
 
     def __init__(self, circuit: Circuit, opens: str | None, scada: bool, form: Form, hz: int) -> None:
+        require_balanced(circuit, "serve")
         self._circuit, self._form, readings = circuit, form, circuit.readings
         network = Network(circuit)
         self._terminal = terminals(network)
