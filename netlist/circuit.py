@@ -13,11 +13,12 @@ import numpy as np
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Sparse, Texts
 from ecsim.models.card import Bases, BranchCard, Card, DeviceCard, MeterCard
 from ecsim.models.errors import Diagnostic, Position
+from ecsim.models.phases.wires import meter_base
 from ecsim.netlist.options import Analysis, Options
 from ecsim.netlist.readings import QUANTITIES, Readings
 from ecsim.netlist.syntax.source import Source
 from ecsim.netlist.syntax.units import unit_factors
-from ecsim.netlist.table import GROUND, Table, leg_factors
+from ecsim.netlist.table import GROUND, Table
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -103,8 +104,9 @@ class ReadingsFile:
 class Phasing:
     """How a circuit of nodes and conductors stands for the three-phase `circuit`. Each node is on the whole power base.
 
-    By node: its `bus` and `wire`; whether it is an `outer` one, a wire of that bus; and `feed`, the conductor whose to
-    end carries what it injects, or -1 if that is its own injection. Inner nodes come last.
+    By node: its `bus` and `wire`; whether it is an `outer` one, a wire of that bus; whether it is `dead` beside live
+    ones; and `feed`, the conductor whose to end carries what it injects, or -1 if that is its own injection.
+    Inner nodes come last.
     By conductor: the branch that it is an `element` of, or -1; its label in `wires`; and a number for its `card`.
     By end, the from ends first: `connection` turns the conductors' own currents into those at the terminals, and
     `series` and `shunt` are the impedances and admittances that couple them.
@@ -116,6 +118,7 @@ class Phasing:
     bus: Ints
     wire: Texts
     outer: Mask
+    dead: Mask
     feed: Ints
     element: Ints
     wires: Texts
@@ -228,10 +231,8 @@ class Circuit:
         for key, param in QUANTITIES.items():
             chosen = readings.of(key)
             kv = self.buses.kv[readings.bus[chosen]]
-            for number, table in enumerate(readings.tables if self.phases > 1 else ()):
-                own = readings.table[chosen] == number
-                factor = leg_factors(table.card, param, table.notes, table.note(f"{key}.unit"))
-                kv[own] *= np.broadcast_to(factor, len(table))[readings.row[chosen][own]]
+            if self.phases > 1:
+                kv *= [meter_base(param.dimension, readings.legs[k], units[k]) for k in np.flatnonzero(chosen)]
             factors[chosen] = unit_factors(units[chosen], param.dimension, self.base_mva, kv)
         return factors
 

@@ -126,6 +126,15 @@ class Readings:
         """The factor on each one's raw values in a series."""
         return self._notes("scale").astype(float)
 
+    @cached_property
+    def legs(self) -> list[str]:
+        """The phase or the pair of wires that each is taken on, or nothing."""
+        found = np.full(len(self), "", object)
+        for number, table in enumerate(self.tables):
+            own = self.table == number
+            found[own] = (table.note("ph") + table.note("across"))[self.row[own]]
+        return found.tolist()
+
     def _notes(self, kind: str) -> Texts:
         found = np.full(len(self), blank_note(f".{kind}"), object)
         for number, table in enumerate(self.tables):

@@ -268,7 +268,12 @@ class Network:
     @cached_property
     def neutral(self) -> Mask:
         """The nodes whose voltage is near zero, and so has no angle or logarithm to step in."""
-        return np.abs(self.level) < _LOW
+        return (np.abs(self.level) < _LOW) | np.pad(self.dead, (0, self.nodes - self.buses))
+
+    @property
+    def dead(self) -> Mask:
+        """The phases that are switched off beside live ones. In a power flow their loads draw nothing."""
+        return self.circuit.phasing.dead if self.circuit.phasing else np.zeros(self.buses, bool)
 
     def frame(self, state: Floats) -> Complexes:
         """What a change of each voltage is relative to."""

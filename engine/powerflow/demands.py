@@ -101,7 +101,7 @@ class Demands:
 
 def gather_demands(network: Network) -> Demands:
     circuit, n = network.circuit, network.buses
-    asked, fed = _schedules(circuit), galvanically_fed(network)
+    asked, fed = _schedules(circuit), ~network.dead
     asked["p"], asked["q"] = (asked[key] * fed[asked["bus"].astype(int)] for key in "pq")
     bus = asked["bus"].astype(int)
     if np.isnan(asked["va"]).all():
@@ -120,14 +120,6 @@ def gather_demands(network: Network) -> Demands:
     p, q = (np.bincount(bus, asked[key], n) for key in "pq")
     regulating, sources = (np.bincount(bus[~np.isnan(asked[key])], minlength=n) > 0 for key in ("vm", "va"))
     return Demands(p, q, va, loads, plants, np.zeros(len(plants.bus), int), regulating, sources)
-
-
-def galvanically_fed(network: Network) -> Mask:
-    """All but the phases that are cut off from every source while the wires beside them are not."""
-    if not network.coupling:
-        return np.ones(network.buses, bool)
-    part = components(network.buses, network.ends[network.live])
-    return np.isin(part, part[network.circuit.tables["V"].nodes]) | (network.coupling.phasing.wire == "n")
 
 
 def _schedules(circuit: Circuit) -> dict[str, Floats]:

@@ -13,7 +13,7 @@ from ecsim.engine.mna.network import Network, components
 from ecsim.engine.mna.switches import undetermined_flows
 from ecsim.engine.notes import Note, about
 from ecsim.engine.powerflow.balance import Balance, factorise
-from ecsim.engine.powerflow.demands import galvanically_fed, gather_demands
+from ecsim.engine.powerflow.demands import gather_demands
 from ecsim.engine.powerflow.limits import solve_within_limits
 from ecsim.engine.solution import Solution, status_of
 from ecsim.models.arrays import Floats, Ints, Sparse
@@ -226,7 +226,7 @@ def power_flow(circuit: Circuit, options: Options) -> Solution:
     plants = demands.plants
     for kind, chosen in (("at_limit", balance.demands.side != 0), ("hunting", hunting), ("cut_off", plants.cut_off)):
         notes += about(kind, names, np.sort(plants.bus[chosen]))
-    energised = balance.energised & galvanically_fed(network)
+    energised = balance.energised & ~network.dead
     notes += about("dark", names, ~energised & ~circuit.buses.off)
     powered = np.append(energised, True)[network.terminal_bus]
     known_p, known_q = (

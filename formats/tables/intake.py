@@ -120,7 +120,9 @@ class Intake:
             own = values[..., channels == channel]
             typical = float(np.median(own[np.abs(own) > 0])) / factor * scale
             key, name = readings.quantities[slot], self.names[channel]
-            if slip := slips.suspect(self.circuit, key, readings.bus[slot], typical, unit, self._usual[slot]):
+            if slip := slips.suspect(
+                self.circuit, key, readings.bus[slot], typical, unit, self._usual[slot], readings.legs[slot]
+            ):
                 hint = f"if {slip.unit} is meant, write {name} [{slip.unit}]" + (
                     "" if unit else "; [pu] confirms per unit"
                 )

@@ -15,10 +15,12 @@ from ecsim.models import CARDS
 from ecsim.models.arrays import Ints, Mask
 from ecsim.models.card import Dimension, MeterCard
 from ecsim.models.errors import InputError
+from ecsim.models.phases.wires import meter_base
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.editing.targets import swept
 from ecsim.netlist.elaboration.assembly import noting_unused_readings
 from ecsim.netlist.options import Analysis
+from ecsim.netlist.phases.lowering import lowered
 from ecsim.netlist.readings import QUANTITIES
 from ecsim.netlist.switching import switched
 from ecsim.netlist.syntax.source import Source
@@ -65,7 +67,9 @@ def _apply(circuit: Circuit, rows: Rows, estimate: bool) -> Circuit:
     if estimate and len(changed.readings) and all(analysis.kind == "pf" for analysis in circuit.analyses):
         prints = tuple(replace(item, analysis="") if item.analysis == "pf" else item for item in circuit.prints)
         changed = replace(changed, analyses=(Analysis("se"),), prints=prints)
-    return swept(noting_unused_readings(_controlled(changed, rows)), partial(_apply, rows=rows, estimate=estimate))
+    changed = noting_unused_readings(_controlled(changed, rows))
+    lowered(changed)  # for any fault that no single cell has
+    return swept(changed, partial(_apply, rows=rows, estimate=estimate))
 
 
 def _zero(circuit: Circuit, rows: Rows) -> Mask:
@@ -83,30 +87,32 @@ def _zero(circuit: Circuit, rows: Rows) -> Mask:
     return (circuit.buses.zero & ~(ended & by_table)) | (circuit.zero_injection & metered & ~ended)
 
 
-def _cards(rows: Rows) -> dict[tuple[str, int, int, int], dict[str, int]]:
+def _cards(rows: Rows) -> dict[tuple[str, int, int, str, int], dict[str, int]]:
     """The row for each key of each card. A terminal has one card, and more only where a quantity is read again."""
-    places = list(zip(rows.keys.tolist(), rows.bus.tolist(), rows.branch.tolist()))
+    places = list(zip(rows.keys.tolist(), rows.bus.tolist(), rows.branch.tolist(), rows.legs.tolist()))
     totals = Counter(places)
-    seen: Counter[tuple[str, int, int]] = Counter()
-    cards: dict[tuple[str, int, int, int], dict[str, int]] = {}
+    seen: Counter[tuple[str, int, int, str]] = Counter()
+    cards: dict[tuple[str, int, int, str, int], dict[str, int]] = {}
     for row, place in enumerate(places):
-        key, bus, branch = place
+        key, bus, branch, leg = place
         if key not in CONTROLS:
-            phasor = seen[place] < totals[_ANGLES.get(key, ""), bus, branch]
+            phasor = seen[place] < totals[_ANGLES.get(key, ""), bus, branch, leg]
             letter = "R" if key in CARDS["R"].by_key and not phasor else "P"
-            repeat = seen[place] - (0 if phasor else totals[_ANGLES.get(key, ""), bus, branch])
-            cards.setdefault((letter, bus, branch, repeat), {})[key] = row
+            repeat = seen[place] - (0 if phasor else totals[_ANGLES.get(key, ""), bus, branch, leg])
+            cards.setdefault((letter, bus, branch, leg, repeat), {})[key] = row
             seen[place] += 1
     return cards
 
 
-def _names(circuit: Circuit, letter: str, buses: list[int], branches: list[int]) -> list[str]:
+def _names(circuit: Circuit, letter: str, buses: list[int], branches: list[int], legs: list[str]) -> list[str]:
     taken, names = {name.lower() for name in circuit.tables[letter].names}, []
     repeats: Counter[str] = Counter()
-    for bus, branch in zip(buses, branches):
+    for bus, branch, leg in zip(buses, branches, legs):
         name = stem = {"R": "RTU", "P": "PMU"}[letter] + circuit.buses.names[bus]
         if branch != INJECTION:
             name = stem = f"{stem}_{circuit.branches.names[branch]}"
+        if leg:
+            name = stem = f"{stem}_{leg}"
         while name.lower() in taken:
             repeats[stem] += 1
             name = f"{stem}_{repeats[stem] + 1}"
@@ -121,10 +127,15 @@ def _meters(circuit: Circuit, rows: Rows) -> dict[str, Table]:
     for letter in {place[0] for place in cards}:
         members = [keys for place, keys in cards.items() if place[0] == letter]
         leaders = np.array([next(iter(keys.values())) for keys in members])
-        values, spreads, notes = {}, {}, {}
+        values, spreads, notes, legs = {}, {}, {}, rows.legs[leaders]
+        for key, size in (("ph", 1), ("across", 2)) if legs.any() else ():
+            notes[key] = np.array([leg if len(leg) == size else "" for leg in legs], object)
+            values[key] = np.where(notes[key] == "", np.nan, 1.0)
         for key in {key for keys in members for key in keys}:
             chosen = np.array([keys.get(key, -1) for keys in members])
             units, kv = _picked(rows.units, chosen, ""), circuit.buses.kv[rows.bus[leaders]]
+            if legs.any():
+                kv = kv * [meter_base(QUANTITIES[key].dimension, leg, unit) for leg, unit in zip(legs, units)]
             factors = unit_factors(units, QUANTITIES[key].dimension, circuit.base_mva, kv)
             values[key] = _picked(rows.values, chosen, np.nan) / factors
             sd, relative = _picked(rows.sd, chosen, np.nan) / factors, _picked(rows.relative, chosen, np.nan)
@@ -135,8 +146,8 @@ def _meters(circuit: Circuit, rows: Rows) -> dict[str, Table]:
             notes[f"{key}.scale"] = _picked(rows.scales, chosen, 1.0)
         bus, branch = rows.bus[leaders], rows.branch[leaders]
         tables[letter] = Table.build(
-            CARDS[letter],
-            _names(circuit, letter, bus.tolist(), branch.tolist()),
+            circuit.tables[letter].card,
+            _names(circuit, letter, bus.tolist(), branch.tolist(), legs.tolist()),
             bus,
             first + leaders,
             values,

@@ -15,6 +15,7 @@ import numpy as np
 from ecsim.formats.tables import slips
 from ecsim.formats.tables.cells import NO_VALUE, Percentage, read_number, read_unit, split_heading, text_of, word_of
 from ecsim.formats.tables.opening import open_sheet
+from ecsim.formats.tables.phases import Phases
 from ecsim.formats.tables.places import BadCell, Places
 from ecsim.formats.tables.sheet import Sheet
 from ecsim.formats.tables.targets import CONTROLS, STATE_WORDS, size_of, takes_position
@@ -55,6 +56,7 @@ class Rows:
     units: Texts
     tags: Texts
     scales: Floats
+    legs: Texts
 
 
 def read_rows(circuit: Circuit, source: Any) -> Rows:
@@ -109,7 +111,7 @@ class _Reader:
         self.comma = sheet.has_decimal_comma(numbers, "unit" not in self.columns and not self.stated.get("value"))
         self.tagged = dict.fromkeys(map(str.lower, circuit.readings.tags), "the circuit")
         self.controlled: dict[tuple[str, int], int] = {}
-        self.line = 0
+        self.line, self.phases = 0, Phases(circuit)
 
     def read(self) -> Rows:
         sheet, rows, errors = self.sheet, [], []
@@ -132,7 +134,7 @@ class _Reader:
                     raise InputError([*errors, Diagnostic(f"stopped after {limits.ERRORS} errors")])
         if errors or not rows:
             raise InputError([*sheet.warnings, *(errors or [sheet.fault(sheet.line, 0, "the table has no rows")])])
-        kinds = int, object, int, int, float, float, float, object, object, float
+        kinds = int, object, int, int, float, float, float, object, object, float, object
         return Rows(sheet.name, sheet.path, (*sheet.warnings, *self.said), *map(np.array, zip(*rows), kinds))
 
     def _said(self, fault: BadCell, severity: str) -> Diagnostic:
@@ -150,13 +152,12 @@ class _Reader:
             hint = did_you_mean(row["type"], _TYPES) or "the types are vm, va, p, q, im, ia, pf, state and pos"
             message = f"'{row['type']}' is not a type of reading" if row["type"] else "the row has no type"
             raise BadCell("type", message, hint)
-        if row["phase"].lower() not in ("", "total"):
-            raise BadCell("phase", "this grid is balanced, and has no phases", "give the total of the three")
         if row["elementtype"] and key not in CONTROLS:
             bus, branch = self.places.of_element(row["elementtype"], row["element"], row["side"])
         else:
             cells = (row[name] for name in ("bus", "from", "to", "branch", "circuit", "side"))
             bus, branch = self.places.find(key in CONTROLS, *cells)
+        leg = self.phases.find(row["phase"], key, bus, branch)
         scale = self._number(raw.get("scale", ""), "scale")[0]
         if scale == 0 or math.isinf(scale) or (key == "state" and abs(scale - 1) > 0):
             raise BadCell("scale", "a state takes no scale" if key == "state" else "a scale is a number other than 0")
@@ -164,14 +165,14 @@ class _Reader:
         if key in CONTROLS:
             read = self._control(key, branch, raw.get("value", ""), scale), math.nan, math.nan, ""
         else:
-            read = self._reading(key, bus, branch, row, raw, scale)
+            read = self._reading(key, bus, branch, leg, row, raw, scale)
         if tag := row["tag"]:
             if (user := self.tagged.get(tag.lower())) is not None:
                 raise BadCell("tag", f"the tag '{tag}' is already used by {user}")
             self.tagged[tag.lower()] = f"row {self.line}"
         elif math.isnan(read[0]) and "value" in self.columns:
             self._warn("value", "the row has no value, and no tag by which a series could give one")
-        return key, bus, branch, *read, tag, scale
+        return key, bus, branch, *read, tag, scale, leg
 
     def _number(self, cell: Any, column: str, units: bool = False) -> tuple[float, str]:
         """The number, and the unit that follows it in the same cell."""
@@ -203,7 +204,7 @@ class _Reader:
         return state
 
     def _reading(
-        self, key: str, bus: int, branch: int, row: dict[str, str], raw: dict[str, Any], scale: float
+        self, key: str, bus: int, branch: int, leg: str, row: dict[str, str], raw: dict[str, Any], scale: float
     ) -> tuple[float, float, float, str]:
         """The value, the absolute and the relative deviation, and the unit."""
         circuit, param = self.circuit, QUANTITIES[key]
@@ -214,13 +215,13 @@ class _Reader:
         column, unit = "unit" if unit else "value", own or unit or self._heading_unit("value", key)
         if not unit and "elementtype" in self.columns:
             unit = _PANDAPOWER_UNITS.get(key, "")
-        size, value = _at(column, size_of, circuit, key, bus, unit), value * scale
+        size, value = _at(column, size_of, circuit, key, bus, unit, leg), value * scale
         if abs(value * size) >= 1e100 or not param.admits(np.array(value * size)):
             hint = "leave it empty if there is no reading"
             raise BadCell(
                 "value", f"{key} must be {(abs(value) < 1e50 and param.limits) or 'finite'}, not {value:g}", hint
             )
-        if slip := slips.suspect(circuit, key, bus, value, unit):
+        if slip := slips.suspect(circuit, key, bus, value, unit, leg=leg):
             hint = f"give the unit {slip.unit} if that is meant" + ("" if unit else ", or pu to confirm")
             if slip.certain and not unit:
                 raise BadCell("value", slip.message, hint)
@@ -233,7 +234,7 @@ class _Reader:
             raise BadCell("sigma", "a deviation cannot be negative")
         if (own := own or self._heading_unit("sigma", key)) == "%" and unit != "%":
             return value, math.nan, sd / 100, unit
-        return value, sd * (_at("sigma", size_of, circuit, key, bus, own) / size if own else 1.0), math.nan, unit
+        return value, sd * (_at("sigma", size_of, circuit, key, bus, own, leg) / size if own else 1.0), math.nan, unit
 
     def _heading_unit(self, column: str, key: str) -> str:
         """A heading such as `value [MW]` or `value [MW/MVAr]` serves both powers."""

@@ -25,14 +25,17 @@ class Slip(NamedTuple):
     certain: bool
 
 
-def suspect(circuit: Circuit, key: str, bus: int, value: float, unit: str, usual: float = math.nan) -> Slip | None:
+def suspect(
+    circuit: Circuit, key: str, bus: int, value: float, unit: str, usual: float = math.nan, leg: str = ""
+) -> Slip | None:
     """`usual` is the same reading's value in the netlist, per unit, if it has one."""
     dimension, kv = QUANTITIES[key].dimension, circuit.buses.kv[bus]
     read = f"{key} of {value:g} {unit}" if unit else f"{key} of {value:g} has no unit, so it"
     if key == "vm":
-        vm = value * size_of(circuit, key, bus, unit)
+        vm = value * size_of(circuit, key, bus, unit, leg)
         if (
             not vm > 0
+            or leg == "n"
             or ORDINARY_VM[0] <= vm <= ORDINARY_VM[1]
             or usual >= HIGHEST_VM
             or (unit == "pu" and vm < HIGHEST_VM)
@@ -42,7 +45,7 @@ def suspect(circuit: Circuit, key: str, bus: int, value: float, unit: str, usual
             message = f"{read} is {vm:g} per unit; for kV, the bus needs .bus {circuit.buses.names[bus]} kv=..."
             return Slip(message, "kV", True) if vm >= HIGHEST_VM else None
         for other in ("kV", "V", "kVln", "Vln", "pu", "%"):
-            if _FITTING_VM[0] <= value * size_of(circuit, key, bus, other) <= _FITTING_VM[1]:
+            if _FITTING_VM[0] <= value * size_of(circuit, key, bus, other, leg) <= _FITTING_VM[1]:
                 return Slip(f"{read} is {vm:.4g} per unit on a {kv:g} kV bus", other, vm >= HIGHEST_VM or not unit)
         return None
     if unit or dimension not in IMPLAUSIBLE:
@@ -50,7 +53,7 @@ def suspect(circuit: Circuit, key: str, bus: int, value: float, unit: str, usual
     limit, other = IMPLAUSIBLE[dimension]
     if abs(usual) > 0:
         known = kv > 0 or dimension in (Dimension.ACTIVE, Dimension.REACTIVE)
-        near = known and 0.5 < abs(value * size_of(circuit, key, bus, other) / usual) < 2
+        near = known and 0.5 < abs(value * size_of(circuit, key, bus, other, leg) / usual) < 2
         if not (abs(value / usual) > FAR_OFF and (near or abs(value) >= limit)):
             return None
     elif not abs(value) >= limit:

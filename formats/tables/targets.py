@@ -11,6 +11,7 @@ import numpy as np
 from ecsim.formats.tables.cells import read_unit, split_heading
 from ecsim.models.arrays import Floats, Ints
 from ecsim.models.errors import Diagnostic, InputError, did_you_mean
+from ecsim.models.phases.wires import meter_base
 from ecsim.netlist import limits
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.elaboration.windings import legs_by_transformer
@@ -23,9 +24,11 @@ STATE_WORDS = dict.fromkeys(("closed", "close", "on", "in", "true", "ein"), 1.0)
 STATE_WORDS |= dict.fromkeys(("open", "opened", "off", "out", "false", "aus"), 0.0)
 
 
-def size_of(circuit: Circuit, key: str, bus: int, unit: str) -> float:
-    """One `unit` of this quantity at this bus, in per unit or degrees."""
-    return per_unit(with_suffix(1.0, unit), QUANTITIES[key].dimension, circuit.base_mva, circuit.buses.kv[bus])
+def size_of(circuit: Circuit, key: str, bus: int, unit: str, leg: str = "") -> float:
+    """One `unit` of this quantity at this bus, and on this phase or pair of wires, in per unit or degrees."""
+    dimension = QUANTITIES[key].dimension
+    kv = circuit.buses.kv[bus] * meter_base(dimension, leg, unit)
+    return per_unit(with_suffix(1.0, unit), dimension, circuit.base_mva, kv)
 
 
 def takes_position(circuit: Circuit, branch: int) -> None:
@@ -93,7 +96,9 @@ class Targets:
         unit = read_unit(unit) if unit else ""
         if tagged and not unit:
             unit = "" if readings.units[slot] == "pu" else readings.units[slot]
-        size = size_of(circuit, readings.quantities[slot], readings.bus[slot], unit) if unit else 1.0
+        size = (
+            size_of(circuit, readings.quantities[slot], readings.bus[slot], unit, readings.legs[slot]) if unit else 1.0
+        )
         return Target(slot, size * scale, unit, scale)
 
     def controlled(self, slots: Ints, settings: Floats) -> Circuit:

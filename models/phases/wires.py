@@ -63,6 +63,11 @@ def leg_base(dimension: Dimension, found: Legs) -> float:
     return across / ROOT_3 if dimension is Dimension.CURRENT else across * math.sqrt(len(found))
 
 
+def meter_base(dimension: Dimension, leg: str, unit: str) -> float:
+    """The same for a reading on a phase such as `a`, across a pair, or with no `leg` in total."""
+    return leg_base(dimension, (leg.lower().ljust(2, EARTH),)) if leg and "vln" not in unit.lower() else 1.0
+
+
 def on_legs(param: Param, words: Mapping[str, Texts]) -> Floats:
     """The `base_factor` of a card at one bus."""
     return np.array([leg_base(param.dimension, legs(*pair)) for pair in zip(words["ph"], words["across"])])

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from ecsim.models.arrays import Complexes, Floats, Ints
+from ecsim.models.arrays import Complexes, Floats, Ints, Mask
+from ecsim.models.card import given
 from ecsim.models.phases import line, transformer
 from ecsim.models.phases.transformer import STAR
 from ecsim.models.phases.wires import EARTH, PHASES, WIRES, Legs, span
@@ -21,7 +22,7 @@ from ecsim.netlist.phases.nodes import Nodes, alike
 from ecsim.netlist.table import GROUND, Table, voltage_base
 
 _SHUNT_KEYS = ("g", "b", "g_from", "b_from", "g_to", "b_to")
-_STAR_LEAK = 1e-8  # per unit of a unit's rating: holds a star point that nothing else does, until a load moves it
+_STAR_LEAK = 1e-5  # per unit of a unit's rating: holds a star point that nothing else does, until a load moves it
 
 
 def connect_wires(circuit: Circuit, table: Table, nodes: Nodes, conductors: Conductors, grounding: Grounding) -> None:
@@ -109,7 +110,7 @@ def connect_transformers(
         conductors.add(part, live[rows], (start, end), element[rows], 1 / units, series, shunts)
 
 
-def _windings(table: Table, live: Ints, sides: tuple[Legs, Legs], side: int, nodes: Nodes, grounding: Grounding) -> End:
+def _windings(table: Table, live: Mask, sides: tuple[Legs, Legs], side: int, nodes: Nodes, grounding: Grounding) -> End:
     legs, buses = sides[side], table.nodes[:, side]
     at = {wire: nodes.at(buses, wire) for wire in WIRES + EARTH}
     rating = np.nan_to_num(table.values["s"] / np.nan_to_num(table.values[f"v{side + 1}"], nan=1.0) ** 2)
@@ -117,7 +118,8 @@ def _windings(table: Table, live: Ints, sides: tuple[Legs, Legs], side: int, nod
     if STAR in legs[0]:
         at[STAR] = nodes.add(table.names, f"star{side + 1}", buses, ~live)
         if span(sides[1 - side][0]) == 1:
-            grounding.shunt(at[STAR][live], at[EARTH][live], _STAR_LEAK * np.where(rating > 0, rating, 1.0)[live])
+            loose = live & ~given(table.values, "p0", "i0", "ppm")
+            grounding.shunt(at[STAR][loose], at[EARTH][loose], _STAR_LEAK * np.where(rating > 0, rating, 1.0)[loose])
     for leg in legs:
         grounding.join(at[leg[0]][live], at[leg[1]][live])
     # As in OpenDSS: half at each end of each winding, and one more half at a star's neutral.
@@ -125,6 +127,14 @@ def _windings(table: Table, live: Ints, sides: tuple[Legs, Legs], side: int, nod
     for wire in [*"".join(legs), *({"n", STAR} & {*legs[0]})]:
         grounding.shunt(at[wire][live], at[EARTH][live], leak[live])
     return End.across(legs, at.__getitem__)
+
+
+def cut_off(nodes: Nodes, conductors: Conductors, sources: Ints) -> Mask:
+    """The wires that are switched off from every source while others beside them are not."""
+    ends = conductors.nodes[conductors.live]
+    part = connected(len(nodes.bus), ends[(ends != GROUND).all(axis=1)])
+    fed = np.isin(part, part[sources])
+    return ~fed & np.isin(part, part[np.isin(nodes.bus, nodes.bus[fed])]) & (np.array(nodes.wire) != "n")
 
 
 def check_phases(circuit: Circuit, nodes: Nodes, conductors: Conductors, sources: Ints) -> None:

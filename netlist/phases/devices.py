@@ -51,6 +51,19 @@ def connect_sources(circuit: Circuit, nodes: Nodes, conductors: Conductors, grou
     return replace(table, nodes=inner[:, None])
 
 
+def beside_sources(circuit: Circuit, nodes: Nodes) -> Table:
+    """The generators, of which those at the bus of a source with no impedance leave its voltage to that."""
+    table, sources = circuit.tables["G"], circuit.tables["V"]
+    ideal = circuit.live(sources) & ~(np.abs(sources.values["r"]) > 0) & ~(np.abs(sources.values["x"]) > 0)
+    held = np.full(len(circuit.buses), np.nan)
+    held[sources.nodes[ideal, 0]] = sources.values["vm"][ideal]
+    apart = np.abs(table.values["vm"] - held[table.nodes[:, 0]])
+    clash = np.flatnonzero((apart > 1e-9) & circuit.live(table))
+    nodes.refuse(table, clash, "and a source hold one bus at different voltages", "vm")
+    own = {key: np.where(np.isnan(apart), table.values[key], value) for key, value in (("vm", np.nan), ("q", 0.0))}
+    return replace(table, values={**table.values, **own})
+
+
 def legs_of(circuit: Circuit, table: Table, nodes: Nodes) -> Mask:
     """The legs of each live card. With neither `ph` nor `across`, a meter has none and a device its bus's phases."""
     found, live = np.zeros((len(table), len(LEGS)), bool), circuit.live(table)
@@ -76,7 +89,7 @@ class Legs:
     By reading: the leg that it has `read`, if it is not a total, and whether that is named by `across`.
     """
 
-    def __init__(self, circuit: Circuit, nodes: Nodes, conductors: Conductors, grounding: Grounding) -> None:
+    def __init__(self, circuit: Circuit, nodes: Nodes, conductors: Conductors) -> None:
         self.circuit, self.nodes, count = circuit, nodes, len(circuit.buses)
         self.of = {letter: legs_of(circuit, circuit.tables[letter], nodes) for letter in "YGDPR"}
         nodes.raise_faults()
@@ -96,7 +109,6 @@ class Legs:
         inner[:, to_ground] = self.draws[:, to_ground] & (inner @ TOUCHES | self.sourced.reshape(count, -1))
         self.node = np.full((count, len(LEGS)), GROUND)
         self.node[:, to_ground] = np.arange(nodes.outer).reshape(count, -1)
-        grounding.earth(self.node[:, to_ground][self.draws[:, to_ground]])
         for number in np.flatnonzero(inner.any(axis=0)):
             leg, buses = LEGS[number], np.flatnonzero(inner[:, number])
             stems = [circuit.buses.names[bus] for bus in buses]
@@ -128,11 +140,11 @@ class Legs:
         draws[bare, phases] = self.nodes.exists[bare, phases]
         return draws
 
-    def devices(self, letter: str) -> Table:
+    def devices(self, table: Table) -> Table:
         """A row for each leg, with its share of the card's totals."""
-        table = self.circuit.tables[letter]
-        rows, leg = np.nonzero(self.of[letter])
-        part = _shared(table, rows, 1 / self.of[letter].sum(axis=1)[rows])
+        legs = self.of[table.card.letter]
+        rows, leg = np.nonzero(legs)
+        part = _shared(table, rows, 1 / legs.sum(axis=1)[rows])
         for (text,), chosen in alike(part.note("zip")).items():
             for key, share in (devices.read_zip(text) if text else {}).items():
                 part.values[key][chosen] = share

@@ -11,9 +11,9 @@ from ecsim.models.arrays import Ints, Mask
 from ecsim.models.errors import InputError, Position
 from ecsim.models.phases.wires import PHASES, WIRES
 from ecsim.netlist.circuit import Buses, Circuit, Phasing, Printed
-from ecsim.netlist.phases.branches import check_phases, connect_transformers, connect_wires
+from ecsim.netlist.phases.branches import check_phases, connect_transformers, connect_wires, cut_off
 from ecsim.netlist.phases.conductors import Conductors
-from ecsim.netlist.phases.devices import Legs, connect_sources
+from ecsim.netlist.phases.devices import Legs, beside_sources, connect_sources
 from ecsim.netlist.phases.grounding import Grounding
 from ecsim.netlist.phases.meters import place_readings
 from ecsim.netlist.phases.nodes import Nodes
@@ -45,8 +45,11 @@ def _lower(circuit: Circuit) -> Circuit:
     nodes.exists[~nodes.exists.any(axis=1), : len(PHASES)] = True
     nodes.raise_faults()
     check_phases(circuit, nodes, conductors, sources.nodes[:, 0])
-    legs = Legs(circuit, nodes, conductors, grounding)
-    one_ports = {"Y": legs.shunts(grounding), "V": sources, "G": legs.devices("G"), "D": legs.devices("D")}
+    legs = Legs(circuit, nodes, conductors)
+    dead = cut_off(nodes, conductors, sources.nodes[:, 0])
+    grounding.earth(np.flatnonzero(legs.draws[:, : len(WIRES)].ravel() & ~dead[: nodes.outer]))
+    one_ports = {"Y": legs.shunts(grounding), "V": sources, "D": legs.devices(tables["D"])}
+    one_ports["G"] = legs.devices(beside_sources(circuit, nodes))
     first_wire = np.arange(0, nodes.outer, len(WIRES)) + nodes.exists.argmax(axis=1)
     for letter in "PR":
         table = tables[letter]
@@ -79,6 +82,7 @@ def _lower(circuit: Circuit) -> Circuit:
         nodes.bus[kept],
         wire,
         outer,
+        dead[kept],
         place[feed[kept]],
         conductors.element[order],
         np.array(conductors.wires, object)[order],
