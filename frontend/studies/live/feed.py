@@ -72,7 +72,8 @@ class Feed:
         """A constant is dropped where a stream has the same reading from the same kind of meter."""
         readings, streamed = self._readings, self.channels.streamed[: len(self._readings)]
         quantity = np.where(readings.of("pf", "phi"), -1, readings.quantity)
-        places = np.column_stack([readings.table, quantity, readings.bus, readings.branch])
+        legs = np.unique(readings.legs, return_inverse=True)[1]
+        places = np.column_stack([legs, readings.table, quantity, readings.bus, readings.branch])
         place = np.unique(places, axis=0, return_inverse=True)[1]
         constant, again = self.constant[: len(readings)], np.isin(place, place[streamed])
         self._replaced += int(np.sum(again & ~streamed & ~np.isnan(constant)))

@@ -10,12 +10,13 @@ import numpy as np
 
 from ecsim.engine.estimation.weights import floors, in_radians, resolution
 from ecsim.engine.estimator import StateEstimator
-from ecsim.engine.mna.meters import VOLTAGE_KEYS, read_meters, terminals, usable
+from ecsim.engine.mna.meters import Totals, read_meters, terminals, usable
 from ecsim.engine.mna.network import Network
 from ecsim.engine.powerflow.newton import power_flow
 from ecsim.engine.solution import Solution
 from ecsim.formats.c37118.configuration import (
     NAME_BYTES,
+    PHASE_A,
     POSITIVE,
     STEP,
     Analog,
@@ -29,7 +30,7 @@ from ecsim.models.arrays import Complexes, Floats
 from ecsim.models.card import DeviceCard
 from ecsim.models.errors import InputError, SolveError, did_you_mean
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.phases.lowering import require_balanced
+from ecsim.netlist.readings import VOLTAGE_KEYS
 from ecsim.netlist.switching import switched
 from ecsim.reports.data import csv_line
 
@@ -38,6 +39,7 @@ NO_BASE_KV = 100.0  # a bus with no voltage base is played at this one, and its 
 _FRAME_ROOM = 65_000  # bytes for the stations of one configuration, which then fits in a datagram too
 _INTEGER_SPAN = 20_000  # what a channel's largest true value is sent as, of 32,767
 _MOST_ANGLE_SD = 1.0  # degrees; a current near zero or a power factor near 1 would ask for far more
+_COMPONENTS = {"": POSITIVE, "a": PHASE_A, "b": PHASE_A + 1, "c": PHASE_A + 2}
 _PLAIN = re.compile(rf"\w{{1,{NAME_BYTES}}}", re.ASCII)
 
 
@@ -61,10 +63,9 @@ class Stations:
     `noise` and the masks, follow `tags`."""
 
     def __init__(self, circuit: Circuit, opens: str | None, scada: bool, form: Form, hz: int) -> None:
-        require_balanced(circuit, "serve")
         self._circuit, self._form, readings = circuit, form, circuit.readings
         network = Network(circuit)
-        self._terminal = terminals(network)
+        self._terminal, self._solved = terminals(network), network.circuit  # in three phases, that has the nodes
         used = usable(network, self._terminal)
         of_pmu = np.array([table.card.letter == "P" for table in readings.tables], bool)[readings.table]
         if not (used & of_pmu).any():
@@ -72,8 +73,8 @@ class Stations:
             raise InputError.of("this netlist has no PMUs to play", hint=hint)
         states = _true_states(circuit, opens)
         self._voltages, self._currents = map(np.array, zip(*states))
-        meters = [read_meters(readings, self._terminal, *state) for state in states]
-        floor = floors(readings, circuit.options, resolution(circuit, meters[0][0]))
+        meters = [read_meters(self._solved.readings, self._terminal, *state, Totals.of(network)) for state in states]
+        floor = floors(readings, circuit.options, resolution(self._solved, meters[0][0]))
         self._values = np.array([in_radians(readings, values, floor, leads)[0] for values, leads in meters])
         self._sd = np.maximum(in_radians(readings, meters[0][0], floor)[1], floor)
 
@@ -96,19 +97,25 @@ class Stations:
         types = [row.type for row in self._rows]
         self.angles, self.magnitudes = np.isin(types, ("va", "ia")), np.isin(types, ("vm", "im"))
 
+    def _branch(self, reading: int) -> str:
+        readings = self._circuit.readings
+        at_bus = readings.branch[reading] < 0 or readings.quantities[reading] in VOLTAGE_KEYS
+        return "" if at_bus else self._circuit.branches.names[readings.branch[reading]]
+
     def _channel(self, stem: str, reading: int, taken: set[str]) -> str:
-        branch = self._circuit.readings.branch[reading]
-        at_bus = self._terminal[reading] < len(self._circuit.buses)
-        name = stem if at_bus else f"{stem}_{self._circuit.branches.names[branch]}"
-        return _fitting(name, f"{stem}-{len(taken) + 1}", taken)
+        parts = stem + self._circuit.readings.legs[reading].upper(), self._branch(reading)
+        return _fitting("_".join(filter(None, parts)), f"{stem}-{len(taken) + 1}", taken)
 
     def _phasor(self, station: str, members: list[int], taken: set[str]) -> Phasor:
         """Rectangular readings become polar ones that are as uncertain in every direction as the worse of them."""
-        circuit, first = self._circuit, members[0]
+        circuit, first, leg = self._solved, members[0], self._circuit.readings.legs[members[0]]
+        if len(leg) > 1:
+            raise InputError.of(f"{circuit.readings.elements[first]} reads across two wires, which no stream can send")
         bus, quantities = circuit.readings.bus[first], [circuit.readings.quantities[k] for k in members]
         is_current, has_base = quantities[0] not in VOLTAGE_KEYS, circuit.buses.kv[bus] > 0
-        volts = 1e3 * (circuit.buses.kv[bus] if has_base else NO_BASE_KV) / np.sqrt(3)
-        base = 1e6 * circuit.base_mva / 3 / volts if is_current else volts
+        shared_by = 1 if circuit.phasing else 3  # a node has its own volts to ground, and the whole power base
+        volts = 1e3 * (circuit.buses.kv[bus] if has_base else NO_BASE_KV) / np.sqrt(shared_by)
+        base = 1e6 * circuit.base_mva / shared_by / volts if is_current else volts
         true = base * (self._currents[:, self._terminal[first]] if is_current else self._voltages[:, bus])
         size = max(abs(true[0]), 1e-30)
         along = [base * self._sd[k] for k, key in zip(members, quantities) if key not in ("va", "ia")]
@@ -124,7 +131,7 @@ class Stations:
         angles, turn_sd, turn_step = np.angle(true, deg=True), np.degrees(turn_sd), np.degrees(turn_step)
         self._rows.append(_Row(f"{kind}m", first, f"{tag}.mag", np.abs(true), sd, unit, scale, rounding * step))
         self._rows.append(_Row(f"{kind}a", first, f"{tag}.ang", angles, turn_sd, "deg", 1.0, rounding * turn_step))
-        return Phasor(name, is_current, step, component=POSITIVE)
+        return Phasor(name, is_current, step, component=_COMPONENTS.get(leg.lower(), 0))
 
     def _analog(self, station: str, reading: int, taken: set[str]) -> Analog:
         """Per unit. A power factor goes as its angle, which has a sign."""
@@ -152,15 +159,15 @@ class Stations:
 
     def table(self) -> str:
         """The table of readings, as CSV."""
-        circuit, lines = self._circuit, [csv_line(["type", "bus", "branch", "sigma", "unit", "scale", "tag"])]
+        circuit, readings = self._circuit, self._circuit.readings
+        lines = [["type", "bus", "branch", "sigma", "unit", "scale", "tag", "phase"]]
         for row in self._rows:
-            at_bus = self._terminal[row.reading] < len(circuit.buses)
-            branch = "" if at_bus else circuit.branches.names[circuit.readings.branch[row.reading]]
             # A little more, so that rounding cannot bring it under the floor.
-            sigma = float(f"{1.001 * row.scale * np.hypot(row.noise, row.rounding):.4g}")
-            bus, scale = circuit.buses.names[circuit.readings.bus[row.reading]], float(f"{row.scale:.10g}")
-            lines.append(csv_line([row.type, bus, branch, sigma, row.unit, "" if scale == 1 else scale, row.tag]))
-        return "".join(lines)
+            sigma = f"{1.001 * row.scale * np.hypot(row.noise, row.rounding):.4g}"
+            bus, scale = circuit.buses.names[readings.bus[row.reading]], "" if row.scale == 1 else f"{row.scale:.10g}"
+            branch, leg = self._branch(row.reading), readings.legs[row.reading]
+            lines.append([row.type, bus, branch, sigma, row.unit, scale, row.tag, leg])
+        return "".join(csv_line(cells if circuit.phases > 1 else cells[:-1]) for cells in lines)
 
 
 def _fitting(name: str, otherwise: str, taken: set[str]) -> str:
@@ -187,8 +194,9 @@ def _true_states(circuit: Circuit, opens: str | None) -> list[tuple[Complexes, C
 
 def _true_state(circuit: Circuit) -> tuple[Complexes, Complexes]:
     """That in `.truth`, else the power flow, else what the netlist's own readings say."""
-    network, truth = Network(circuit), circuit.buses.truth
-    if not (np.isnan(truth[~circuit.buses.off]).any() or network.explicit.any()):
+    network = Network(circuit)
+    truth, off = network.circuit.buses.truth, network.circuit.buses.off
+    if not (np.isnan(truth[~off]).any() or network.explicit.any()):
         return np.nan_to_num(truth), network.currents(network.flat_state(np.nan_to_num(truth)))
     if any(len(table) for _, table in circuit.cards(DeviceCard)):
         return _phasors(power_flow(circuit, circuit.options), "the power flow has no solution")

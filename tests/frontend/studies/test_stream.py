@@ -47,6 +47,22 @@ def test_the_printed_table_matches_the_stream(cli, flags):
     assert cli.json("out.json")["analyses"][0]["stream"]["skipped"] == 0
 
 
+@pytest.mark.filterwarnings("ignore:Left out|Constant readings")
+def test_a_three_phase_grid_keeps_its_phases(cli):
+    text = "Feeder\n.phases 3\n.bus s kv=11\n.bus e kv=11\nV1 s vm=1\nL1 s e r=1ohm x=2ohm\nR1 e p=1 q=1\n"
+    for phase, load in zip("abc", (300, 100, 200)):
+        text += f"D{phase} e ph={phase} p={load}kW q=0\nP{phase} s ph={phase} vm=1 va=0\n"
+        text += f"Pi{phase} e ph={phase} im=1A ia=0\nPl{phase} s branch=L1 ph={phase} im=1A ia=0\n"
+    circuit, capture = played(cli, cli.write("feeder.ecn", text), "--frames", 3, "--scada", "--frequency", 49)
+    cli("record", capture, "-o", "rows.csv")
+    sent, states = pd.read_csv(cli.folder / "rows.csv"), ecsim.run_series(circuit, capture)
+    np.testing.assert_allclose(sent[["PMUs.VA.mag", "PMUs.IA_L1.mag"]], [[6351, 300e3 / 6351]] * 3, rtol=0.01)
+    assert (set(states["status"]), set(states["suspects"] + states["reason"])) == ({"solved"}, {""})
+    flow = ecsim.power_flow(circuit).solution
+    for node, voltage in list(zip(flow.circuit.buses.names, flow.voltage))[:6]:
+        np.testing.assert_allclose(states[f"{node}.vm"], abs(voltage), atol=5e-4)
+
+
 def test_a_recording_gives_the_same_states_as_its_stream(cli):
     circuit, capture = played(cli, "tutorial", "--frames", 5, "--scada", "--frequency", 49)
     assert cli("record", capture, "-o", "rows.csv").status == 0
