@@ -57,7 +57,7 @@ def import_case(case: Any) -> Circuit:
     path = locate_case(case)
     kind, at = recognise(path), Position(str(path))
     if kind is None:
-        readable = "MATPOWER, PSS/E RAW and RAWX, pandapower, power-grid-model, CGMES, UCTE and XIIDM"
+        readable = "MATPOWER, PSS/E RAW and RAWX, pandapower, power-grid-model, CGMES, UCTE, XIIDM and OpenDSS"
         raise InputError.of("this is no kind of case that ecsim knows", at, f"it reads {readable}")
     if not kind.reader:
         raise InputError.of(f"this is {kind.name}, and cannot be converted", at, kind.advice)

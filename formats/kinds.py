@@ -65,7 +65,7 @@ KINDS = (
     Kind("a SPICE rawfile of results", "", r"Title:.*\n(.*\n)?Plotname:", advice="give the grid that it came from"),
     Kind("PSS/E RAW", ".raw", r"@!IC\b|\s*[01][ ,]+[\d.]+ *(,\s*[23]\d\s*[,/\n]|/ *PSS)", "psse.raw.from_raw"),
     Kind("a MATPOWER case", ".m", r"(?ms:.*?^[ \t]*(\w+\.)?baseMVA\s*=)", "matpower.cards.from_m_file"),
-    Kind("an OpenDSS script", ".dss", r"(?ims:.*?^[ \t]*new\s+(object\s*=\s*)?\"?circuit\.)"),
+    Kind("an OpenDSS script", ".dss", r"(?ims:.*?^[ \t]*new\s+(object\s*=\s*)?\"?circuit\.)", "opendss.grid.from_dss"),
     Kind("an IEEE Common Format file", ".cdf .cf", r".*\nBUS DATA FOLLOWS", advice="MATPOWER's cdf2mpc converts it"),
     Kind("a PSLF case", ".epc"),
     Kind("a PowerWorld file", ".pwb .pwd .aux"),

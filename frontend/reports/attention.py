@@ -83,7 +83,7 @@ def concerns(outcome: Outcome, places: Places) -> list[Concern]:
 
 
 def _suspects(outcome: Outcome) -> Iterator[Concern]:
-    table, readings, buses = outcome.tables["readings"], outcome.circuit.readings, len(outcome.bus_names)
+    table, readings, buses = outcome.tables["readings"], outcome.circuit.readings, len(outcome.circuit.buses)
     rows, on_bus = np.flatnonzero(table["bad"]), readings.of("vm", "va", "vr", "vi") | (readings.branch < 0)
     for k in rows[np.argsort(-np.nan_to_num(table["normalized_residual"][rows]), kind="stable")].tolist():
         unit, tag, estimated = table["unit"][k], table["tag"][k], table["estimated_in_unit"][k]

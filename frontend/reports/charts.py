@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ecsim.models.arrays import Floats, Ints
+from ecsim.models.phases.wires import PHASES
+from ecsim.netlist.phases.lowering import lowered
 from ecsim.reports.terminal import step_table
 from ecsim.results.outcome import Outcome
+from ecsim.results.phases import distances
 
 BLUE, RED, GREY = "#2166ac", "#c62828", "#666666"
 _CYCLE = (BLUE, "#e08214", "#1b7837", "#762a83", RED, GREY)
+_PALE = "#c4c8ce"
 _POINTS, _LABELLED = 600, 20
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """`kind` is line, dots, bars, level (a dashed line) or band (from `y` up to `top`)."""
+    """`kind` is line, dots, bars, level (a dashed line), band (from `y` up to `top`) or segments (each between a
+    pair of points, which a NaN follows)."""
 
     kind: str
     x: Floats
@@ -42,7 +47,7 @@ def charts(outcome: Outcome) -> list[Chart]:
     if outcome.analysis == "series":
         found = _over_time(outcome)
     else:
-        found = [_profile(outcome)]
+        found = _along_feeder(outcome) if "nodes" in tables else [_profile(outcome)]
         if "readings" in tables:
             found.append(_residuals(outcome))
         if "draws" in tables:
@@ -69,10 +74,58 @@ def _profile(outcome: Outcome) -> Chart:
     traces = [Trace("dots" if ticks else "line", x, vm[shown], "" if np.isnan(half).all() else "estimate")]
     if not np.isnan(half).all():
         traces.insert(0, Trace("band", x, (vm - half)[shown], "95% interval", top=(vm + half)[shown]))
+    return Chart("Voltage profile", label, "vm (p.u.)", [*traces, *_limits(outcome, x)], ticks)
+
+
+def _limits(outcome: Outcome, x: Floats) -> Iterator[Trace]:
+    """Those that all buses have in common."""
     for limits, name in ((outcome.circuit.buses.vmin, "vmin"), (outcome.circuit.buses.vmax, "vmax")):
         if len(x) and len(common := np.unique(limits[np.isfinite(limits)])) == 1:
-            traces.append(Trace("level", x[[0, -1]], common[[0, 0]], name, GREY))
-    return Chart("Voltage profile", label, "vm (p.u.)", traces, ticks)
+            yield Trace("level", np.array([np.nanmin(x), np.nanmax(x)]), common[[0, 0]], name, GREY)
+
+
+def _segments(x: Floats, y: Floats, label: str, colour: str) -> Trace:
+    """`x` and `y` have a row for each segment."""
+    x, y = (np.column_stack([pairs, np.full(len(pairs), np.nan)]).ravel() for pairs in (x, y))
+    return Trace("segments", x, y, label, colour)
+
+
+def _along_feeder(outcome: Outcome) -> list[Chart]:
+    """Each phase's voltage, drawn conductor by conductor, and the unbalance, against the distance from the source."""
+    circuit, nodes, buses = lowered(outcome.circuit), outcome.tables["nodes"], outcome.tables["buses"]
+    assert circuit.phasing
+    along, label = buses["distance_km"], "distance from the source (km)"
+    if np.isnan(along).all():
+        along, label = distances(circuit.phasing.circuit, by_length=False), "branches from the source"
+    if np.isnan(along).all():
+        along, label = np.arange(1.0, len(along) + 1), "bus, in the netlist's order"
+    wire, half = np.array(nodes["phase"]), 1.96 * nodes["vm_sd"]
+    x = along[circuit.phasing.bus[: len(wire)]]
+    vm = np.where((wire == "n") | np.isnan(x), np.nan, nodes["vm"])
+    ends = circuit.branches.nodes[circuit.branches.live]
+    ends = ends[((ends >= 0) & (ends < len(wire))).all(axis=1)]
+    ends = ends[np.isfinite(vm[ends]).all(axis=1)]
+    # The two wires of a centre-tapped secondary are opposite, and are not the phases whose letters they have.
+    bus, turn = circuit.phasing.bus[: len(wire)], np.exp(1j * np.radians(nodes["va"])) * (wire != "n")
+    opposed = np.hypot(np.bincount(bus, turn.real), np.bincount(bus, turn.imag)) < 0.5
+    split = (opposed & (np.char.str_len(buses["phases"]) == 2))[bus]
+    groups = {"centre-tapped": (split, _PALE)}
+    groups |= {f"phase {phase}": ((wire == phase) & ~split, colour) for phase, colour in zip(PHASES, _CYCLE)}
+    traces, few = [], len(wire) <= _POINTS // 2
+    for name, (chosen, colour) in groups.items():
+        own, rows = ends[chosen[ends[:, 1]]], np.flatnonzero(chosen & np.isfinite(vm))
+        if len(rows):
+            traces.append(_segments(x[own], vm[own], name, colour))
+            traces += [Trace("dots", x[rows], vm[rows], "", colour)] * few
+        if few and len(rows := rows[half[rows] > 0]):
+            traces.append(_segments(x[rows, None] * [1, 1], vm[rows, None] + half[rows, None] * [-1, 1], "", colour))
+    title = "Voltage profile" + ", with 95% intervals" * bool(few and (half > 0).any())
+    rows = np.flatnonzero(np.isfinite(buses["unbalance"] + along))
+    rows = rows[np.argsort(buses["unbalance"][rows])][_thinned(len(rows))]
+    return [
+        Chart(title, label, "vm (p.u.)", [*traces, *_limits(outcome, x)]),
+        Chart("Voltage unbalance", label, "V2/V1 (%)", [Trace("dots", along[rows], buses["unbalance"][rows].round(6))]),
+    ]
 
 
 def _residuals(outcome: Outcome) -> Chart:

@@ -10,13 +10,15 @@ import numpy as np
 
 from ecsim.results.outcome import Columns, Outcome
 
-_SUFFIXES = {"kv": "kV", "mw": "MW", "mvar": "MVAr", "ka": "kA"}
+_SUFFIXES = {"kv": "kV", "mw": "MW", "mvar": "MVAr", "ka": "kA", "km": "km"}
 _UNITS = dict.fromkeys(("vm", "vr", "vi", "vm_sd", "vm_error", "vm_min", "vm_max"), "pu")
 _UNITS |= dict.fromkeys(("p_from", "q_from", "p_to", "q_to"), "pu")
 _UNITS |= dict.fromkeys(("va", "va_sd", "va_error"), "deg") | dict.fromkeys(("loading", "loading_sd"), "%")
+_UNITS["unbalance"] = "%"
 _SMALLER = {"kV": "V", "MW": "kW", "MVAr": "kVAr", "kA": "A"}
 _FORMATS = {"vm": ".5f", "va": ".4f", "normalized_residual": ".1f", "loading": ".1f", "probability": ".2f"}
 _FORMATS |= dict.fromkeys(("vm_sd", "va_sd", "vm_error", "va_error", "sd", "loading_sd"), ".2g")
+_FORMATS |= {"vm_min": ".5f", "vm_max": ".5f", "unbalance": ".2f", "distance_km": ".3f"}
 _FIGURES = 5  # of the largest value in a column
 
 

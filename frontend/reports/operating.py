@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ecsim.reports import phases
 from ecsim.reports.display import in_engineering_units
 from ecsim.results.outcome import Columns, Outcome, height
 
@@ -13,10 +14,19 @@ _NAMED = 3
 _SURE = 0.975  # a violation that is less likely than this lies within two deviations of its limit
 
 
+def voltage_range(outcome: Outcome) -> str:
+    """Over the buses, or in a three-phase grid over their phases."""
+    table = outcome.tables.get("nodes") or outcome.tables["buses"]
+    vm = np.where(np.array(table["phase"]) == "n", np.nan, table["vm"]) if "phase" in table else table["vm"]
+    low, high, names = np.nanargmin(vm), np.nanargmax(vm), outcome.bus_names
+    return f"Voltages run from {vm[low]:.4f} p.u. at bus {names[low]} to {vm[high]:.4f} at bus {names[high]}."
+
+
 def sentences(outcome: Outcome) -> list[str]:
     """For the verdict of a power flow or an estimate."""
     losses, branches, broken = outcome.summary["losses_mw"], outcome.tables["branches"], outcome.tables["violations"]
-    found = [f"Losses are {_power(outcome, losses)}."] if math.isfinite(losses) and height(branches) else []
+    found = phases.unbalance(outcome)
+    found += [f"Losses are {_power(outcome, losses)}."] if math.isfinite(losses) and height(branches) else []
     if np.isfinite(branches["loading"]).any() and "overload" not in broken["kind"]:
         k = np.nanargmax(branches["loading"])
         loading = _uncertain(branches["loading"][k], branches["loading_sd"][k], "%", 1)
@@ -30,6 +40,7 @@ def sentences(outcome: Outcome) -> list[str]:
 
 def violation(table: Columns, row: int) -> str:
     kind, element, value, sd, limit = (table[key][row] for key in ("kind", "element", "value", "sd", "limit"))
+    element += f".{table['phase'][row]}" if "phase" in table else ""
     doubt = " (within its uncertainty)" * bool(table["probability"][row] < _SURE)
     if kind == "overload":
         return f"{element} is loaded to {_uncertain(value, sd, '%', 1)}{doubt}"

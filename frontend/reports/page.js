@@ -51,8 +51,9 @@ function setUpTable(box, table, viewer) {
   let first = 0;
 
   function placeOf(key, row) {
-    if (!viewer || !["name", "element", "from", "to", "bus"].includes(key)) return undefined;
-    const isCard = key === "name" ? box.dataset.name === "branches" : key === "element" && !columns.kind?.[row].endsWith("voltage");
+    if (!viewer || !["name", "element", "from", "to", "bus", "branch"].includes(key)) return undefined;
+    const isCard = key === "name" ? box.dataset.name === "branches"
+      : key === "branch" || (key === "element" && !columns.kind?.[row].endsWith("voltage"));
     return (isCard ? viewer.cards : viewer.buses).get(columns[key][row]);
   }
 

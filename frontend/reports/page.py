@@ -25,7 +25,8 @@ from ecsim.version import VERSION
 
 _MOST_ROWS = 5_000  # in the tables of one kind, over the whole page
 _NOTEBOOK_ROWS = 12
-_FIRST = {"buses": ("name", "vm", "vm_kv", "va"), "branches": ("name", "from", "to", "loading", "loading_sd")}
+_FIRST = {"buses": ("name", "phases", "vm", "vm_kv", "va")}
+_FIRST |= {"branches": ("name", "from", "to", "loading", "loading_sd")}
 _PER_UNIT_FLOWS = ("p_from", "q_from", "p_to", "q_to")  # they come last, and a large grid's page does without them
 
 
@@ -78,6 +79,8 @@ def _table(outcome: Outcome, name: str, most: int) -> dict[str, Any]:
     if name == "readings":
         columns = _readings(outcome)
         rows = np.lexsort((-np.nan_to_num(columns["normalized_residual"]), ~outcome.tables[name]["bad"]))
+    elif name in ("nodes", "conductors"):
+        most *= 4
     elif name == "snapshots":
         most *= 10
         quiet = [status == "solved" and not names for status, names in zip(columns["status"], columns["suspects"])]

@@ -96,6 +96,8 @@ def _chart(axes: Any, chart: Chart) -> None:
             axes.fill_between(trace.x, trace.y, trace.top, alpha=0.25, **style)
         elif trace.kind == "bars":
             axes.bar(trace.x, trace.y, 0.92 * (trace.x[1] - trace.x[0]), **style)
+        elif trace.kind == "segments":
+            axes.plot(trace.x, trace.y, linewidth=1.0, **style)
         else:
             axes.plot(trace.x, trace.y, {"line": "-", "dots": "o", "level": "--"}[trace.kind], markersize=3, **style)
     axes.set(title=one_line(chart.title), xlabel=chart.x_label, ylabel=one_line(chart.y_label))
@@ -106,5 +108,5 @@ def _chart(axes: Any, chart: Chart) -> None:
         texts = [text if len(text) <= 9 or not crowded else "…" + text[-8:] for text in texts]
         axes.set_xticks(list(chart.ticks), texts, **{"rotation": 35, "ha": "right", "size": 7} if crowded else {})
     if any(trace.label for trace in chart.traces):
-        axes.legend(fontsize=8, ncols=2)
+        axes.legend(fontsize=8, ncols=3)
     axes.grid(alpha=0.3)

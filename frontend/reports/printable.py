@@ -24,8 +24,8 @@ class Printable(Outcome):
     def plot(self, colour: str = "voltage", around: str | None = None) -> Any:
         """The diagram and the charts, as a matplotlib figure.
 
-        `colour` is `voltage`, `loading`, `uncertainty` or `level`. `around` names a bus or a card, to draw only its
-        neighbourhood.
+        `colour` is `voltage`, `loading`, `uncertainty`, `unbalance` or `level`. `around` names a bus or a card, to
+        draw only its neighbourhood.
         """
         return Results([self]).plot(colour, around)
 

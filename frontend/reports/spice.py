@@ -95,7 +95,11 @@ def rawfile(outcomes: Sequence[Outcome]) -> str:
             "Values:",
         ]
         for k, point in enumerate(points):
-            buses = np.column_stack([point.tables["buses"][key] for key in forms]).ravel()
-            values = [*point.step.values(), *buses.tolist(), *point.tables["buses"]["vm"].tolist()]
+            table = point.tables["buses"]
+            if nodes := point.tables.get("nodes"):
+                voltage = nodes["vm"] * np.exp(1j * np.radians(nodes["va"]))
+                table = nodes | {"vr": voltage.real, "vi": voltage.imag}
+            buses = np.column_stack([table[key] for key in forms]).ravel()
+            values = [*point.step.values(), *buses.tolist(), *table["vm"].tolist()]
             lines.append(f" {k}" + "".join(f"\t{value:.15e}\n" for value in values))
     return "\n".join(lines) + "\n"

@@ -88,6 +88,10 @@ def _marks(trace: Trace, across: Scale, up: Scale) -> Iterator[Markup]:
             *(_tag("circle", cx=a, cy=b, r=radius) for a, b in zip(x[known].tolist(), y[known].tolist())),
             fill=trace.colour,
         )
+    elif trace.kind == "segments":
+        pairs = np.unique(np.column_stack([x[::3], y[::3], x[1::3], y[1::3]]).round(1), axis=0).tolist()
+        path = "".join("M{},{}L{},{}".format(*pair) for pair in pairs)
+        yield _tag("path", d=path, fill="none", stroke=trace.colour, stroke_width="1.2", stroke_linecap="round")
     elif trace.kind == "bars":
         width, floor = float(x[1] - x[0]), float(up(np.zeros(1))[0])
         for a, b in zip(x.tolist(), y.tolist()):

@@ -34,8 +34,8 @@ def step_table(outcomes: Sequence[Outcome]) -> Columns:
     """A row for each result: its step, its status, and what `.print` asks for or else its voltage range."""
     rows = []
     for outcome in outcomes:
-        vm = outcome.tables["buses"]["vm"]
-        values = outcome.summary.get("print") or {"lowest vm": np.fmin.reduce(vm), "highest vm": np.fmax.reduce(vm)}
+        low, high = (outcome.tables["buses"].get(key, outcome.tables["buses"]["vm"]) for key in ("vm_min", "vm_max"))
+        values = outcome.summary.get("print") or {"lowest vm": np.fmin.reduce(low), "highest vm": np.fmax.reduce(high)}
         rows.append({**outcome.step, "analysis": outcome.analysis, "status": outcome.status, **values})
     return {key: [row.get(key, math.nan) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)}
 
@@ -49,13 +49,19 @@ def _tables(outcome: Outcome) -> list[str]:
         found.append(names | {key: columns[key] for key in ("stated", "estimated", "sd")})
     if "violations" in tables:
         columns = tables["violations"]
-        keys = ["element", "value", "sd", "limit", "unit", *["value_kv", "limit_kv"] * engineering, "probability"]
-        found.append({"violation": columns["kind"]} | _filled(columns, keys))
-    if "buses" in tables and not is_blank(tables["buses"]["vm"]):
+        keys = ["element", "phase", "value", "sd", "limit", "unit", *["value_kv", "limit_kv"] * engineering]
+        found.append({"violation": columns["kind"]} | _filled(columns, [*keys, "probability"]))
+    if "buses" in tables and not is_blank(tables.get("nodes", tables["buses"])["vm"]):
         keys = ["vm", "va", "vm_sd", "va_sd", "vm_error", "va_error"]
         keys = ["vm_kv", *keys, "p_mw", "q_mvar"] if engineering else keys
-        found.append({"bus": tables["buses"]["name"]} | _filled(tables["buses"], keys))
-        if "branches" in tables:
+        if "nodes" in tables:
+            found.append(_filled(tables["nodes"], ["bus", "phase", *keys]))
+        else:
+            found.append({"bus": tables["buses"]["name"]} | _filled(tables["buses"], keys))
+        if "conductors" in tables and engineering and height(tables["conductors"]) <= _WHOLE:
+            keys = ["branch", "phase", "from", "to", "p_from_mw", "q_from_mvar", "i_from_ka", "loading", "loading_sd"]
+            found.append(_filled(tables["conductors"], keys))
+        elif "branches" in tables:
             found.append(_flows(tables["branches"], engineering))
     if printed := outcome.summary.get("print"):
         found.append({"print": list(printed), "value": list(printed.values())})

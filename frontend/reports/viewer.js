@@ -84,6 +84,13 @@ function setUpViewer(section, scene, tables) {
       add(line, "td", table.headings[key]).className = "text";
       add(line, "td", cellText(table, key, row));
     }
+    const parts = tables[isBus ? "nodes" : "conductors"], shown = isBus ? "vm" : "i_from_ka";
+    parts?.columns[isBus ? "bus" : "branch"].forEach((name, k) => {
+      if (name !== scene.names[place] || !parts.columns[shown]) return;
+      const line = add(body, "tr");
+      add(line, "td", `${parts.headings[shown]}, ${parts.columns.phase[k]}`).className = "text";
+      add(line, "td", cellText(parts, shown, k));
+    });
     const joined = isBus ? branchesAt(place) : scene.ends.slice(2 * row, 2 * row + 2).filter((bus) => bus >= 0);
     const links = add(selection, "p", joined.length ? (isBus ? "Branches: " : "Buses: ") : "");
     for (const other of joined) addLink(links, scene.names[other], () => goTo(other));

@@ -13,6 +13,7 @@ from ecsim.models.arrays import Ints
 from ecsim.models.errors import InputError
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.extras import require
+from ecsim.netlist.phases.lowering import lowered
 
 Columns = dict[str, Any]  # each a list or a numpy array, all of one length
 TABLES = ("buses", "branches", "readings", "parameters")
@@ -82,7 +83,9 @@ class Outcome(ABC):
 
     @property
     def bus_names(self) -> list[str]:
-        return self.circuit.buses.names
+        """In a three-phase grid, those of the nodes: `632.a`."""
+        circuit = lowered(self.circuit)
+        return circuit.buses.names[: circuit.phasing.outer.sum()] if circuit.phasing else circuit.buses.names
 
     @property
     @abstractmethod
@@ -120,4 +123,4 @@ class Outcome(ABC):
         return frame.set_index("name") if "name" in frame else frame
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self.analysis} {self.method}: {self.status}, {len(self.bus_names)} buses>"
+        return f"<{type(self).__name__} {self.analysis} {self.method}: {self.status}, {len(self.circuit.buses)} buses>"

@@ -15,7 +15,8 @@ from ecsim.engine.operation import Operation
 from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Complexes, Floats, Mask
 from ecsim.results.outcome import Columns, Outcome
-from ecsim.results.tables import steady_tables
+from ecsim.results.phases import as_written, buses_with
+from ecsim.results.tables import engine_tables, steady_tables
 
 
 class SteadyState(Outcome):
@@ -25,7 +26,7 @@ class SteadyState(Outcome):
     """
 
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.circuit, self.step = solution, solution.circuit, {}
+        self.solution, self.circuit, self.step = solution, as_written(solution.circuit), {}
         self.analysis, self.method, self.status = solution.analysis, solution.method, solution.status
         self.iterations, self.objective, self.timings = solution.iterations, solution.objective, solution.timings
         self.reason = self._words(solution.reason) if solution.reason else ""
@@ -43,7 +44,7 @@ class SteadyState(Outcome):
 
     @cached_property
     def voltage(self) -> Complexes:
-        return self.solution.voltage
+        return self.solution.voltage[: len(self.bus_names)]
 
     @cached_property
     def vm(self) -> Floats:
@@ -63,11 +64,11 @@ class SteadyState(Outcome):
 
     @cached_property
     def vm_sd(self) -> Floats:
-        return self.solution.deviations.vm
+        return self.solution.deviations.vm[: len(self.bus_names)]
 
     @cached_property
     def va_sd(self) -> Floats:
-        return self.solution.deviations.va
+        return self.solution.deviations.va[: len(self.bus_names)]
 
     @cached_property
     def indices(self) -> dict[str, float] | None:
@@ -84,7 +85,13 @@ class SteadyState(Outcome):
         return self._readings(self.solution.suspects)
 
     def _buses(self, chosen: Mask) -> list[str]:
-        return [self.bus_names[k] for k in np.flatnonzero(chosen).tolist()]
+        """In a three-phase grid, `chosen` is by node, and one is enough."""
+        phasing, names = self.solution.circuit.phasing, self.circuit.buses.names
+        return [names[k] for k in np.flatnonzero(buses_with(phasing, chosen) if phasing else chosen).tolist()]
+
+    def _zero_injection(self) -> list[str]:
+        drawing = set(self._buses(~self.solution.circuit.zero_injection))
+        return [name for name in self.circuit.buses.names if name not in drawing]
 
     def _readings(self, chosen: Mask | list[int]) -> list[str]:
         return [self.circuit.readings.names[k] for k in np.arange(len(self.circuit.readings))[chosen].tolist()]
@@ -114,7 +121,7 @@ class SteadyState(Outcome):
             findings, test = solution.findings, solution.findings.chi_squared
             summary |= {
                 "reason": self.reason,
-                "zero_injection": self._buses(self.circuit.zero_injection),
+                "zero_injection": self._zero_injection(),
                 "observable_islands": self._islands(),
                 "chi_squared": test and asdict(test) | {"passed": test.passed},
                 "residual_threshold": findings.threshold,
@@ -133,17 +140,21 @@ class SteadyState(Outcome):
         if self.status != "partial" or not self.solution.label_islands:
             return None
         groups: dict[int, list[str]] = {}
-        for name, label, off in zip(self.bus_names, self.solution.label_islands().tolist(), self.circuit.buses.off):
+        labels, buses = self.solution.label_islands(), self.circuit.buses
+        if phasing := self.solution.circuit.phasing:  # a bus goes with its first wire
+            labels = labels[np.unique(phasing.bus, return_index=True)[1]]
+        for name, label, off in zip(buses.names, labels.tolist(), buses.off):
             if not off:
                 groups.setdefault(label, []).append(name)
         return sorted(groups.values(), key=len, reverse=True)
 
     def _printed(self) -> dict[str, float]:
         homes = {"bus": "buses", "branch": "branches", "reading": "readings"}
+        tables = engine_tables(self.solution, self._operation) if self.circuit.phases != 1 else self.tables
         return {
-            item.label: float(self.tables[homes[item.kind]][item.quantity][item.index])
-            for item in self.circuit.prints
-            if item.analysis in ("", self.analysis) and homes[item.kind] in self.tables
+            item.label: float(tables[homes[item.kind]][item.quantity][item.index])
+            for item in self.solution.circuit.prints
+            if item.analysis in ("", self.analysis) and homes[item.kind] in tables
         }
 
     def __getstate__(self) -> dict[str, Any]:

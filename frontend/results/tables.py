@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,14 +11,33 @@ from scipy.special import ndtr
 from ecsim.engine.operation import Operation
 from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Floats
+from ecsim.results import phases
 from ecsim.results.outcome import Columns, LazyTables, pick
 
 
+def engine_tables(solution: Solution, operation: Operation) -> LazyTables:
+    """Of the circuit that was solved, whose buses and branches are nodes and conductors in a three-phase grid."""
+    return LazyTables(_makers(solution, operation))
+
+
 def steady_tables(solution: Solution, operation: Operation) -> LazyTables:
+    if not (phasing := solution.circuit.phasing):
+        return engine_tables(solution, operation)
+    parts, makers = engine_tables(solution, operation), _makers(solution, operation)
+    folded = {
+        "nodes": lambda: phases.node_table(phasing, parts["buses"]),
+        "buses": lambda: phases.bus_table(phasing, parts["buses"]),
+        "branches": lambda: phases.branch_table(phasing, parts["branches"]),
+        "conductors": lambda: phases.conductor_table(phasing, parts["branches"]),
+    }
+    return LazyTables(folded | {name: make for name, make in makers.items() if name not in folded})
+
+
+def _makers(solution: Solution, operation: Operation) -> dict[str, Callable[[], Columns]]:
     makers = {"buses": partial(_buses, solution, operation), "branches": partial(_branches, solution, operation)}
     if solution.analysis == "se":
         makers |= {"readings": partial(_readings, solution), "parameters": partial(_parameters, solution)}
-    return LazyTables(makers | {"violations": partial(_violations, operation)})
+    return {**makers, "violations": partial(_violations, operation)}
 
 
 def _buses(solution: Solution, operation: Operation) -> Columns:
@@ -93,4 +113,9 @@ def _violations(operation: Operation) -> Columns:
         "limit_kv": limit * kv,
         "probability": probability,
     }
+    if phasing := circuit.phasing:
+        branches, buses = phasing.circuit.branches.names, phasing.circuit.buses.names
+        columns["element"] = [branches[k] for k in phasing.element[loads.index]]
+        columns["element"] += [buses[k] for k in phasing.bus[voltages.index]]
+        columns["phase"] = [*phasing.wires[loads.index], *phasing.wire[voltages.index]]
     return pick(columns, np.lexsort((-np.abs(value - limit), ~overload)))

@@ -8,12 +8,13 @@ from itertools import pairwise
 import numpy as np
 
 from ecsim.models.arrays import Floats, Ints
-from ecsim.results.outcome import Outcome
+from ecsim.results.outcome import Columns, Outcome
 
 PLAIN, UNKNOWN = "#5b6573", "#b4bac2"
 _VOLTAGES = (0.9, 0.95, 0.98, 1.02, 1.05, 1.1)
 _LOW_TO_HIGH = ("#a50026", "#e8590c", "#d9a406", "#2f9e6e", "#3aa0d8", "#2452b8", "#7b2d9e")
 _LOADINGS = (25, 50, 80, 100)
+_UNBALANCES = (0.5, 1, 2, 3)
 _CALM_TO_ALARM = ("#74a9cf", "#2f9e6e", "#d9a406", "#e8590c", "#a50026")
 _LEVELS = ("#c2255c", "#2f9e6e", "#2452b8", "#e8590c", "#7b2d9e", "#0c8599", "#8c6d1f")
 
@@ -26,6 +27,13 @@ class Colouring:
     labels: list[str]
     colours: tuple[str, ...]
     classes: Ints
+
+
+def shown_voltage(buses: Columns) -> Floats:
+    """Of a bus with several phases, the one furthest from nominal."""
+    if "phases" not in buses:
+        return buses["vm"]
+    return np.where(1 - buses["vm_min"] > buses["vm_max"] - 1, buses["vm_min"], buses["vm_max"])
 
 
 def colourings(outcome: Outcome) -> dict[str, Colouring]:
@@ -46,7 +54,10 @@ def colourings(outcome: Outcome) -> dict[str, Colouring]:
     def with_branches(values: Floats) -> Floats:
         return np.concatenate([values, values[ends].mean(axis=1)])
 
-    found = {"voltage": banded("Voltage (p.u.)", with_branches(buses["vm"]), _VOLTAGES, _LOW_TO_HIGH)}
+    title = "Voltage, worst phase (p.u.)" if "phases" in buses else "Voltage (p.u.)"
+    found = {"voltage": banded(title, with_branches(shown_voltage(buses)), _VOLTAGES, _LOW_TO_HIGH)}
+    if np.isfinite(buses.get("unbalance", np.nan)).any():
+        found["unbalance"] = banded("Unbalance (%)", with_branches(buses["unbalance"]), _UNBALANCES, _CALM_TO_ALARM)
     loading = outcome.tables.get("branches", {}).get("loading", np.zeros(0))
     if np.isfinite(loading).any():
         values = np.concatenate([np.full(len(circuit.buses), np.nan), loading])

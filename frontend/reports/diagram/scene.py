@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecsim.reports.attention import Concern, Places, concerns
-from ecsim.reports.diagram.colouring import Colouring, colourings
+from ecsim.reports.diagram.colouring import Colouring, colourings, shown_voltage
 from ecsim.reports.diagram.drawing import Drawing, drawing
 from ecsim.reports.display import in_engineering_units
 from ecsim.results.outcome import Outcome
@@ -48,15 +48,18 @@ def _figure(value: float, figures: int) -> str:
 
 
 def _voltages(outcome: Outcome) -> list[str]:
-    buses, vm = outcome.circuit.buses, outcome.tables["buses"]["vm"]
-    levels = buses.kv if in_engineering_units(outcome) else np.full(len(vm), np.nan)
+    """A three-phase bus shows which phases it has, and the worst of them in per unit."""
+    buses, table = outcome.circuit.buses, outcome.tables["buses"]
+    vm, wires = shown_voltage(table), table.get("phases")
+    levels = buses.kv if in_engineering_units(outcome) and not wires else np.full(len(vm), np.nan)
 
     def text(vm: float, kv: float, off: bool) -> str:
         if np.isnan(vm):
             return "off" if off else "?"
         return f"{_figure(vm * kv, 4)} kV" if kv >= 1 else f"{1000 * vm * kv:.1f} V" if kv > 0 else f"{vm:.3f} pu"
 
-    return list(map(text, vm.tolist(), levels.tolist(), buses.off.tolist()))
+    texts = list(map(text, vm.tolist(), levels.tolist(), buses.off.tolist()))
+    return list(map(" ".join, zip(wires, texts))) if wires else texts
 
 
 def _flows(outcome: Outcome) -> list[str]:

@@ -1,0 +1,96 @@
+"""From a script to a circuit, by way of a netlist that a person can read."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ecsim.formats.fields import Omissions
+from ecsim.formats.opendss import devices, lines, transformers
+from ecsim.formats.opendss.library import settle
+from ecsim.formats.opendss.script import Script
+from ecsim.formats.opendss.sheet import Sheet, number
+from ecsim.models.errors import Diagnostic, InputError, Position
+from ecsim.models.phases.wires import EARTH, ROOT_3
+from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.draft import connected
+from ecsim.netlist.elaboration.reader import read_netlist
+from ecsim.netlist.syntax.source import Source, printable
+
+_IMPEDANCES = ("reactor", "capacitor", "fault")
+_PLAUSIBLE = 2.1  # the most that a stated base may differ from a winding's rating; a 240 V delta may have 120 V's
+
+
+def from_dss(path: Path) -> Circuit:
+    at = Position(str(path))
+    omissions = Omissions(at)
+    script = Script(path, omissions)
+    found = settle(script, path)
+    title = printable(found["title"])
+    if not found["settled"]:
+        omissions.note("circuit", [title], "its controls do not settle, so the taps are those of their last step")
+    if not found["converged"]:
+        omissions.note("circuit", [title], "OpenDSS finds no solution, so taps and generation may be far off")
+    sheet = Sheet(script, found)
+    try:
+        with np.errstate(all="ignore"):
+            _write(sheet)
+    except (ArithmeticError, ValueError) as fault:
+        hint = "look for a rating, a voltage, a length or an impedance that is 0"
+        raise InputError.of(f"OpenDSS's circuit has values that cannot be used: {fault}", at, hint) from None
+    places = {sheet.buses[bus]: keys for bus, keys in script.coordinates.items() if bus in sheet.buses}
+    head = [f"Feeder {title}", ".phases 3", f".base mva=1 hz={number(sheet.hz)}", *sheet.models]
+    head += [f".bus {bus} kv={number(kv)} {places.get(bus, '')}" for bus, kv in sheet.kv.items()]
+
+    def in_script(fault: Diagnostic) -> Diagnostic:
+        card = (fault.position.line if fault.position else 0) - len(head) - 1
+        place = sheet.position(sheet.cards[card][1]) if 0 <= card < len(sheet.cards) else None
+        return replace(fault, position=place or at, hint="")
+
+    try:
+        text = "\n".join([*head, *(card for card, _ in sheet.cards), ".pf", ""])
+        circuit = read_netlist(Source(str(path), text))
+    except InputError as error:
+        raise InputError(list(map(in_script, error.diagnostics))) from None
+    solved = {f"{bus}.{wire}": volts for (bus, wire), volts in sheet.volts.items()} if found["converged"] else {}
+    # The cards' line numbers are those of a text that nobody has.
+    tables = {letter: replace(table, line=0 * table.line) for letter, table in circuit.tables.items()}
+    warnings = (*omissions.warnings, *map(in_script, circuit.warnings))
+    return replace(circuit, tables=tables, warnings=warnings, solved=solved)
+
+
+def _write(sheet: Sheet) -> None:
+    """Branches come first, since they say which wires a bus has."""
+    _set_bases(sheet)
+    devices.add_sources(sheet)
+    transformers.add_transformers(sheet)
+    lines.add_lines(sheet)
+    lines.add_impedances(sheet, _IMPEDANCES)
+    devices.add_loads(sheet)
+    devices.add_generation(sheet)
+
+
+def _set_bases(sheet: Sheet) -> None:
+    """Buses that lines join share a base: the script's, or where it has none that fits, a source's or a winding's."""
+    index = {bus: k for k, bus in enumerate(sheet.buses.values())}
+    joints = (element.terminals for kind in ("line", *_IMPEDANCES) for element in sheet.elements(kind))
+    pairs = [[index[ends[0].bus], index[ends[-1].bus]] for ends in joints if set(ends[-1].wires) != {EARTH}]
+    zone = dict(zip(index, connected(len(index), np.array(pairs, int).reshape(-1, 2)).tolist()))
+    stated: dict[int, Counter[float]] = defaultdict(Counter)
+    implied: dict[int, float] = {}
+    for name, kv in sheet.circuit["bases"].items():
+        stated[zone[sheet.buses[name]]].update([float(number(kv * ROOT_3))] * (kv > 0))
+    for source in sheet.elements("vsource"):
+        implied.setdefault(zone[source.terminals[0].bus], devices.source_kv(source) * ROOT_3)
+    for unit in sorted(sheet.elements("transformer"), key=lambda unit: -unit["phases"]):
+        for side in transformers.windings(unit):
+            implied.setdefault(zone[side.bus], transformers.line_to_line(side))
+    for bus, part in zone.items():
+        rating = implied.get(part)
+        fitting = (
+            kv for kv, _ in stated[part].most_common() if not rating or 1 / _PLAUSIBLE < kv / rating < _PLAUSIBLE
+        )
+        sheet.kv[bus] = next(fitting, float(f"{rating or next(iter(implied.values()), 1.0):.4g}"))

@@ -1,0 +1,45 @@
+"""Has OpenDSS's library work through a script, in another process and an empty folder."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from ecsim.formats.opendss.script import Script
+from ecsim.models.errors import InputError, Position
+from ecsim.netlist.extras import missing
+from ecsim.netlist.syntax.source import printable
+
+_SECONDS, _SECONDS_A_COMMAND = 60.0, 0.005  # a hundred times what a command takes
+
+
+def settle(script: Script, path: Path) -> dict[str, Any]:
+    """The circuit as `worker.describe` gives it."""
+    if not find_spec("dss"):
+        raise missing("reading an OpenDSS script", "opendss")
+    program = [sys.executable, str(Path(__file__).with_name("worker.py"))]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, filter(None, sys.path)))}
+    seconds = _SECONDS + _SECONDS_A_COMMAND * len(script.commands)
+    with TemporaryDirectory() as folder:
+        try:
+            given = json.dumps(script.commands).encode()
+            done = subprocess.run(
+                program, input=given, capture_output=True, cwd=folder, env=environment, timeout=seconds, check=False
+            )
+            output, failure = done.stdout, "OpenDSS's library crashed" if done.returncode else ""
+        except subprocess.TimeoutExpired as late:
+            output, failure = late.stdout or b"", f"OpenDSS did not finish in {seconds:.0f} s"
+    answer = output.lstrip(b".")
+    found = {} if failure else json.loads(answer)
+    if failure or "error" in found:
+        reached = len(output) - len(answer) - 1
+        source, line = script.places[reached] if 0 <= reached < len(script.places) else (None, 0)
+        message = failure or "OpenDSS says: " + " ".join(printable(found["error"]).split())
+        raise InputError.of(message, source.position(line) if source else Position(str(path)))
+    return found
