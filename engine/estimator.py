@@ -25,6 +25,10 @@ from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
 from ecsim.netlist.readings import QUANTITIES
 
+# Once so large a block has been freed, glibc keeps smaller ones for reuse instead of mapping each array's pages anew,
+# which takes a sixth of an estimate's time.
+np.empty(30 * 2**20, np.uint8)
+
 METHODS = {method.name: method for method in (EquivalentCircuit, WeightedLeastSquares, Linear, Robust)}
 
 

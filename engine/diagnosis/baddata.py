@@ -38,16 +38,16 @@ def is_quiet(fitter: Fitter, estimate: Estimate, limit: float) -> bool:
     An earlier snapshot's redundancies are tried first. When no deviation has changed by more than a factor, no
     normalised residual is off by more than its square.
     """
-    problem, fit, kept = estimate.problem, estimate.fit, fitter.redundancies
+    problem, fit, kept = estimate.problem, estimate.fit, estimate.structure.redundancies
     if not fit.converged:
         return False
-    if fit.residuals is not None and kept and kept[0].equations is problem.equations:
+    if fit.residuals is not None and kept:
         squares = problem.weights * fit.residuals**2
         allowed = kept[1] * (limit / (1.05 * drift(kept[0], problem) ** 2)) ** 2
         if np.all((squares < allowed) | (squares < 1e-12)):
             return True
     sensitivity = fitter.sensitivity(estimate)
-    fitter.redundancies = problem, sensitivity.redundancy
+    estimate.structure.redundancies = problem, sensitivity.redundancy
     return not np.any(np.abs(sensitivity.normalized) > limit)
 
 

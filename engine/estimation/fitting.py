@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ecsim.engine.estimation import restarts
+from ecsim.engine.estimation.flow_start import flow_start
 from ecsim.engine.estimation.pairing import ABSOLUTE_KEYS, Pairing
 from ecsim.engine.estimation.structure import Structure
 from ecsim.engine.estimation.weights import Measured, Weighting
@@ -47,8 +48,6 @@ class Estimate:
 
 
 class Fitter:
-    """`redundancies` are those of a recent snapshot's problem."""
-
     def __init__(self, network: Network, options: Options) -> None:
         _require_source(network)
         self.network, self.options = (network := condensed(network)), options
@@ -59,7 +58,6 @@ class Fitter:
         self._structures: dict[bytes, Structure] = {}
         self._last: Estimate | None = None
         self._sensitivity: tuple[Estimate, Sensitivity, int] | None = None
-        self.redundancies: tuple[Problem, Floats] | None = None
 
     @cached_property
     def gain(self) -> Gain:
@@ -70,7 +68,9 @@ class Fitter:
 
     def forget(self) -> None:
         """Makes the next fit independent of the earlier ones, to the last bit."""
-        self._last = self.redundancies = None
+        self._last = None
+        for structure in self._structures.values():
+            structure.redundancies = None
 
     def structure(self, present: Mask) -> Structure:
         key = np.packbits(present).tobytes()
@@ -112,6 +112,8 @@ class Fitter:
         Where there can be several minima, it is found by continuation (graduated non-convexity): from wide
         deviations and a prior of ordinary voltages to the problem itself.
         """
+        if structure.one_minimum and (state := flow_start(structure.pairing, measured)) is not None:
+            return state, 0
         state, spent = self.linear_start(structure, measured), 0
         for problem in self._continuation(structure, measured):
             fit = self.solver(problem, structure, _ROUGH_TOL).solve(state, self.options.max_iter)

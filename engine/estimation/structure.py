@@ -9,12 +9,16 @@ from ecsim.engine.estimation.linear_rows import LinearRows
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.rank import NullSpace
 from ecsim.engine.estimation.reading_rows import ReadingRows
-from ecsim.models.arrays import Mask
+from ecsim.engine.solvers.problem import Problem
+from ecsim.models.arrays import Floats, Mask
 
 
 class Structure:
+    """`redundancies` are those of the rows in a recent snapshot's problem."""
+
     def __init__(self, pairing: Pairing) -> None:
         self.pairing = pairing
+        self.redundancies: tuple[Problem, Floats] | None = None
 
     @cached_property
     def seen(self) -> observability.Observability:

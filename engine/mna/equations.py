@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -39,27 +40,41 @@ class Equations:
         self._transposed = sparse.coo_array((self.slopes.data, index[::-1]), (len(self._offset), self.size))
         self._to_state = self._probes.T
         self._transposed.data = self.slopes.data
-        pieces = np.split(self.slopes.data, np.cumsum([len(part) for part in columns]))
-        self._slopes = {k: piece.reshape(inputs.shape) for (k, inputs), piece in zip(self._inputs.items(), pieces)}
+        self._probed = index[1].astype(np.intp)
+        self._arguments, self._values = np.empty(len(self._probed)), np.empty(self.size)
+        ends = np.cumsum([len(part) for part in columns])
+        arguments, self._slopes = (
+            {k: piece.reshape(inputs.shape) for (k, inputs), piece in zip(self._inputs.items(), np.split(whole, ends))}
+            for whole in (self._arguments, self.slopes.data)
+        )
+        self._columns = {k: dict(zip(runner.used, arguments[k])) for k, runner in self._runners.items()}
+        self._results = {k: [self._values[slice(*self.starts[k : k + 2])], *self._slopes[k]] for k in self._runners}
 
     def evaluate(self, state: Floats, data: Data = ()) -> Floats:
         """The value of every row. It also sets the point at which `gradient` and `jacobian` are taken."""
         probes = self._probes @ state
         if self.network.size > 2 * self.network.nodes:
             probes += self._offset
-        values = np.empty(self.size)
+        probes.take(self._probed, out=self._arguments, mode="clip")
         for k, runner in self._runners.items():
-            columns = dict(zip(runner.used, probes.take(self._inputs[k])))
-            columns.update(enumerate(data[k] if k < len(data) else (), self.blocks[k].kernel.unknowns))
-            runner(columns, values[self.starts[k] : self.starts[k + 1]], self._slopes[k])
-        return values
+            given = enumerate(data[k] if k < len(data) else (), self.blocks[k].kernel.unknowns)
+            runner(self._columns[k] | dict(given), self._results[k])
+        return self._values.copy()
 
     def gradient(self, forces: Floats) -> Floats:
         """The Jacobian's transpose times `forces`, without forming it."""
         return self._to_state @ np.atleast_1d(self._transposed @ forces)
 
     def jacobian(self) -> Sparse:
-        return self.slopes.tocsr() @ self.network.probes
+        data = np.concatenate([np.zeros(0), *(slopes.T.ravel() for slopes in self._slopes.values())])
+        return sparse.csr_array((data, *self._by_rows), (self.size, len(self._offset))) @ self._probes
+
+    @cached_property
+    def _by_rows(self) -> tuple[Ints, Ints]:
+        """The slopes' columns row after row, and where each row starts."""
+        columns = np.concatenate([np.zeros(0, int), *(inputs.T.ravel() for inputs in self._inputs.values())])
+        starts = np.append(0, np.cumsum(np.bincount(self.slopes.row, minlength=self.size)))
+        return columns.astype(np.int32), starts.astype(np.int32)
 
     def symbolic(self, state: Expr, data: Data = ()) -> Expr:
         parts = [ca.MX(0, 1)]

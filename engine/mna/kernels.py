@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -61,13 +61,17 @@ class Runner:
         function, self.used = _compile(kernel, size)
         self._buffer, self._run = function.buffer()
         self._blank = np.zeros(size)
+        self._bound: list[Floats | None] = [None] * (function.n_in() + function.n_out())
         self._columns = function.n_in()
 
-    def __call__(self, columns: dict[int, Floats], value: Floats, slopes: Floats) -> None:
-        for k in range(self._columns):
-            self._buffer.set_arg(k, columns.get(k, self._blank).data)
-        for k, output in enumerate((value, *slopes)):
-            self._buffer.set_res(k, output.data)
+    def __call__(self, columns: Mapping[int, Floats], results: Sequence[Floats]) -> None:
+        """`results` take the value and then the slopes. An array that was passed last time is not bound again."""
+        arrays = [*(columns.get(k, self._blank) for k in range(self._columns)), *results]
+        for k, (array, bound) in enumerate(zip(arrays, self._bound)):
+            if array is not bound:
+                bind = self._buffer.set_arg if k < self._columns else self._buffer.set_res
+                bind(k if k < self._columns else k - self._columns, array.data)
+        self._bound[:] = arrays
         self._run()
 
 
@@ -78,7 +82,7 @@ def differentiate(kernel: Kernel, columns: Sequence[Floats]) -> tuple[Floats, Fl
     if size:
         runner = Runner(kernel, size)
         found = np.empty((len(runner.used), size))
-        runner({k: np.ascontiguousarray(column, float) for k, column in enumerate(columns)}, value, found)
+        runner({k: np.ascontiguousarray(column, float) for k, column in enumerate(columns)}, [value, *found])
         slopes[runner.used] = found
     return value, slopes
 

@@ -58,9 +58,12 @@ def uncertain_parameters(circuit: Circuit) -> list[Parameter]:
 
 def components(n: int, ends: Ints) -> Ints:
     """Labels `n` nodes by what the pairs in `ends` connect. Ground, -1, connects nothing."""
-    ends = ends[(ends >= 0).all(axis=1)]
-    graph = sparse.csr_array((np.ones(len(ends), np.int32), (ends[:, 0], ends[:, 1])), (n, n))
-    return connected_components(graph, directed=False)[1]
+    start, end = ends.T[:, (ends[:, 0] >= 0) & (ends[:, 1] >= 0)].astype(np.int32)
+    if not len(start):
+        return np.arange(n)
+    starts = np.append(0, np.cumsum(np.bincount(start, minlength=n))).astype(np.int32)
+    graph = sparse.csr_array((np.ones(len(start)), end[np.argsort(start)], starts), (n, n))
+    return connected_components(graph, connection="weak")[1]
 
 
 class Network:

@@ -86,7 +86,8 @@ class Gain:
             self.weights[self.exact] = _constraint_weights(problem, jacobian, self._constraints)
         self.rows = scale_rows(jacobian, np.sqrt(self.weights))
         rows = self.rows if extra is None else sparse.vstack([self.rows, extra], format="csr")
-        data = ((rows.T.tocsr() @ rows).tocsc() + self.pattern).data
+        matrix = (rows.T.tocsr() @ rows).tocsc()
+        data = (matrix if matrix.nnz == self.pattern.nnz else matrix + self.pattern).data
         assert len(data) == self.pattern.nnz
         diagonal, self._lu = data[self._diagonal], None
         least = (_RIDGE + _FREE_RIDGE * free + damping) / units**2
@@ -95,7 +96,7 @@ class Gain:
             ridge = 0.0 if extent is free else _WEAK_RIDGE
             self.damping = least + extent * (ridge / units**2 + _ABOVE_ROUNDING * diagonal)
             data[self._diagonal] = diagonal + self.damping
-            self._matrix.data = data[self._upper] - _PLACEHOLDER
+            self._matrix.data = data[self._upper]
             if self._factor_normal(rows, units, np.where(extent, ROUGH, accuracy)):
                 return
         self.damping = least

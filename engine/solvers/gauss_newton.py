@@ -20,6 +20,7 @@ _ARMIJO = 0.1  # the share of its predicted decrease that a step must achieve
 _DAMPING_FACTORS = 1 / 5, 4, 30  # after a full step, a shortened one, and a rejected one
 _HEAVY_DAMPING = 1e5  # above this a step is short however far the solution is
 _CHORD_RADIUS = 0.03  # after a step this short, the factorisation serves for later ones
+_DIVERGING = 10.0  # times the shortest step so far
 _CHORD_PATIENCE = 3  # chord steps in a row that may fail to halve
 _ANDERSON_DEPTH = 8
 _WARM_RADIUS = 0.15  # a first step this short from an earlier solution does not lead to another minimum
@@ -168,7 +169,7 @@ class GaussNewton:
                 break
             if size < self.tol:
                 return state + step, multipliers + change, True
-            if size > _CHORD_RADIUS and not self.linear:
+            if size > min(_CHORD_RADIUS, _DIVERGING * least) and not self.linear:
                 break
             idle = 0 if size < least / 2 else idle + 1
             if not idle:
