@@ -79,7 +79,7 @@ def test_a_page_does_what_it_shows(page, cli):
                 assert not runner.run(session, out=report.append, clear_globs=False).failed, "".join(report)
             names = session.globs
         else:
-            assert block.language == "sh", block.text
+            assert block.language in ("sh", "text"), block.text
     assert not unused
 
 
