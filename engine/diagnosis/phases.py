@@ -20,7 +20,7 @@ from ecsim.models.phases.wires import PHASES
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.readings import QUANTITIES
 
-_EXACT, _BEST = 120, 8  # customers that are tried in the linear problem; changes that are proposed
+_EXACT, _BEST = 120, 20  # customers that are tried in the linear problem; changes that are proposed
 _PLACES = 3  # the worst readings, whose meters are tried on other phases
 _COMPARED = ("vm", "p", "q", "im")  # the readings that the linear problem judges a move by
 

@@ -20,9 +20,10 @@ from ecsim.engine.diagnosis.sites import Sites
 TIE = 5.0  # accounts whose costs are closer than this are about as good
 _STEPS, _METERS_IN_A_ROW, _FITS = 12, 3, 6  # the most: changes, bad meters with no other change between, fits in a step
 _TIED_METERS, _LOOK_AHEAD = 4, 6  # the worst readings: that may each be the bad one, and that may all be bad
-_BUDGET = 48  # fits, after which the search makes do with what it has
+_BUDGET, _FAILURE = 48, 6  # fits after which the search makes do with what it has; what one that fails counts as
 _FORKS = 2  # changes that came second, from which the search starts again
 _CURVATURE = 0.15  # the share by which the linear problem can misjudge a wild error
+_SOUND = 2.0  # a mean squared residual that needs no explanation
 _MOST = 0.95  # of an excess in the objective
 _MEDIAN_SQUARE = 0.455  # of a normal variable
 _LEAST_FREEDOM, _LEAST_WIDENING, _OUTLIERS = 8, 1.3, 20  # to judge the deviations by; to report; to try in its place
@@ -77,7 +78,7 @@ class Search:
         key = frozenset(changes)
         if key not in self._tried:
             self._tried[key] = account.having(changes)
-            self._fits += 1
+            self._fits += 1 if self._tried[key].objective < np.inf else _FAILURE
         found = self._tried[key]
         found.changes, found.rivals = changes, dict(account.rivals)
         return found
@@ -87,6 +88,8 @@ class Search:
         ordinary bad meter to the screen."""
         if self._fits > _BUDGET or not (linear := account.linearised()):
             return None
+        if account.objective == np.inf and linear.objective < _SOUND * len(linear.residuals):
+            return None  # the readings agree, and it is only the fit that has failed
         widening, noisy = _widening(account, linear)
         proposals = self._proposals(account, linear)
         meters = _worst_meters(linear)
@@ -116,6 +119,14 @@ class Search:
             return None
         (best, least), *others = ranked.items()
         best.rivals[best.changes[-1]] = [other.changes[-1] for other, cost in others if cost < least + TIE]
+        if len(trials) >= _FITS and (leader := best.changes[-1]) in expected:  # the rest can only be judged unfitted
+            alike = (
+                each
+                for each, drop in expected.items()
+                if type(each) is type(leader) and each.free == leader.free and drop > expected[leader] - TIE
+            )
+            fitted = {trial.changes[-1] for trial in trials}
+            best.rivals[leader] += [each for each in alike if each not in fitted]
         if best.changes[-1].free:  # a load transfer begins with a closing that by itself need not help
             closings = [trial for trial in trials if getattr(trial.changes[-1], "closed", False) and trial.ordinary]
             seconds = [other for other, _ in others if not other.changes[-1].free]

@@ -40,7 +40,7 @@ _GROUPS = {
     "reactive": "every reactive power has the other sign",
     "all": "all readings are written positive into their bus",
 }
-_DIGITS = 4
+_DIGITS, _RIVALS = 4, 3  # that are written out
 _NOISE = re.compile(r"=(-?\d+\.\d{12,}(?:e-\d+)?)")  # what rounding leaves of a change of unit
 # A row of a series names each error in a fixed form, from which the summary is made, after a resumed run too.
 MARK = re.compile(r"\[(?:model error|mended): (\w+) (\S+) ([^\]]*?)(?: or ([^\]]*))?\] ?")
@@ -97,7 +97,8 @@ def finding(error: ModelError) -> str:
     rivals = [
         claim(ModelError(error.circuit, rival, values=getattr(rival, "values", ()))) for rival in error.alternatives
     ]
-    return f"{text}." + f" It fits about as well that {', or that '.join(rivals)}." * bool(rivals)
+    more = f", among {len(rivals)} other explanations" * (len(rivals) > _RIVALS)
+    return f"{text}." + f" It fits about as well that {', or that '.join(rivals[:_RIVALS])}{more}." * bool(rivals)
 
 
 def claim(error: ModelError) -> str:
