@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from ecsim.formats.kinds import NETLIST, kind_by_name, recognise
+from ecsim.formats.kinds import NETLIST, PGM, kind_by_name, recognise
 from ecsim.models.errors import InputError, Position, did_you_mean
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.elaboration.reader import paused_collector
@@ -50,23 +50,31 @@ def is_case(case: str | os.PathLike[str]) -> bool:
     return kind not in (None, NETLIST)
 
 
-def import_case(case: Any) -> Circuit:
-    """From a file, a folder, the name of a MATPOWER case, or a pandapower `net`."""
-    if not isinstance(case, str | os.PathLike):
+def import_case(case: Any, phases: int | None = None, hz: float | None = None) -> Circuit:
+    """From a file, a folder, the name of a MATPOWER case, or a pandapower `net`.
+
+    `phases` and `hz` say what a file of power-grid-model does not.
+    """
+    settings = {key: value for key, value in (("phases", phases), ("hz", hz)) if value is not None}
+    if phases not in (None, 1, 3) or not (hz is None or 0 < hz < 1e6):
+        raise InputError.of("phases is 1 or 3, and hz a frequency above 0")
+    path = locate_case(case) if isinstance(case, str | os.PathLike) else None
+    kind, at = recognise(path) if path else None, Position(str(path))
+    if settings and kind is not PGM:
+        raise InputError.of(f"{' and '.join(settings)} can only be set for power-grid-model's files")
+    if path is None:
         return _reader("pandapower.net.from_net")(case)
-    path = locate_case(case)
-    kind, at = recognise(path), Position(str(path))
     if kind is None:
         readable = "MATPOWER, PSS/E RAW and RAWX, pandapower, power-grid-model, CGMES, UCTE, XIIDM and OpenDSS"
         raise InputError.of("this is no kind of case that ecsim knows", at, f"it reads {readable}")
     if not kind.reader:
         raise InputError.of(f"this is {kind.name}, and cannot be converted", at, kind.advice)
     with paused_collector():
-        circuit = _reader(kind.reader)(path)
+        circuit = _reader(kind.reader)(path, **settings)
     return replace(circuit, comments=(f"Converted from {path.name}", *circuit.comments))
 
 
-def _reader(name: str) -> Callable[[Any], Circuit]:
+def _reader(name: str) -> Callable[..., Circuit]:
     """Imported only now, so that a netlist pays for no importer."""
     module, _, function = name.rpartition(".")
     return getattr(import_module(f"{__name__}.{module}"), function)

@@ -125,7 +125,6 @@ class Assembly:
         return np.bincount(island[nodes])[island] == 1
 
     def circuit(self, dead: Mask, options: Options, comments: tuple[str, ...] = ()) -> Circuit:
-        """An estimate if there are readings, in which a bus with no equipment draws nothing even if it is metered."""
         keys = {key for part in self._bus_parts for key in part}
         columns = {key: self.bus_column(key) for key in keys}
         buses = Buses.named(self.bus_names, off=dead, comments=self._labels, **columns)
@@ -133,15 +132,20 @@ class Assembly:
             circuit = self._draft.circuit(buses=buses, comments=comments, warnings=self.omissions.warnings)
         except InputError as error:
             raise InputError([replace(entry, position=self.at) for entry in error.diagnostics]) from None
-        zero = circuit.attached(MeterCard) & ~circuit.attached(DeviceCard)
-        stated = [spread.sd for _, table in circuit.cards(MeterCard) for spread in table.spreads.values()]
-        finest = min((float(sd[sd > 0].min(initial=np.inf)) for sd in stated), default=np.inf)
-        if np.radians(finest) < options.sd_floor:  # in case it is an angle's
-            options = replace(options, sd_floor=float(f"{np.radians(finest) / 2:.1g}"))
-        read = not np.isnan(circuit.readings.values).all()
-        analysis = Analysis("se", {"method": "wls"}) if read else Analysis("pf", {})
-        return replace(circuit, buses=replace(buses, zero=zero), options=options, analyses=(analysis,))
+        return with_analysis(circuit, options)
 
     def _refuse(self, names: list[str], rows: Mask, message: str) -> None:
         if rows.any():
             raise InputError.of(f"{name_some(compress(names, rows))} {message}", self.at)
+
+
+def with_analysis(circuit: Circuit, options: Options) -> Circuit:
+    """An estimate if there are readings, in which a bus with no equipment draws nothing even if it is metered."""
+    zero = circuit.attached(MeterCard) & ~circuit.attached(DeviceCard)
+    stated = [spread.sd for _, table in circuit.cards(MeterCard) for spread in table.spreads.values()]
+    finest = min((float(sd[sd > 0].min(initial=np.inf)) for sd in stated), default=np.inf)
+    if np.radians(finest) < options.sd_floor:  # in case it is an angle's
+        options = replace(options, sd_floor=float(f"{np.radians(finest) / 2:.1g}"))
+    read = not np.isnan(circuit.readings.values).all()
+    analysis = Analysis("se", {"method": "wls"}) if read else Analysis("pf", {})
+    return replace(circuit, buses=replace(circuit.buses, zero=zero), options=options, analyses=(analysis,))

@@ -30,6 +30,7 @@ def _json_with(key: str) -> str:
 
 NETLIST = Kind("a netlist already", ".ecn", advice="use `ecsim run`")
 CGMES = Kind("CGMES", ".zip .rdf", b"PK\x03\x04", "cgmes.network.from_cgmes")
+PGM = Kind("power-grid-model's JSON", "", _json_with("is_batch|u_rated|from_node|measured_object"), "pgm.grid.from_pgm")
 
 # The first whose mark matches wins, and failing that the first with the file's suffix.
 KINDS = (
@@ -53,7 +54,7 @@ KINDS = (
     Kind("a result of ecsim", "", r'\s*\{\s*"format"\s*:\s*\d+\s*,', advice="give the grid that it came from"),
     Kind("pandapower's JSON", ".json", _json_with("_class"), "pandapower.net.from_json"),
     Kind("PSS/E RAWX", ".rawx", _json_with("caseid"), "psse.rawx.from_rawx"),
-    Kind("power-grid-model's JSON", "", _json_with("is_batch|u_rated|from_node|measured_object"), "pgm.grid.from_pgm"),
+    PGM,
     Kind("PowSyBl's JSON or binary form", ".jiidm .biidm", _json_with("voltageLevels"), advice="save it as XIIDM"),
     Kind("PowerModels' JSON", "", _json_with("per_unit|br_status")),
     Kind("XIIDM", ".xiidm .iidm", r"\s*<(?s:.*?)(powsybl\.org|project\.eu)/schema/iidm", "cgmes.network.from_powsybl"),

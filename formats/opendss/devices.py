@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ecsim.formats.opendss.lines import has_wires, opened
-from ecsim.formats.opendss.sheet import Element, Sheet, cards_of, connection, leg_kv, legs_of, number, rated
+from ecsim.formats.opendss.sheet import Element, Sheet, cards_of, connection, leg_kv, legs_of, rated
+from ecsim.formats.phase_text import number, ohms
 from ecsim.models.arrays import Complexes
 from ecsim.models.phases.wires import EARTH, PHASES, ROOT_3
 
@@ -36,21 +37,16 @@ def add_sources(sheet: Sheet) -> None:
         own, mutual = impedance[0, 0], impedance[0, 1:].mean() if size > 1 else 0j
         if size == len(PHASES) and sequence != "zero":
             wires = end.wires if sequence == "positive" else end.wires[0] + end.wires[:0:-1]
-            keys = [f"ph={wires}"] * (wires != PHASES) + [_ohms(own - mutual), _ohms(own + 2 * mutual, "0")]
+            keys = [f"ph={wires}"] * (wires != PHASES) + [ohms(own - mutual), ohms(own + 2 * mutual, "0")]
             sheet.add("V", source, end.bus, vm, f"va={number(source['angle'])}", *keys)
             if abs(impedance[0, 1] - impedance[0, 2]) > _EVEN * abs(own):
                 sheet.note(source, "z2 is left out: both sequences have the mean of z1 and z2")
             continue
         for k, wire in enumerate(end.wires):
             angle = source["angle"] - (360 * k / size if sequence != "zero" else 0)
-            sheet.add("V", source, end.bus, vm, f"va={number(angle)}", f"ph={wire}", _ohms(own))
+            sheet.add("V", source, end.bus, vm, f"va={number(angle)}", f"ph={wire}", ohms(own))
         if abs(mutual) > _EVEN * abs(own):
             sheet.note(source, "the coupling of its phases is left out")
-
-
-def _ohms(impedance: complex, suffix: str = "") -> str:
-    r, x = (part if abs(part) > 1e-12 * abs(impedance) else 0 for part in (impedance.real, impedance.imag))
-    return f"r{suffix}={number(r)}ohm x{suffix}={number(x)}ohm"
 
 
 def _power(kva: complex) -> str:

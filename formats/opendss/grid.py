@@ -12,13 +12,13 @@ from ecsim.formats.fields import Omissions
 from ecsim.formats.opendss import devices, lines, transformers
 from ecsim.formats.opendss.library import settle
 from ecsim.formats.opendss.script import Script
-from ecsim.formats.opendss.sheet import Sheet, number
-from ecsim.models.errors import Diagnostic, InputError, Position
+from ecsim.formats.opendss.sheet import Sheet
+from ecsim.formats.phase_text import number, read_cards
+from ecsim.models.errors import InputError, Position
 from ecsim.models.phases.wires import EARTH, ROOT_3
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.draft import connected
-from ecsim.netlist.elaboration.reader import read_netlist
-from ecsim.netlist.syntax.source import Source, printable
+from ecsim.netlist.syntax.source import printable
 
 _IMPEDANCES = ("reactor", "capacitor", "fault")
 _PLAUSIBLE = 2.1  # the most that a stated base may differ from a winding's rating; a 240 V delta may have 120 V's
@@ -42,24 +42,14 @@ def from_dss(path: Path) -> Circuit:
         hint = "look for a rating, a voltage, a length or an impedance that is 0"
         raise InputError.of(f"OpenDSS's circuit has values that cannot be used: {fault}", at, hint) from None
     places = {sheet.buses[bus]: keys for bus, keys in script.coordinates.items() if bus in sheet.buses}
-    head = [f"Feeder {title}", ".phases 3", f".base mva=1 hz={number(sheet.hz)}", *sheet.models]
-    head += [f".bus {bus} kv={number(kv)} {places.get(bus, '')}" for bus, kv in sheet.kv.items()]
+    head = [*sheet.models, *(f".bus {bus} kv={number(kv)} {places.get(bus, '')}" for bus, kv in sheet.kv.items())]
 
-    def in_script(fault: Diagnostic) -> Diagnostic:
-        card = (fault.position.line if fault.position else 0) - len(head) - 1
-        place = sheet.position(sheet.cards[card][1]) if 0 <= card < len(sheet.cards) else None
-        return replace(fault, position=place or at, hint="")
+    def origin(row: int) -> Position | None:
+        return sheet.position(sheet.cards[row - len(head)][1]) if 0 <= row - len(head) < len(sheet.cards) else None
 
-    try:
-        text = "\n".join([*head, *(card for card, _ in sheet.cards), ".pf", ""])
-        circuit = read_netlist(Source(str(path), text))
-    except InputError as error:
-        raise InputError(list(map(in_script, error.diagnostics))) from None
+    circuit = read_cards(f"Feeder {title}", sheet.hz, [*head, *(card for card, _ in sheet.cards)], at, origin)
     solved = {f"{bus}.{wire}": volts for (bus, wire), volts in sheet.volts.items()} if found["converged"] else {}
-    # The cards' line numbers are those of a text that nobody has.
-    tables = {letter: replace(table, line=0 * table.line) for letter, table in circuit.tables.items()}
-    warnings = (*omissions.warnings, *map(in_script, circuit.warnings))
-    return replace(circuit, tables=tables, warnings=warnings, solved=solved)
+    return replace(circuit, warnings=(*omissions.warnings, *circuit.warnings), solved=solved)
 
 
 def _write(sheet: Sheet) -> None:

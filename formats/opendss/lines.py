@@ -10,8 +10,9 @@ from itertools import combinations
 
 import numpy as np
 
-from ecsim.formats.opendss.sheet import Element, Sheet, Terminal, cards_of, connection, leg_kv, number, rated
-from ecsim.models.arrays import Complexes, Floats
+from ecsim.formats.opendss.sheet import Element, Sheet, Terminal, cards_of, connection, leg_kv, rated
+from ecsim.formats.phase_text import NOISE, SAME, cleaned, line_keys, number
+from ecsim.models.arrays import Complexes
 from ecsim.models.card import LENGTHS
 from ecsim.models.phases.wires import EARTH, PHASES, WIRES, span
 
@@ -20,8 +21,6 @@ _UNITS = dict(enumerate([("km", 1), ("mi", 1), ("kft", 1), ("km", 1), ("m", 1), 
 _UNITS |= {7: ("m", 0.01), 8: ("m", 0.001)}
 _LONGER = {"ft": "mi", "m": "km"}
 _IDEAL = 1e-7  # ohms per kV squared, below which a line is a switch: it drops 1e-7 p.u. for each MVA
-_NOISE = 1e-11  # of the largest entry of a matrix
-_SAME = 1e-8
 _STATES_400 = re.compile(r"normamps=\W?400\b")
 _INSULATION = "r=1e12ohm"
 
@@ -45,34 +44,6 @@ def opened(sheet: Sheet, element: Element) -> Element:
             for bus in (end.bus, terminals[k].bus):
                 sheet.wired[bus].update(end.wires)
     return replace(element, terminals=terminals)
-
-
-def _matrix(values: Floats) -> str:
-    return '"' + "|".join(" ".join(map(number, row[: k + 1])) for k, row in enumerate(values.tolist())) + '"'
-
-
-def _cleaned(values: Complexes) -> Complexes:
-    floor = _NOISE * np.abs(values).max()
-    return np.where(abs(values.real) > floor, values.real, 0) + 1j * np.where(abs(values.imag) > floor, values.imag, 0)
-
-
-def _keys(impedance: Complexes, shunt: Complexes, per: str = "") -> str:
-    """Sequence values if the wires are transposed, and otherwise matrices. `shunt` is in µS + j nF."""
-    impedance, shunt = _cleaned(impedance), _cleaned(shunt)
-    parts = {"r": impedance.real, "x": impedance.imag} | ({"c": shunt.imag} if shunt.imag.any() else {})
-    size, units = len(impedance), {"r": "ohm", "x": "ohm", "c": "nF"}
-    sequences = {key: (m[0, 0] - m[0, -1] * (size > 1), m[0, -1] * (size > 1)) for key, m in parts.items()}
-    transposed = all(
-        np.abs(parts[key] - own * np.eye(size) - mutual).max() <= _SAME * abs(own)
-        for key, (own, mutual) in sequences.items()
-    )
-    if transposed and size != 2 and not shunt.real.any() and min(sequences.get("c", (0, 0))[0], shunt.imag.sum()) >= 0:
-        tail = per and f"/{per}"
-        words = [f"{key}={number(own)}{units[key]}{tail}" for key, (own, _) in sequences.items()]
-        zero = {key: own + 3 * mutual for key, (own, mutual) in sequences.items() if mutual}
-        return " ".join(words + [f"{key}0={number(value)}{units[key]}{tail}" for key, value in zero.items()])
-    parts |= {"g": shunt.real} if shunt.real.any() else {}
-    return " ".join([f"per={per}"] * bool(per) + [f"{key}={_matrix(values)}" for key, values in parts.items()])
 
 
 def _ends(sheet: Sheet, element: Element) -> list[str] | None:
@@ -110,25 +81,25 @@ def add_lines(sheet: Sheet) -> None:
         # The stated capacitance has more digits than this difference, but lacks any correction for a long line.
         found = 2 * (admittance[:size, :size] + admittance[:size, size:])
         shunt = 1j * np.reshape(line["c"], (size, size)) * line["length"]
-        if np.abs(found - nanofarad * shunt).max() > _NOISE * np.abs(admittance).max():
+        if np.abs(found - nanofarad * shunt).max() > NOISE * np.abs(admittance).max():
             shunt = 1e6 * found.real + 1j * found.imag / nanofarad
         code = line["linecode"] or line["geometry"] or line["spacing"]
         unit, factor = _UNITS[line["units"] or sheet.circuit["units"].get(code, 0)]
         length = f"len={number(line['length'] * factor)}{unit}"
         rating = f"imax={number(line['normamps'])}A" if line["normamps"] not in unrated else ""
         if line["isswitch"] or line["length"] <= 0:
-            sheet.add("L", line, *ends, _keys(impedance, shunt), rating)
+            sheet.add("L", line, *ends, line_keys(impedance, shunt), rating)
             continue
         per = _UNITS[own][0] if (own := sheet.circuit["units"].get(code)) else _LONGER.get(unit, unit)
         values = np.array([impedance, shunt]) * LENGTHS[per] / (line["length"] * factor * LENGTHS[unit])
         if not code:
-            sheet.add("L", line, *ends, _keys(values[0], values[1], per), length, rating)
+            sheet.add("L", line, *ends, line_keys(values[0], values[1], per), length, rating)
             continue
         known = models[code, per + rating, size]
-        name = next((name for name, other in known if (abs(other - values) <= _SAME * abs(values).max()).all()), "")
+        name = next((name for name, other in known if (abs(other - values) <= SAME * abs(values).max()).all()), "")
         if not name:
             known.append((name := sheet.unique("model", code), values))
-            sheet.models.append(f".model {name} line {_keys(values[0], values[1], per)} {rating}")
+            sheet.models.append(f".model {name} line {line_keys(values[0], values[1], per)} {rating}")
         sheet.add("L", line, *ends, f"model={name}", length)
 
 
@@ -139,7 +110,7 @@ def add_impedances(sheet: Sheet, kinds: tuple[str, ...]) -> None:
         first, last = element.terminals[0], element.terminals[-1]
         if first.bus != last.bus and set(last.wires) != {EARTH} and (ends := _ends(sheet, element)):
             impedance = np.linalg.inv(-element.admittance[: element["size"], element["size"] :])
-            sheet.add("L", element, *ends, _keys(impedance, 0 * impedance))
+            sheet.add("L", element, *ends, line_keys(impedance, 0 * impedance))
         else:
             shunts.append(element)
     for element in shunts:
@@ -156,7 +127,7 @@ def add_shunt(sheet: Sheet, element: Element) -> None:
     alike: dict[str, list[str]] = defaultdict(list)
     for leg, y in pairs.items():
         if abs(y) > 1e-5 * np.abs(nodal).max():  # OpenDSS adds a millionth to the diagonal, lest a star float
-            alike[f"{y:.5g}" if y.real > _SAME * abs(y) else f"{y.imag:.5g}"].append(leg)
+            alike[f"{y:.5g}" if y.real > SAME * abs(y) else f"{y.imag:.5g}"].append(leg)
     for legs in (legs for group in alike.values() for legs in cards_of(group)):
         kv = leg_kv(element["kv"], element["phases"], span(legs[0]) > 1) if element.data.get("kv") else 0.0
         add_admittance(
@@ -169,9 +140,9 @@ def add_admittance(sheet: Sheet, element: Element, bus: str, legs: list[str], si
     if legs == ["n" + EARTH]:
         sheet.wired[bus].add("n")
         impedance = np.array([[1 / siemens]])
-        sheet.add("L", element, bus, "0", "ph=n", _keys(impedance, 0 * impedance))
+        sheet.add("L", element, bus, "0", "ph=n", line_keys(impedance, 0 * impedance))
     elif has_wires(sheet, element, bus, legs):
-        power = _cleaned(np.array(1e3 * siemens * len(legs) * (kv or sheet.nominal(bus, legs[0])) ** 2)).item()
+        power = cleaned(np.array(1e3 * siemens * len(legs) * (kv or sheet.nominal(bus, legs[0])) ** 2)).item()
         values = [f"g={number(power.real)}kW"] * bool(power.real) + [f"b={number(power.imag)}kVAr"]
         sheet.add("Y", element, bus, connection(legs), *values, f"v={rated(legs, kv)}" if kv else "")
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ecsim.formats.opendss.script import Script
+from ecsim.formats.phase_text import number
 from ecsim.models.arrays import Complexes
 from ecsim.models.errors import InputError, Position
 from ecsim.models.phases.wires import EARTH, PHASES, ROOT_3, WIRES, span
@@ -41,11 +42,6 @@ class Element:
         """Between all its conductors, terminal by terminal, in siemens."""
         size = self["size"] * len(self.terminals)
         return np.array(self["y"]).view(complex).reshape(size, size)
-
-
-def number(value: float) -> str:
-    """To ten digits, which drops the noise of inverting a matrix."""
-    return f"{value + 0.0:.10g}"
 
 
 def leg_kv(kv: float, phases: int, delta: bool) -> float:

@@ -6,7 +6,8 @@ import math
 from dataclasses import dataclass
 
 from ecsim.formats.opendss.lines import add_admittance, opened
-from ecsim.formats.opendss.sheet import Element, Sheet, cards_of, connection, leg_kv, legs_of, number, rated
+from ecsim.formats.opendss.sheet import Element, Sheet, cards_of, connection, leg_kv, legs_of, rated
+from ecsim.formats.phase_text import number
 from ecsim.models.phases.wires import EARTH, PHASES, span
 
 _SOLID = 1e6  # siemens, which OpenDSS takes for a neutral impedance of 0

@@ -18,7 +18,7 @@ class Words:
 
     @cached_property
     def _places(self) -> dict[str, int]:
-        names = list(enumerate(word.lstrip(HARMLESS + MATTERS) for word in self.words))
+        names = list(enumerate(word[word[0] in HARMLESS + MATTERS :] for word in self.words))
         short = {name[:size]: place for place, name in reversed(names) for size in range(1, len(name))}
         return short | {name: place for place, name in names}
 

@@ -12,8 +12,6 @@ from ecsim.formats.assembly import Assembly
 from ecsim.formats.pgm.dataset import PHASES, Component, Dataset
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask
 
-HZ = 50.0  # the model's default; its files do not hold the frequency
-_OMEGA = 2 * np.pi * HZ
 _HOUR = 30.0  # degrees, of a vector group's clock
 _WINDING_PAIRS = ("12", "13", "23")
 _STAR = np.array([[1, 1, -1], [1, -1, 1], [-1, 1, 1]]) / 2  # from the pairs' impedances to the windings'
@@ -44,8 +42,6 @@ def add_branches(grid: Assembly, dataset: Dataset) -> dict[int, list[Terminals]]
     windings = _add_stars(grid, dataset["three_winding_transformer"], nodes)
     terminals |= {6 + side: [winding] for side, winding in enumerate(windings)}
 
-    regulators = dataset["transformer_tap_regulator"]
-    grid.omissions.note(regulators.name, regulators.ids[regulators.status()], "the tap is held at its tap_pos")
     grid.omissions.note("asym_line", dataset["asym_line"].ids, "its phases are averaged into the positive sequence")
     return terminals
 
@@ -65,7 +61,7 @@ def _conductor(part: Component, series: Complexes, shunt: Complexes, volts: Floa
 
 
 def _line(part: Component, volts: Floats, base: float) -> dict[str, Floats]:
-    shunt = _OMEGA * part.need("c1") * (part.need("tan1") + 1j)
+    shunt = 2 * np.pi * part.hz * part.need("c1") * (part.need("tan1") + 1j)
     return _conductor(part, part.need("r1") + 1j * part.need("x1"), shunt, volts, base)
 
 
@@ -99,7 +95,9 @@ def _asym_line(part: Component, volts: Floats, base: float) -> dict[str, Floats]
     farads = np.where(
         by_phase, _positive_sequence(phase_matrix(part, "c", "abc", by_phase)), part.need("c1", ~by_phase)
     )
-    return _conductor(part, 1 / _positive_sequence(np.linalg.inv(impedances)), 1j * _OMEGA * farads, volts, base)
+    return _conductor(
+        part, 1 / _positive_sequence(np.linalg.inv(impedances)), 1j * 2 * np.pi * part.hz * farads, volts, base
+    )
 
 
 def _link(part: Component, volts: Floats, base: float) -> dict[str, Floats]:
@@ -112,7 +110,7 @@ def _generic_branch(part: Component, volts: Floats, base: float) -> dict[str, Fl
     return _pi_model(series, shunt, volts[:, 1] ** 2 / base) | ratio | {"s": _rating(part.get("sn")) / base}
 
 
-class _Tap:
+class Tap:
     """A transformer's tap changer, held within its range."""
 
     def __init__(self, part: Component, sides: int) -> None:
@@ -147,28 +145,33 @@ def _magnetising(part: Component, rating: Floats) -> Complexes:
     return _with_size(part.need("p0"), -np.abs(part.need("i0")) * rating)
 
 
-def _shift(part: Component, key: str) -> Floats:
+def shift(part: Component, key: str) -> Floats:
     clock = part.need(key)
     part.refuse((clock != np.round(clock)) | (np.abs(clock) > 12), f"{key} is not a whole number from -12 to 12")
     return clock % 12 * _HOUR
 
 
 def _transformer(part: Component, volts: Floats, base: float) -> dict[str, Floats]:
-    tap, rating = _Tap(part, 2), part.positive("sn")
+    tap, rating = Tap(part, 2), part.positive("sn")
     u1, u2 = tap.volts(0), tap.volts(1)
     series = _with_size(tap.interpolated("pk") / rating, tap.interpolated("uk")) * u2**2 / rating
     values = _pi_model(series, _magnetising(part, rating) / u2**2, volts[:, 1] ** 2 / base)
-    return values | {"tap": u1 / u2 * volts[:, 1] / volts[:, 0], "shift": _shift(part, "clock"), "s": rating / base}
+    return values | {"tap": u1 / u2 * volts[:, 1] / volts[:, 0], "shift": shift(part, "clock"), "s": rating / base}
+
+
+def star_legs(part: Component, tap: Tap) -> tuple[Floats, Floats]:
+    """uk and ur of each of three windings, for a rating of 1 VA."""
+    through = np.array([np.minimum(*pair) for pair in combinations([part.positive(f"sn_{k}") for k in "123"], 2)])
+    uk = _STAR @ (np.array([tap.interpolated(f"uk_{pair}") for pair in _WINDING_PAIRS]) / through)
+    return uk, _STAR @ (np.array([tap.interpolated(f"pk_{pair}") for pair in _WINDING_PAIRS]) / through**2)
 
 
 def _add_stars(grid: Assembly, part: Component, nodes: Component) -> Iterator[Terminals]:
     """Three two-winding transformers, from the nodes to a star point on the first node's base."""
-    tap, base, volts = _Tap(part, 3), grid.base_mva * 1e6, nodes.positive("u_rated")
+    tap, base, volts = Tap(part, 3), grid.base_mva * 1e6, nodes.positive("u_rated")
     buses = [part.rows_in(nodes.ids, f"node_{side}", "node") for side in "123"]
     ratings = [part.positive(f"sn_{side}") for side in "123"]
-    through = np.array([np.minimum(*pair) for pair in combinations(ratings, 2)])
-    uk = _STAR @ (np.array([tap.interpolated(f"uk_{pair}") for pair in _WINDING_PAIRS]) / through)
-    ur = _STAR @ (np.array([tap.interpolated(f"pk_{pair}") for pair in _WINDING_PAIRS]) / through**2)
+    uk, ur = star_legs(part, tap)
     u1, star_volts = tap.volts(0), volts[buses[0]]
     star = grid.add_buses(part.names("star"), star_volts / 1e3)
     for side, bus in enumerate(buses):
@@ -176,7 +179,7 @@ def _add_stars(grid: Assembly, part: Component, nodes: Component) -> Iterator[Te
         values = _pi_model(_with_size(ur[side], uk[side]) * u1**2, shunt, star_volts**2 / base)
         values |= {"tap": tap.volts(side) / u1 * star_volts / volts[bus], "s": ratings[side] / base}
         if side:
-            values["shift"] = -_shift(part, f"clock_1{side + 1}") % 360
+            values["shift"] = -shift(part, f"clock_1{side + 1}") % 360
         closed = np.column_stack([part.status(f"status_{side + 1}"), np.ones(len(part), bool)])
         names = part.names("T", f"_{side + 1}")
         branches, ends = grid.add_branches("T", names, np.column_stack([bus, star]), values, closed)

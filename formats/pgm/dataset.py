@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from ecsim.models.errors import InputError, Position, name_some
 from ecsim.netlist.syntax.source import printable, read_source
 
 PHASES = 3
+HZ = 50.0  # the model's default; its files do not hold the frequency
 _LABELS = "name extra id_reference"  # what the model's own converters add to a record
 _BRANCH = "from_node to_node from_status to_status"
 _TAP = "tap_side tap_pos tap_min tap_max tap_nom tap_size"
@@ -26,7 +27,7 @@ _POWER = "measured_object measured_terminal_type power_sigma p_measured q_measur
 _CURRENT = (
     "measured_object measured_terminal_type angle_measurement_type i_sigma i_angle_sigma i_measured i_angle_measured"
 )
-# The harmless attributes are those of the zero sequence and of short circuits, which a balanced state does not feel.
+# The harmless attributes are those of short circuits, and of the zero sequence, which only three phases need and use.
 FIELDS = {
     "node": Fields("u_rated"),
     "line": Fields(f"{_BRANCH} r1 x1 c1 tan1 i_n", "r0 x0 c0 tan0"),
@@ -63,6 +64,8 @@ class Component:
     ids: Ints
     cells: Mapping[str, list[Any]]
     at: Position
+    hz: float = HZ
+    by_phase: bool = True  # whether an asym_ component's readings are still threes
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -76,7 +79,7 @@ class Component:
 
     def get(self, key: str, default: Floats | float = np.nan) -> Floats:
         """A number for each record, or a row of three where the attribute has one for each phase."""
-        shape = (PHASES,) if self.name.startswith("asym_") and key.endswith(_PER_PHASE) else ()
+        shape = (PHASES,) if self.by_phase and self.name.startswith("asym_") and key.endswith(_PER_PHASE) else ()
         cells = self.cells.get(key, [None] * len(self))
         if shape:
             cells = [cell if isinstance(cell, list) else [cell] * PHASES for cell in cells]
@@ -116,6 +119,8 @@ class Component:
 
 
 Dataset = Mapping[str, Component]
+LOADS = {"sym_load": 1, "asym_load": 1, "sym_gen": -1, "asym_gen": -1}  # the sign of what they draw
+DEFAULT_SK, DEFAULT_RX = 1e10, 0.1
 
 
 def in_any_phase(found: Mask) -> Mask:
@@ -131,11 +136,11 @@ def _numbers(cells: list[Any], shape: tuple[int, ...]) -> Floats | None:
     return column if column.shape[1:] == shape else None
 
 
-def read_dataset(path: Path, omissions: Omissions) -> Dataset:
+def read_dataset(path: Path, omissions: Omissions, hz: float = HZ) -> Dataset:
     """Every known kind of component, empty where the file has none."""
     at = Position(str(path))
     data, attributes = _scenario(_document(path), at)
-    dataset = {name: _component(name, data.get(name, []), attributes.get(name), at) for name in FIELDS}
+    dataset = {name: replace(_component(name, data.get(name, []), attributes.get(name), at), hz=hz) for name in FIELDS}
     for name, records in data.items():
         if name not in FIELDS and records:
             omissions.note("component", [printable(name)], "not known, and left out")
@@ -144,6 +149,8 @@ def read_dataset(path: Path, omissions: Omissions) -> Dataset:
         part.refuse(np.isin(part.ids, ids[counts > 1]), "the id is used more than once")
         cells = {printable(key): column for key, column in part.cells.items() if key not in f"id {_LABELS}".split()}
         omissions.review(name, FIELDS[name], cells, part.ids.tolist())
+    regulators = dataset["transformer_tap_regulator"]
+    omissions.note(regulators.name, regulators.ids[regulators.status()], "the tap is held at its tap_pos")
     if not len(dataset["node"]):
         raise InputError.of("this power-grid-model file has no node", at)
     return dataset

@@ -1,4 +1,4 @@
-"""A power-grid-model input file as the circuit of its symmetric calculation. Node 7 is the bus b7."""
+"""A power-grid-model input file as a circuit, by default that of its symmetric calculation. Node 7 is the bus b7."""
 
 from __future__ import annotations
 
@@ -9,25 +9,37 @@ import numpy as np
 
 from ecsim.formats.assembly import Assembly
 from ecsim.formats.fields import Omissions
-from ecsim.formats.pgm import sensors
-from ecsim.formats.pgm.branches import HZ, Terminals, add_branches
-from ecsim.formats.pgm.dataset import Component, Dataset, in_any_phase, read_dataset
+from ecsim.formats.pgm import sensors, three_phase
+from ecsim.formats.pgm.branches import Terminals, add_branches
+from ecsim.formats.pgm.dataset import DEFAULT_RX, DEFAULT_SK, HZ, LOADS, Component, Dataset, in_any_phase, read_dataset
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.errors import Position
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
 
 _TRANSMISSION_VOLTS = 60e3  # a grid mostly below this gets the model's own base of 1 MVA, and one above it 100
-_DEFAULT_SK, _DEFAULT_RX = 1e10, 0.1
 _CONSTANT_IMPEDANCE, _CONSTANT_CURRENT = 1, 2
+_ZERO_SEQUENCE = (("line", "r0"), ("line", "x0"), ("line", "c0"), ("shunt", "g0"), ("shunt", "b0"))
 _CAPACITANCES = (("line", "c1"), ("asym_line", "c1"), ("asym_line", "c_aa"))
-_LOADS = {"sym_load": 1, "asym_load": 1, "sym_gen": -1, "asym_gen": -1}  # the sign of what they draw
 
 
-def from_pgm(path: Path) -> Circuit:
+def from_pgm(path: Path, phases: int | None = None, hz: float = HZ) -> Circuit:
     omissions = Omissions(Position(str(path)))
+    dataset = read_dataset(path, omissions, hz)
     with np.errstate(all="ignore"):  # what comes out infinite or undefined is refused by name
-        return balanced_circuit(read_dataset(path, omissions), path.stem, omissions)
+        if phases == 3 or (phases is None and _is_asymmetric(dataset)):
+            return three_phase.circuit(dataset, path.stem, omissions)
+        return balanced_circuit(dataset, path.stem, omissions)
+
+
+def _is_asymmetric(dataset: Dataset) -> bool:
+    """Whether the file is meant for the asymmetric calculation, and has the data for it. If it has sensors, they
+    decide, since loads play no part in an estimate."""
+    powers = (dataset[name].get(f"{key}_specified") for name in ("asym_load", "asym_gen") for key in "pq")
+    unbalanced = len(dataset["asym_line"]) > 0 or any((np.ptp(power, axis=1) > 0).any() for power in powers)
+    wanted = sensors.any_sensor(dataset, "asym_") if sensors.any_sensor(dataset) else unbalanced
+    lacking = (np.isnan(dataset[name].get(key)).any() for name, key in _ZERO_SEQUENCE)
+    return wanted and not len(dataset["generic_branch"]) and not any(lacking)
 
 
 def balanced_circuit(dataset: Dataset, title: str, omissions: Omissions) -> Circuit:
@@ -39,7 +51,7 @@ def balanced_circuit(dataset: Dataset, title: str, omissions: Omissions) -> Circ
     terminals = add_branches(grid, dataset)
     metered = sensors.any_reading(dataset)
     fed = _add_sources(grid, dataset, metered)
-    for name, sign in _LOADS.items():
+    for name, sign in LOADS.items():
         _add_loads(grid, dataset[name], nodes, sign, metered)
     terminals[sensors.SHUNT] = [_add_shunts(grid, dataset)]
     with_voltage = sensors.add_sensors(grid, dataset, terminals)
@@ -49,7 +61,7 @@ def balanced_circuit(dataset: Dataset, title: str, omissions: Omissions) -> Circ
     dead = ~np.isin(island, island[np.concatenate([fed, with_voltage])])
     omissions.note("node", nodes.ids[dead[: len(nodes)]], "no source feeds it, so it is off")
     charged = any((dataset[name].get(key, 0.0) != 0).any() for name, key in _CAPACITANCES)
-    return grid.circuit(dead, Options(), (f"Capacitances are taken at {HZ:g} Hz",) if charged else ())
+    return grid.circuit(dead, Options(), (f"Capacitances are taken at {nodes.hz:g} Hz",) if charged else ())
 
 
 def _add_sources(grid: Assembly, dataset: Dataset, metered: bool) -> Ints:
@@ -59,14 +71,14 @@ def _add_sources(grid: Assembly, dataset: Dataset, metered: bool) -> Ints:
     buses, live = part.rows_in(dataset["node"].ids, "node", "node"), part.status()
     values = {"vm": part.get("u_ref") if metered else part.need("u_ref", live)}
     if not metered:
-        strength, rx = part.get("sk", _DEFAULT_SK), part.get("rx_ratio", _DEFAULT_RX)
+        strength, rx = part.get("sk", DEFAULT_SK), part.get("rx_ratio", DEFAULT_RX)
         part.refuse(strength <= 0, "sk is not above 0")
         x = grid.base_mva * 1e6 / strength / np.hypot(1, rx)
         inner = grid.add_buses(part.names("source"), grid.kv[buses])
         closed = np.ones((len(part), 2), bool)
         grid.add_branches("L", part.names("L"), np.column_stack([inner, buses]), {"r": rx * x, "x": x}, closed)
         buses, values["va"] = inner, np.degrees(part.get("u_ref_angle", 0.0))
-    elif all(not np.isnan(dataset[name].get("p_specified")).any() for name in _LOADS):
+    elif all(not np.isnan(dataset[name].get("p_specified")).any() for name in LOADS):
         message = "its impedance and angle play no part in an estimate and are left out, which changes a power flow"
         grid.omissions.note("source", part.ids[live], message)
     grid.add("V", part.names("V"), buses, values, live)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
+from typing import Any, Protocol
 
 import numpy as np
 
-from ecsim.formats.assembly import ENORMOUS, Assembly
+from ecsim.formats.assembly import ENORMOUS
+from ecsim.formats.fields import Omissions
 from ecsim.formats.pgm.branches import Terminals
 from ecsim.formats.pgm.dataset import FIELDS, PHASES, Component, Dataset, in_any_phase
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask
@@ -22,6 +24,20 @@ _UNITS = {"vm": "V", "p": "W", "q": "VAr", "im": "A"}
 _TO_PHASE_A = np.exp(2j * np.pi / PHASES * np.arange(PHASES))
 
 Ends = Mapping[int, list[Terminals]]
+
+
+class Metered(Protocol):
+    """What takes the meters: a balanced grid, or one phase of another. Values are a balanced grid's per unit."""
+
+    base_mva: float
+    omissions: Omissions
+
+    @property
+    def kv(self) -> Floats: ...
+
+    def add(
+        self, letter: str, names: list[str], nodes: Ints, values: Mapping[str, Floats], live: Mask, **rest: Any
+    ) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +55,35 @@ def any_reading(dataset: Dataset) -> bool:
     return any(not np.isnan(dataset[name].get(key)).all() for name in _SENSORS for key in keys)
 
 
+def on_phase(dataset: Dataset, phase: int) -> Dataset:
+    """With each sensor as the balanced one that reads what it reads on this phase. As in the model, a symmetric
+    sensor reads every phase alike."""
+    found = dict(dataset)
+    for part in (dataset[name] for name in _SENSORS):
+        columns = {key: part.get(key) for key in part.cells if key.endswith(("_measured", "sigma"))}
+        if part.by_phase and part.name.startswith("asym_"):
+            factors = {"u": np.sqrt(3), "p": PHASES, "q": PHASES, "i": 1}
+            columns = {key: column[:, phase] if column.ndim > 1 else column for key, column in columns.items()}
+            columns = {key: c * (1 if "angle" in key else factors[key[0]]) for key, c in columns.items()}
+        else:
+            absolute = part.get("angle_measurement_type", 1.0) == 1
+            for key in columns.keys() & {"u_angle_measured", "i_angle_measured"}:
+                columns[key] = columns[key] - absolute * 2 * np.pi / PHASES * phase
+        cells = {**part.cells, **{key: column.tolist() for key, column in columns.items()}}
+        found[part.name] = replace(part, cells=cells, by_phase=False)
+    return found
+
+
+def any_sensor(dataset: Dataset, form: str = "") -> bool:
+    return any(len(dataset[name]) for name in _SENSORS if name.startswith(form))
+
+
 def measured_objects(dataset: Dataset, kind: int) -> Floats:
     parts = [dataset[name] for name in _SENSORS]
     return np.concatenate([part.need("measured_object")[part.get("measured_terminal_type") == kind] for part in parts])
 
 
-def add_sensors(grid: Assembly, dataset: Dataset, ends: Ends) -> Ints:
+def add_sensors(grid: Metered, dataset: Dataset, ends: Ends) -> Ints:
     """Returns the buses at which a voltage is read."""
     forms = ("sym", "asym")
     alive = [_add_voltages(grid, dataset[f"{form}_voltage_sensor"], dataset["node"]) for form in forms]
@@ -63,7 +102,7 @@ def add_sensors(grid: Assembly, dataset: Dataset, ends: Ends) -> Ints:
 
 
 def _add_meters(
-    grid: Assembly, letter: str, names: list[str], buses: Ints, branches: Ints, **readings: tuple[Floats, Floats]
+    grid: Metered, letter: str, names: list[str], buses: Ints, branches: Ints, **readings: tuple[Floats, Floats]
 ) -> None:
     """Each reading is its values and their deviations. Rows with no value at all get no card."""
     rows = np.any([~np.isnan(values) for values, _ in readings.values()], axis=0)
@@ -77,11 +116,11 @@ def _add_meters(
     )
 
 
-def _present(grid: Assembly, part: Component, *columns: Floats) -> Mask:
+def _present(grid: Metered, part: Component, *columns: Floats) -> Mask:
     """The sensors that have a value. Files often leave the values to a separate update."""
     present = np.any([~in_any_phase(np.isnan(column)) for column in columns], axis=0)
     grid.omissions.note(part.name, part.ids[~present], "has no measured value, and is left out")
-    if part.name.startswith("asym_"):
+    if part.by_phase and part.name.startswith("asym_"):
         grid.omissions.note(part.name, part.ids[present], "its phases are merged into one balanced reading")
     return present
 
@@ -117,7 +156,7 @@ def _polar(size: Floats, angle: Floats, turns: Complexes) -> tuple[Floats, Float
     return np.where(np.isnan(phasor), size.mean(axis=1), np.abs(phasor)), np.angle(phasor, deg=True)
 
 
-def _add_voltages(grid: Assembly, part: Component, nodes: Component) -> Ints:
+def _add_voltages(grid: Metered, part: Component, nodes: Component) -> Ints:
     """u_sigma holds across the phasor as well as along it. A reading by phase is to ground."""
     buses, volts = part.rows_in(nodes.ids, "measured_object", "node"), part.get("u_measured")
     present = _present(grid, part, volts)
@@ -133,7 +172,7 @@ def _add_voltages(grid: Assembly, part: Component, nodes: Component) -> Ints:
     return buses[(vm > 0) & np.isfinite(sd)]
 
 
-def _add_currents(grid: Assembly, part: Component, ends: Ends) -> None:
+def _add_currents(grid: Metered, part: Component, ends: Ends) -> None:
     """A local angle is that by which the current lags its node's voltage, and a global one is a PMU's."""
     amperes, angles = part.get("i_measured"), part.get("i_angle_measured")
     present = _present(grid, part, amperes)
@@ -150,7 +189,7 @@ def _add_currents(grid: Assembly, part: Component, ends: Ends) -> None:
         _add_meters(grid, letter, part.names(letter), buses, branches, **readings)
 
 
-def _powers(grid: Assembly, part: Component) -> _Powers:
+def _powers(grid: Metered, part: Component) -> _Powers:
     """power_sigma is that of the apparent power, so P and Q have half its variance each."""
     kinds = part.choice("measured_terminal_type", _TERMINAL_TYPES)
     p, q = part.get("p_measured"), part.get("q_measured")
@@ -167,11 +206,11 @@ def _powers(grid: Assembly, part: Component) -> _Powers:
     )
 
 
-def _add_powers(grid: Assembly, names: list[str], buses: Ints, branches: Ints, values: Floats, sd: Floats) -> None:
+def _add_powers(grid: Metered, names: list[str], buses: Ints, branches: Ints, values: Floats, sd: Floats) -> None:
     _add_meters(grid, "R", names, buses, branches, p=(values[:, 0], sd[:, 0]), q=(values[:, 1], sd[:, 1]))
 
 
-def _add_appliance_powers(grid: Assembly, dataset: Dataset, powers: list[_Powers]) -> None:
+def _add_appliance_powers(grid: Metered, dataset: Dataset, powers: list[_Powers]) -> None:
     """A meter reads all that its bus draws. The sensors of a node's only appliance are such meters. Where a node has
     several, their sum is the meter Rb7, provided that each of them is measured."""
     nodes = dataset["node"]

@@ -21,7 +21,7 @@ FORMAT = 1
 _FORMULA = re.compile(rf"'*\s*(?![+-]{NUMBER}\Z)[=+@-]|'*[\t\r]")
 _ROWS_AT_ONCE = 2000
 # Programs read the first CSV columns by their places, so any other column comes after them.
-_FIRST_COLUMNS = re.compile(r"bus|v[mari]|v[ma]_(sd|error)|entry|analysis|status|step\..*")
+_FIRST_COLUMNS = re.compile(r"bus|phase|v[mari]|v[ma]_(sd|error)|entry|analysis|status|step\..*")
 
 
 def document(outcomes: Sequence[Outcome]) -> dict[str, Any]:
