@@ -25,6 +25,7 @@ from ecsim.netlist.options import Options
 from ecsim.netlist.syntax.source import Source, read_source, tidy
 from ecsim.netlist.writer import write_netlist
 from ecsim.reports.findings import explained
+from ecsim.reports.phases import compared
 from ecsim.reports.printable import Result
 
 if TYPE_CHECKING:
@@ -59,21 +60,26 @@ def write(circuit: Circuit, path: str | os.PathLike[str] | None = None) -> str:
     return text
 
 
-def convert(case: Any, measure: str | None = None, **meters: Any) -> public.Circuit:
+def convert(
+    case: Any, measure: str | None = None, *, phases: int | None = None, hz: float | None = None, **meters: Any
+) -> public.Circuit:
     """From another program's file, the name of a MATPOWER case, or a pandapower `net`.
 
     `measure` adds meters; `pmus`, `placement`, `noise`, `pf_noise`, `vm_share` and `seed` then say how.
+    `phases` (1 or 3) and `hz` are for power-grid-model's files, which do not state them.
     """
     if unknown := meters.keys() - Recipe.__dataclass_fields__.keys():
         raise InputError.of(f"convert has no argument {', '.join(sorted(unknown))}")
     if meters and not measure:
         raise InputError.of(f"{', '.join(meters)} can only be used with measure=paper, scada or feeder")
     recipe = Recipe(measure, **meters) if measure else None
-    circuit = import_case(case)
+    circuit = import_case(case, phases, hz)
     if isinstance(case, str | os.PathLike):
         path = locate_case(case)
         circuit = replace(circuit, sources=(Source(str(path), "", path.absolute()),))
     with explained():
+        if circuit.solved:
+            circuit = compared(circuit, newton.power_flow(circuit, circuit.options))
         return public.editable(add_meters(circuit, recipe) if recipe else circuit)
 
 

@@ -105,7 +105,8 @@ def run(
         str | None,
         Option(
             metavar="NAME",
-            help="The table that a .csv output holds: buses (default), branches, readings, parameters or violations. "
+            help="The table that a .csv output holds: buses (default), branches, readings, parameters or violations; "
+            "in three phases also nodes (default) and conductors. "
             "With no such output, it is printed.",
         ),
     ] = None,
@@ -136,7 +137,7 @@ def convert(
         Argument(
             metavar="CASE",
             help="A MATPOWER .m, .mat or case name; PSS/E .raw or .rawx; pandapower .json or .xlsx; "
-            "power-grid-model .json; CGMES as a zip or folder; UCTE; XIIDM.",
+            "power-grid-model .json; CGMES as a zip or folder; UCTE; XIIDM; OpenDSS .dss.",
         ),
     ],
     output: Annotated[Path | None, Option("-o", "--output", metavar="OUT.ecn", help="Else standard output.")] = None,
@@ -150,10 +151,13 @@ def convert(
         float | None, Option(metavar="SHARE", help="feeder: the share of loads whose voltage is read. [default: 0.2]")
     ] = None,
     seed: Annotated[int | None, Option(metavar="N", help="[default: 0]")] = None,
+    phases: Annotated[int | None, Option(metavar="1|3", help="power-grid-model: balanced, or by phase.")] = None,
+    hz: Annotated[float | None, Option(metavar="F", help="power-grid-model: the frequency. [default: 50]")] = None,
 ) -> None:
     """Turn another program's case into a netlist."""
     meters = {"pmus": pmus, "placement": placement, "noise": noise, "pf_noise": pf_noise, "seed": seed}
-    _do("commands:convert", case, readings or [], output, measure, vm_share=vm_share, **meters)
+    grid = {"phases": phases, "hz": hz}
+    _do("commands:convert", case, readings or [], output, measure, grid, vm_share=vm_share, **meters)
 
 
 @app.command()

@@ -77,11 +77,13 @@ def exit_status(outcomes: Sequence[Outcome], on_screen: bool = False) -> int:
     return 1 if failed else 0
 
 
-def convert(case: str, readings: list[Path], output: Path | None, measure: str | None, **meters: Any) -> int:
+def convert(
+    case: str, readings: list[Path], output: Path | None, measure: str | None, grid: dict[str, Any], **meters: Any
+) -> int:
     given = {key: value for key, value in meters.items() if value is not None}
     if given and not measure:
         raise InputError.of(f"--{next(iter(given)).replace('_', '-')} needs --measure paper, scada or feeder")
-    circuit = _metered(api.convert(case, measure, **given), readings)
+    circuit = _metered(api.convert(case, measure, **grid, **given), readings)
     text = api.write(circuit, output)
     if output:
         say(f"wrote {output}: {_size(circuit)}")

@@ -16,6 +16,7 @@ from ecsim.netlist.options import Options
 from ecsim.reports.findings import explained, shortfall
 from ecsim.reports.printable import Printable
 from ecsim.results.outcome import Columns
+from ecsim.results.phases import as_written, voltage_tables
 from ecsim.studies.batch import BatchJob
 from ecsim.studies.workers import Progress, Workers
 
@@ -55,7 +56,8 @@ class MonteCarlo(Printable):
     analysis = "mc"
 
     def __init__(self, circuit: Circuit, options: Options, tally: _Tally) -> None:
-        self.circuit, self.options, self.step, self._runs = circuit, options, {}, tally.runs
+        self.circuit, self.options, self.step, self._runs = as_written(circuit), options, {}, tally.runs
+        self._solved = circuit  # by node in a three-phase grid, with inner nodes last
         self.units = options.units
         self.method = Counter(run["method"] for run in tally.runs).most_common(1)[0][0]
         self.failed = [
@@ -63,13 +65,14 @@ class MonteCarlo(Printable):
         ]
         nothing = len(self.failed) == len(tally.runs)
         self.status = "solved" if not self.failed else self.failed[0]["status"] if nothing else "partial"
-        count, total, squares = tally.moments
+        size = len(self.bus_names)
+        count, total, squares = tally.moments[:, :, :size]
         with np.errstate(all="ignore"):
             bias = total / count
-            self.vm, self.va = bias + np.array([circuit.buses.true_vm, circuit.buses.true_va])
+            self.vm, self.va = bias + np.array([circuit.buses.true_vm, circuit.buses.true_va])[:, :size]
             self.vm_error, self.va_error = np.sqrt(squares / count)
             self.vm_sd, self.va_sd = np.sqrt((squares - total * bias).clip(min=0.0) / (count - 1))
-        self._unseen = np.flatnonzero((count[0] == 0) & ~circuit.buses.off & (self.status == "partial"))
+        self._unseen = np.flatnonzero((count[0] == 0) & ~circuit.buses.off[:size] & (self.status == "partial"))
         scores = {key: [run[key] for run in tally.runs if np.isfinite(run[key])] for key in INDICES}
         self.indices = {key: float(np.mean(found)) if found else np.nan for key, found in scores.items()}
         self.indices_sd = {key: float(np.std(s, ddof=1)) if len(s) > 1 else np.nan for key, s in scores.items()}
@@ -86,9 +89,10 @@ class MonteCarlo(Printable):
         voltage = self.vm * np.exp(1j * np.radians(self.va))
         buses = {"name": self.bus_names, "vm": self.vm, "va": self.va, "vr": voltage.real, "vi": voltage.imag}
         buses |= {key: getattr(self, key) for key in ("vm_sd", "va_sd", "vm_error", "va_error")}
-        buses |= {"kv": self.circuit.buses.kv, "vm_kv": self.vm * self.circuit.buses.kv}
+        kv = self._solved.buses.kv[: len(self.vm)]
+        tables = voltage_tables(self._solved, buses | {"kv": kv, "vm_kv": self.vm * kv})
         draws: Columns = {key: [run[key] for run in self._runs] for key in ("run", "status")}
-        return {"buses": buses, "draws": draws | {key: np.array([run[key] for run in self._runs]) for key in INDICES}}
+        return tables | {"draws": draws | {key: np.array([run[key] for run in self._runs]) for key in INDICES}}
 
 
 def monte_carlo(

@@ -81,9 +81,18 @@ class SnapshotJob(BatchJob):
         return groups + [("branches", ("loading_sd",))] * (sd and flows)
 
     @cached_property
+    def _names(self) -> dict[str, list[str]]:
+        """In three phases, of the nodes and the conductors. The inner ones, which come last, are left out."""
+        circuit = lowered(self.circuit)
+        buses, branches = circuit.buses.names, circuit.branches.names
+        if phasing := circuit.phasing:
+            buses, branches = buses[: phasing.outer.sum()], branches[: np.sum(phasing.element >= 0)]
+        return {"buses": buses, "branches": branches}
+
+    @cached_property
     def headings(self) -> list[str]:
-        """Of the columns after the time. In three phases they are by node and by conductor."""
-        parts = ((getattr(lowered(self.circuit), part).names, keys) for part, keys in self._groups)
+        """Of the columns after the time."""
+        parts = ((self._names[part], keys) for part, keys in self._groups)
         return [*TEXTS, *NUMBERS, *(f"{name}.{key}" for names, keys in parts for name in names for key in keys)]
 
     @cached_property
@@ -152,7 +161,8 @@ class SnapshotJob(BatchJob):
             columns |= operation.buses | operation.branches
             if self.options.write == "all":
                 columns["loading_sd"] = operation.loading_sd
-        return np.concatenate([np.column_stack([columns[key] for key in keys]).ravel() for _, keys in self._groups])
+        blocks = ([columns[key][: len(self._names[part])] for key in keys] for part, keys in self._groups)
+        return np.concatenate([np.column_stack(block).ravel() for block in blocks])
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_estimators"}

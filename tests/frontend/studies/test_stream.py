@@ -55,7 +55,9 @@ def test_a_three_phase_grid_keeps_its_phases(cli):
         text += f"Pi{phase} e ph={phase} im=1A ia=0\nPl{phase} s branch=L1 ph={phase} im=1A ia=0\n"
     circuit, capture = played(cli, cli.write("feeder.ecn", text), "--frames", 3, "--scada", "--frequency", 49)
     cli("record", capture, "-o", "rows.csv")
-    sent, states = pd.read_csv(cli.folder / "rows.csv"), ecsim.run_series(circuit, capture)
+    sent, states = pd.read_csv(cli.folder / "rows.csv"), ecsim.run_series(circuit, capture, write="all")
+    assert [name for name in states if name.endswith(".vm")] == [f"{bus}.{ph}.vm" for bus in "se" for ph in "abc"]
+    np.testing.assert_allclose(states["L1.a.i_from_ka"], 300 / 6351, rtol=0.01)
     np.testing.assert_allclose(sent[["PMUs.VA.mag", "PMUs.IA_L1.mag"]], [[6351, 300e3 / 6351]] * 3, rtol=0.01)
     assert (set(states["status"]), set(states["suspects"] + states["reason"])) == ({"solved"}, {""})
     flow = ecsim.power_flow(circuit).solution
