@@ -59,6 +59,10 @@ def add_transformers(sheet: Sheet) -> None:
             sheet.wired[side.bus].update(*side.legs)
             if r >= 0 and not side.delta and end.wires[-1] != EARTH:
                 add_admittance(sheet, unit, side.bus, [end.wires[-1] + EARTH], 1 / complex(r, x) if r or x else _SOLID)
+            elif end.wires[-1] in PHASES and not side.delta and unit["ppm_antifloat"] > 0:
+                # OpenDSS's leak at a star point, here a phase. It sets the potential of a section that floats.
+                leak = -0.5e-9j * unit["ppm_antifloat"] * unit["kvas"][0] / unit["phases"] / side.kv**2
+                add_admittance(sheet, unit, side.bus, [end.wires[-1] + EARTH], leak)
         split = _is_centre_tapped(unit, sides)
         if len(sides) == 3 and not split:
             _add_star(sheet, unit, sides)
