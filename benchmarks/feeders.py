@@ -101,14 +101,15 @@ def numbered(data):
 
 
 def add_sensors(data, truth):
-    """P and Q at the head and at each load, and voltage at the head and at every fifth load."""
+    """P and Q at the head and at each load, and voltage at both ends of the transformer and at every fifth load."""
     head, power = truth["transformer"][0], []
     read = [(head["id"], 1, head["p_to"], head["q_to"]), *((d["id"], 4, d["p"], d["q"]) for d in truth["asym_load"])]
     for number, kind, p, q in read:
         power.append({"measured_object": int(number), "measured_terminal_type": kind})
         for key, value in (("p", p), ("q", q)):
             power[-1] |= {f"{key}_measured": list(value), f"{key}_sigma": list(POWER_SD * abs(value) + FLOOR)}
-    nodes = truth["node"][[data["transformer"][0]["to_node"], *(load["node"] for load in data["asym_load"][::5])]]
+    ends = [data["transformer"][0][key] for key in ("from_node", "to_node")]
+    nodes = truth["node"][[*ends, *(load["node"] for load in data["asym_load"][::5])]]
     data["asym_power_sensor"] = power
     data["asym_voltage_sensor"] = [
         {"measured_object": int(n["id"]), "u_measured": list(n["u"]), "u_sigma": VOLTAGE_SD * n["u"][0]} for n in nodes
@@ -145,6 +146,7 @@ def compare_snapshots(script, folder):
             start = time.process_time()
             model.update(update_data=update)
             asked = {"symmetric": False, "calculation_method": method, "output_component_types": ["node"]}
+            asked |= {"error_tolerance": 1e-6, "max_iterations": 100}  # rounding keeps it from its default of 1e-8
             vm = model.calculate_state_estimation(**asked)["node"]["u_pu"]
             result = time.process_time() - start, np.mean((vm - truth["node"]["u_pu"]) ** 2)
             found.setdefault(f"power-grid-model, {method}", []).append(result)

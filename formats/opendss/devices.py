@@ -18,6 +18,7 @@ _SHARES = {2: "1 0 0", 3: "0 0 1 1 0 0", 5: "0 1 0", 7: "0 0 1 1 0 0"}  # by loa
 _FIXED_Q = (6, 7)  # load models whose Q no multiplier changes
 _CUT_OFF_BAND = 0.03  # per unit above a ZIP load's cut-off voltage, within which it fades
 _EVEN = 1e-6
+_OPEN = 1e6  # ohms; scripts write x0=1e99 for a source that is not grounded
 _NEAR_NOMINAL = 0.2
 
 
@@ -32,20 +33,22 @@ def add_sources(sheet: Sheet) -> None:
         if set(back.wires) != {EARTH} or len(set(end.wires) & set(PHASES)) < size:
             raise sheet.refuse(source, "is not between phases and ground")
         sheet.wired[end.bus].update(end.wires)
-        impedance = np.linalg.inv(source.admittance[:size, :size])
         vm = f"vm={number(source['pu'] * source_kv(source) * ROOT_3 / sheet.kv[end.bus])}"
-        own, mutual = impedance[0, 0], impedance[0, 1:].mean() if size > 1 else 0j
         if size == len(PHASES) and sequence != "zero":
             wires = end.wires if sequence == "positive" else end.wires[0] + end.wires[:0:-1]
-            keys = [f"ph={wires}"] * (wires != PHASES) + [ohms(own - mutual), ohms(own + 2 * mutual, "0")]
+            z1, z2, z0 = (complex(*np.clip(source[key], -_OPEN, _OPEN)) for key in ("z1", "z2", "z0"))
+            if source["model"] == "Ideal":
+                z1 = z2 = z0 = 1 / source.admittance[0, 0]
+            keys = [f"ph={wires}"] * (wires != PHASES) + [ohms(z1), ohms(z0, "0")]
             sheet.add("V", source, end.bus, vm, f"va={number(source['angle'])}", *keys)
-            if abs(impedance[0, 1] - impedance[0, 2]) > _EVEN * abs(own):
-                sheet.note(source, "z2 is left out: both sequences have the mean of z1 and z2")
+            if abs(z1 - z2) > _EVEN * abs(z1):
+                sheet.note(source, "z2 is taken to be z1")
             continue
+        impedance = np.linalg.inv(source.admittance[:size, :size])
         for k, wire in enumerate(end.wires):
             angle = source["angle"] - (360 * k / size if sequence != "zero" else 0)
-            sheet.add("V", source, end.bus, vm, f"va={number(angle)}", f"ph={wire}", ohms(own))
-        if abs(mutual) > _EVEN * abs(own):
+            sheet.add("V", source, end.bus, vm, f"va={number(angle)}", f"ph={wire}", ohms(impedance[k, k]))
+        if size > 1 and abs(impedance[0, 1]) > _EVEN * abs(impedance[0, 0]):
             sheet.note(source, "the coupling of its phases is left out")
 
 

@@ -34,11 +34,10 @@ def from_dss(path: Path) -> Circuit:
         omissions.note("circuit", [title], "its controls do not settle, so the taps are those of their last step")
     if not found["converged"]:
         omissions.note("circuit", [title], "OpenDSS finds no solution, so taps and generation may be far off")
-    sheet = Sheet(script, found)
     try:
         with np.errstate(all="ignore"):
-            _write(sheet)
-    except (ArithmeticError, ValueError) as fault:
+            _write(sheet := Sheet(script, found))
+    except (ArithmeticError, ValueError, TypeError) as fault:  # what is not finite arrives as None
         hint = "look for a rating, a voltage, a length or an impedance that is 0"
         raise InputError.of(f"OpenDSS's circuit has values that cannot be used: {fault}", at, hint) from None
     places = {sheet.buses[bus]: keys for bus, keys in script.coordinates.items() if bus in sheet.buses}

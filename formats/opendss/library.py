@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import subprocess
 import sys
@@ -10,6 +9,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+
+import orjson
 
 from ecsim.formats.opendss.script import Script
 from ecsim.models.errors import InputError, Position
@@ -25,10 +26,11 @@ def settle(script: Script, path: Path) -> dict[str, Any]:
         raise missing("reading an OpenDSS script", "opendss")
     program = [sys.executable, str(Path(__file__).with_name("worker.py"))]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, filter(None, sys.path)))}
+    environment["OPENBLAS_NUM_THREADS"] = "1"  # it does no algebra, and each thread reserves memory
     seconds = _SECONDS + _SECONDS_A_COMMAND * len(script.commands)
     with TemporaryDirectory() as folder:
         try:
-            given = json.dumps(script.commands).encode()
+            given = orjson.dumps(script.commands)
             done = subprocess.run(
                 program, input=given, capture_output=True, cwd=folder, env=environment, timeout=seconds, check=False
             )
@@ -36,7 +38,7 @@ def settle(script: Script, path: Path) -> dict[str, Any]:
         except subprocess.TimeoutExpired as late:
             output, failure = late.stdout or b"", f"OpenDSS did not finish in {seconds:.0f} s"
     answer = output.lstrip(b".")
-    found = {} if failure else json.loads(answer)
+    found = {} if failure else orjson.loads(answer)
     if failure or "error" in found:
         reached = len(output) - len(answer) - 1
         source, line = script.places[reached] if 0 <= reached < len(script.places) else (None, 0)

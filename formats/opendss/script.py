@@ -18,6 +18,7 @@ from ecsim.netlist import limits
 from ecsim.netlist.syntax.source import Source, read_source
 
 _VARIABLE = re.compile(r"@\w+")
+_USER_MODELS = {"generator": "6", "pvsystem": "3", "storage": "3"}
 _PLAIN = ("calcvoltagebases", "allocateloads", "makebuslist", "reprocessbuses", "setloadandgenkv")
 _ON_ELEMENTS = ("open", "close", "enable", "disable", "setkvbase", "reconductor", "remove")
 
@@ -157,6 +158,8 @@ class Script:
         elif verb == "new":
             self.defined[full] = self._place
         allowed = list(self._allowed(CLASSES[kind], given, "property"))
+        user_model = _USER_MODELS.get(kind)  # its library is held back, and named; constant power stands in
+        allowed = [p._replace(value="1") if (p.name, p.value) == ("model", user_model) else p for p in allowed]
         self._actual_shapes |= any(p.name == "useactual" and p.value[0] in "yYtT" for p in allowed)
         if kind == "loadshape" and self._actual_shapes and any(p.name.endswith("file") for p in given):
             self._leave_out(kind, self._name, "its file is not read, though it may set the size of a load")

@@ -41,7 +41,7 @@ class Element:
     def admittance(self) -> Complexes:
         """Between all its conductors, terminal by terminal, in siemens."""
         size = self["size"] * len(self.terminals)
-        return np.array(self["y"]).view(complex).reshape(size, size)
+        return np.array(self["y"], float).view(complex).reshape(size, size)
 
 
 def leg_kv(kv: float, phases: int, delta: bool) -> float:
@@ -92,7 +92,7 @@ class Sheet:
         for name in (name for name, kept in self.buses.items() if kept != name):
             script.omissions.note("bus", [f"{name} (now {self.buses[name]})"], "renamed, to suit a netlist")
         self._wires = self._letters()
-        volts = np.array(circuit["volts"]).view(complex) / 1e3
+        volts = np.array(circuit["volts"], float).view(complex) / 1e3
         nodes = (node.rpartition(".") for node in circuit["nodes"])
         self.volts = {(self.buses[bus], self._wires[bus][int(k)]): v for (bus, _, k), v in zip(nodes, volts.tolist())}
         self._elements = {kind: list(self._read(kind)) for kind in circuit["elements"]}

@@ -6,12 +6,15 @@ A dot is sent before each command, so that the place of a crash is known.
 
 from __future__ import annotations
 
+import gc
 import json
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
+
+import orjson
 
 _MEMORY = 8 * 2**30
 _ITERATIONS, _CONTROL_ITERATIONS, _TOLERANCE = 300, 200, 1e-10
@@ -74,12 +77,12 @@ def _states(dss: Any, kind: str) -> Iterator[dict[str, Any]]:
         if kind == "load":
             found |= {key.lower(): getattr(circuit.Loads, key) for key in _LOAD}
             found["vlowpu"] = float(element.Properties("vlowpu").Val)
-            found["zipv"] = circuit.Loads.ZIPV.tolist() if found["model"] == 8 else []
+            found["zipv"] = circuit.Loads.ZIPV if found["model"] == 8 else []
         elif kind in _INJECTING and kind != "isource":
             found["isdelta"] = element.Properties("conn").Val.lower() == "delta"
             found["model"] = element.Properties("model").Val if kind == "generator" else ""
         if kind in _INJECTING and found["on"] and (kind != "load" or found["model"] not in _PLAIN_LOAD_MODELS):
-            found["currents"] = element.Currents.tolist()
+            found["currents"] = element.Currents
         yield found
 
 
@@ -106,9 +109,9 @@ def _add_data(dss: Any, kind: str, elements: list[dict[str, Any]]) -> None:
     element, lines = circuit.ActiveCktElement, circuit.Lines
     for found, _ in zip(elements, _each(dss, kind)):
         if kind != "transformer":
-            found["y"] = element.Yprim.tolist()
+            found["y"] = element.Yprim
         if kind == "line":
-            found |= {key.lower(): getattr(lines, key) for key in _LINE} | {"c": lines.Cmatrix.tolist()}
+            found |= {key.lower(): getattr(lines, key) for key in _LINE} | {"c": lines.Cmatrix}
     if kind in ("transformer", "vsource") and elements:
         for found, properties in zip(elements, json.loads(dss.ActiveClass.ToJSON(_ALL_PROPERTIES))):
             found |= properties | found
@@ -125,7 +128,7 @@ def describe(dss: Any) -> dict[str, Any]:
         solution.Tolerance = _TOLERANCE**0.6
         _solve(dss)
         found["converged"] = solution.Converged
-    found |= {"nodes": circuit.AllNodeNames, "volts": circuit.AllBusVolts.tolist()}
+    found |= {"nodes": circuit.AllNodeNames, "volts": circuit.AllBusVolts}
     found["bases"] = {name: circuit.Buses(k).kVBase for k, name in enumerate(circuit.AllBusNames)}
     found["units"] = {name: int(circuit.LineCodes.Units) for name in _each(dss, "linecode")}
     found["regulated"] = {
@@ -148,7 +151,8 @@ def main() -> None:
     channel = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # whatever the library prints must not mix with the answer
     DSS.AllowEditor = DSS.AllowDOScmd = DSS.AllowChangeDir = DSS.AllowForms = False
-    commands = json.load(sys.stdin)
+    commands = orjson.loads(sys.stdin.buffer.read())
+    gc.disable()
     _confine()
     try:
         for command in commands:
@@ -161,8 +165,8 @@ def main() -> None:
         answer = describe(DSS)
     except DSSException as error:
         answer = {"error": str(error.args[-1])}
-    with open(channel.fileno(), "w", closefd=False) as stream:
-        stream.write(json.dumps(answer))
+    with open(channel.fileno(), "wb", closefd=False) as stream:
+        stream.write(orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY))
 
 
 if __name__ == "__main__":
