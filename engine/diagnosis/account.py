@@ -9,10 +9,11 @@ import numpy as np
 from scipy.special import chdtri
 
 from ecsim.engine.diagnosis.assessment import Assessment
-from ecsim.engine.diagnosis.baddata import is_quiet
-from ecsim.engine.diagnosis.changes import BadMeter, Change, Widened, written
+from ecsim.engine.diagnosis.changes import Change, written
 from ecsim.engine.diagnosis.linearised import Linearised
+from ecsim.engine.diagnosis.meter_changes import BadMeter, Widened
 from ecsim.engine.diagnosis.sites import switchable
+from ecsim.engine.diagnosis.verdict import is_quiet
 from ecsim.engine.estimation.fitting import Fitter
 from ecsim.engine.estimation.robust import huber
 from ecsim.engine.mna.network import Network, uncertain_parameters

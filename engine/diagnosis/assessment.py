@@ -10,9 +10,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from ecsim.engine.diagnosis import deviations
-from ecsim.engine.diagnosis.baddata import Screen, Verdict, is_quiet, threshold
+from ecsim.engine.diagnosis.baddata import Screen
 from ecsim.engine.diagnosis.remedies import remedies
 from ecsim.engine.diagnosis.standing import Standing
+from ecsim.engine.diagnosis.verdict import Verdict, is_quiet, threshold
 from ecsim.engine.estimation.fitting import Estimate, Fitter
 from ecsim.engine.notes import Note, about
 from ecsim.engine.solution import ChiSquared, Deviations, Findings, Solution
@@ -61,7 +62,7 @@ class Assessment:
     @cached_property
     def as_before(self) -> Verdict | None:
         """The last snapshot's bad meters, if they are still bad and nothing else is."""
-        return self.standing and self.standing.recheck(self.fitter, self.measured, self.present, self.limit)
+        return self.standing.recheck(self.fitter, self.measured, self.present, self.limit) if self.standing else None
 
     @cached_property
     def screened(self) -> Verdict:

@@ -3,12 +3,13 @@ other readings predict (hypothesis testing identification; Abur and Gómez Expó
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import bdtrc, ndtri
+from scipy.special import bdtrc
 
-from ecsim.engine.estimation.fitting import Estimate, Fitter, drift
+from ecsim.engine.diagnosis.verdict import Verdict, threshold
+from ecsim.engine.estimation.fitting import Estimate, Fitter
 from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.estimation.robust import huber
 from ecsim.engine.estimation.weights import Measured
@@ -25,50 +26,6 @@ _TIE, _RIVAL, _MODEL_HANDICAP, _STUCK_ODDS = 1.0, 9.0, 9.0, 9.0
 _STUCK_TRIALS = 4
 _LEAST_CLUSTER = 4, 3, 2  # readings, meters and buses: fewer bad ones side by side can be one device's, or chance
 _LEAST_RATE = 0.005  # of bad readings, to expect anywhere
-
-
-def threshold(count: int, alpha: float) -> float:
-    """The normalised residual that any of `count` clean readings exceeds with chance `alpha` (Šidák's rule)."""
-    return float(-ndtri(-np.expm1(np.log1p(-alpha) / max(count, 1)) / 2))
-
-
-def is_quiet(fitter: Fitter, estimate: Estimate, limit: float) -> bool:
-    """Whether a fit has converged with no normalised residual past the limit.
-
-    An earlier snapshot's redundancies are tried first. When no deviation has changed by more than a factor, no
-    normalised residual is off by more than its square.
-    """
-    problem, fit, kept = estimate.problem, estimate.fit, estimate.structure.redundancies
-    if not fit.converged:
-        return False
-    if fit.residuals is not None and kept:
-        squares = problem.weights * fit.residuals**2
-        allowed = kept[1] * (limit / (1.05 * drift(kept[0], problem) ** 2)) ** 2
-        if np.all((squares < allowed) | (squares < 1e-12)):
-            return True
-    sensitivity = fitter.sensitivity(estimate)
-    estimate.structure.redundancies = problem, sensitivity.redundancy
-    return not np.any(np.abs(sensitivity.normalized) > limit)
-
-
-@dataclass(eq=False)
-class Verdict:
-    """`cleaned` is the fit without the `removed` readings. `bad` also has suspects that cannot be removed.
-
-    `rivals` maps a suspect to readings whose error would explain the same residuals nearly as well. `scores`
-    holds a removed reading's distance from what the others predict, in deviations, and `spreads` the variance of that
-    distance. `doubted` are rows of the cleaned problem, zero injections or stated parameters, that fit worse than any
-    reading. `unexplained` are buses with more suspects than bad meters account for.
-    """
-
-    cleaned: Estimate
-    bad: Mask
-    removed: Mask
-    scores: dict[int, float] = field(default_factory=dict)
-    spreads: dict[int, float] = field(default_factory=dict)
-    rivals: dict[int, list[int]] = field(default_factory=dict)
-    doubted: list[int] = field(default_factory=list)
-    unexplained: Ints = field(default_factory=lambda: np.zeros(0, int))
 
 
 class Screen:

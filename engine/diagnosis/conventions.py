@@ -8,8 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ecsim.engine.diagnosis.assessment import Assessment
-from ecsim.engine.diagnosis.changes import Rescaled, written
+from ecsim.engine.diagnosis.changes import written
 from ecsim.engine.diagnosis.linearised import Linearised
+from ecsim.engine.diagnosis.meter_changes import Rescaled
 from ecsim.engine.mna.meters import Totals, read_meters
 from ecsim.models.arrays import Floats, Mask
 from ecsim.netlist.circuit import Circuit

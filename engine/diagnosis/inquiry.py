@@ -9,10 +9,12 @@ import numpy as np
 
 from ecsim.engine.diagnosis.account import Account
 from ecsim.engine.diagnosis.assessment import Assessment
-from ecsim.engine.diagnosis.baddata import WILD, Verdict
-from ecsim.engine.diagnosis.changes import BadMeter, Change, Injection, InOhms, Misstated, Rescaled, card_of, written
+from ecsim.engine.diagnosis.baddata import WILD
+from ecsim.engine.diagnosis.changes import Change, Injection, InOhms, Misstated, card_of, written
+from ecsim.engine.diagnosis.meter_changes import BadMeter, Rescaled
 from ecsim.engine.diagnosis.search import Search
 from ecsim.engine.diagnosis.standing import Standing
+from ecsim.engine.diagnosis.verdict import Verdict
 from ecsim.engine.estimation.fitting import Fitter
 from ecsim.engine.notes import Note, about
 from ecsim.models.arrays import Floats

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ecsim.engine.diagnosis.changes import BadMeter, Change
+from ecsim.engine.diagnosis.changes import Change
+from ecsim.engine.diagnosis.meter_changes import BadMeter
 from ecsim.engine.estimation.fitting import Estimate, Fitter
 from ecsim.models.arrays import Floats, Ints, Sparse
 

@@ -35,8 +35,8 @@ def rephasings(sites: Sites) -> list[Proposal]:
     linear, wiring = sites.linear, _Wiring(sites)
     effects = {change: linear.response(errors)[1] for change, errors in (*wiring.customers(), *wiring.meters())}
     drops = np.array([-effect @ (2 * linear.residuals + effect) for effect in effects.values()])
-    best = ((*list(effects.items())[k], float(drops[k])) for k in largest(drops, _BEST).tolist())
-    return [Rival(linear, effect).against(change, drop, effect) for change, effect, drop in best if drop > 0]
+    moves, best = list(effects.items()), largest(drops, _BEST)
+    return [Rival(linear, moves[k][1]).against(moves[k][0], drops[k], moves[k][1]) for k in best[drops[best] > 0]]
 
 
 class _Wiring:
@@ -134,7 +134,7 @@ class _Wiring:
     def _moved(self, meter: _Card, bus: int, branch: int, wire: str, keys: tuple[str, ...] = _COMPARED) -> Floats:
         errors = np.zeros(len(self.linear.root))
         nodes = [self.node[bus, each] for each in (meter.wire, wire)]
-        terminals = [self._terminal(bus, branch, each) for each in (meter.wire, wire)]
+        terminals = np.array([self._terminal(bus, branch, each) for each in (meter.wire, wire)])
         for key, row in self._rows(meter, keys).items():
             if read := QUANTITIES[key].measure:
                 before, after = measure(read, self.voltage[nodes], self.current[terminals])

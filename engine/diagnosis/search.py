@@ -12,10 +12,12 @@ import numpy as np
 from ecsim.engine.diagnosis import conventions
 from ecsim.engine.diagnosis.account import Account
 from ecsim.engine.diagnosis.baddata import WILD
-from ecsim.engine.diagnosis.changes import BadMeter, Change, Widened
+from ecsim.engine.diagnosis.changes import Change
 from ecsim.engine.diagnosis.linearised import Linearised, Proposal, largest
+from ecsim.engine.diagnosis.meter_changes import BadMeter, Widened
 from ecsim.engine.diagnosis.phases import rephasings
 from ecsim.engine.diagnosis.sites import Sites
+from ecsim.engine.diagnosis.widening import find_widening
 
 TIE = 5.0  # accounts whose costs are closer than this are about as good
 _STEPS, _METERS_IN_A_ROW, _FITS = 12, 3, 6  # the most: changes, bad meters with no other change between, fits in a step
@@ -25,8 +27,6 @@ _FORKS = 2  # changes that came second, from which the search starts again
 _CURVATURE = 0.15  # the share by which the linear problem can misjudge a wild error
 _SOUND = 2.0  # a mean squared residual that needs no explanation
 _MOST = 0.95  # of an excess in the objective
-_MEDIAN_SQUARE = 0.455  # of a normal variable
-_LEAST_FREEDOM, _LEAST_WIDENING, _OUTLIERS = 8, 1.3, 20  # to judge the deviations by; to report; to try in its place
 
 
 class Search:
@@ -90,7 +90,7 @@ class Search:
             return None
         if account.objective == np.inf and linear.objective < _SOUND * len(linear.residuals):
             return None  # the readings agree, and it is only the fit that has failed
-        widening, noisy = _widening(account, linear)
+        widening, noisy = find_widening(account, linear)
         proposals = self._proposals(account, linear)
         meters = _worst_meters(linear)
         groups = _conventions(account, linear, [*proposals, *meters])
@@ -217,7 +217,8 @@ def _may_match(
 
 def _worst_meters(linear: Linearised) -> list[Proposal]:
     """The worst one, and if its error is wild, those that cannot be told from it."""
-    order, squares, found = linear.network.circuit.readings.order[linear.reading], linear.squares, {}
+    order, squares = linear.network.circuit.readings.order[linear.reading], linear.squares
+    found: dict[int, Proposal] = {}
     for row in largest(squares, _TIED_METERS).tolist():
         if order[row] not in found and (not found or squares[row] > max(WILD**2, 0.98 * squares.max())):
             drop, _, blamed = linear.blame(linear.residuals, np.flatnonzero(order == order[row]))
@@ -245,18 +246,3 @@ def _conventions(account: Account, linear: Linearised, proposals: list[Proposal]
         for change in conventions.of_groups(snapshot, False)
     ]
     return [each for each in found if each.drop > max(linear.limit**2, linear.objective / 4)]
-
-
-def _widening(account: Account, linear: Linearised) -> tuple[Widened | None, bool]:
-    """The factor on every deviation, if the residuals are as noise of that size would leave them and a few bad meters
-    would explain them less well; and whether most of them are too large."""
-    squares, freedom = linear.squares[linear.redundancy > 0], linear.sensitivity.degrees_of_freedom
-    if freedom < _LEAST_FREEDOM or not account.ordinary or any(isinstance(c, Widened) for c in account.changes):
-        return None, False
-    mean, typical = linear.objective / freedom, float(np.median(squares)) / _MEDIAN_SQUARE
-    if mean < _LEAST_WIDENING**2 or not (squares.max() / linear.limit**2 < mean < 3 * typical):
-        return None, typical > 4 and squares.max() / typical < WILD**2
-    change = Widened(float(f"{np.sqrt(mean):.2g}"))
-    drop, price, _ = linear.blame(linear.residuals, largest(linear.squares, _OUTLIERS))
-    cheaper = freedom * (1 + np.log(mean)) + change.price(linear.limit) < linear.objective - drop + price
-    return change if cheaper else None, False

@@ -122,8 +122,8 @@ class Sites:
         if site >= self.count:
             node = int(self.zero[site - self.count])
             if not phasing or phasing.wire[node] in tuple(PHASES):
-                change = Injection(int(phasing.bus[node]), phasing.wire[node]) if phasing else Injection(node)
-                yield rival.against(change, most, lefts @ best)
+                load = Injection(int(phasing.bus[node]), phasing.wire[node]) if phasing else Injection(node)
+                yield rival.against(load, most, lefts @ best)
             return
         terminals = (network.buses + sites[:, None] + [0, self.count]).ravel()
         parts = network.voltage_probes(network.ends[sites].ravel()), network.current_probes(terminals)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
-from ecsim.engine.diagnosis.baddata import Verdict, is_quiet
+from ecsim.engine.diagnosis.verdict import Verdict, is_quiet
 from ecsim.engine.estimation.fitting import Fitter
 from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.estimation.weights import Measured

@@ -9,19 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ecsim.engine.diagnosis.changes import (
-    BadMeter,
-    BranchChange,
-    Injection,
-    InOhms,
-    Misstated,
-    Rephased,
-    Rescaled,
-    Status,
-    Widened,
-    card_of,
-)
+from ecsim.engine.diagnosis.changes import BranchChange, Injection, InOhms, Misstated, Rephased, Status, card_of
 from ecsim.engine.diagnosis.inquiry import ModelError
+from ecsim.engine.diagnosis.meter_changes import BadMeter, Rescaled, Widened
 from ecsim.models.errors import name_some
 from ecsim.models.nameplate import tap_factor
 from ecsim.netlist.circuit import Circuit
@@ -49,7 +39,7 @@ MARK = re.compile(r"\[(?:model error|mended): (\w+) (\S+) ([^\]]*?)(?: or ([^\]]
 def entry(error: ModelError) -> dict[str, Any]:
     """Its place in `model_errors`."""
     circuit, change = error.circuit, error.change
-    found = {"kind": change.kind, "element": change.element(circuit), "finding": finding(error)}
+    found: dict[str, Any] = {"kind": change.kind, "element": change.element(circuit), "finding": finding(error)}
     found |= {"alternatives": [rival.element(circuit) for rival in error.alternatives]}
     return found | {"values": likely_values(error), "cards": cards(error), "fixed": error.fixed}
 

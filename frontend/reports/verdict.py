@@ -61,11 +61,7 @@ def _single(outcome: Outcome) -> tuple[str, list[str], bool]:
     else:
         headline = f"No solution: the solver did not converge in {count(summary['iterations'], 'iteration')}."
     if solved:
-        low, high = np.nanargmin(vm), np.nanargmax(vm)
-        names = buses["name"]
-        details.append(
-            f"Voltages run from {vm[low]:.4f} p.u. at bus {names[low]} to {vm[high]:.4f} at bus {names[high]}."
-        )
+        details.append(operating.voltage_range(outcome))
     details += operating.sentences(outcome)
     doubtful = False
     if outcome.analysis == "se":

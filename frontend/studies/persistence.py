@@ -9,19 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ecsim.engine.diagnosis.changes import (
-    Change,
-    Injection,
-    InOhms,
-    Misstated,
-    Rephased,
-    Rescaled,
-    Status,
-    Widened,
-    written,
-)
+from ecsim.engine.diagnosis.changes import Change, Injection, InOhms, Misstated, Rephased, Status, written
 from ecsim.engine.diagnosis.conventions import group_members
 from ecsim.engine.diagnosis.inquiry import ModelError
+from ecsim.engine.diagnosis.meter_changes import Rescaled, Widened
 from ecsim.netlist.circuit import Circuit
 from ecsim.reports.model_errors import MARK, entry
 
