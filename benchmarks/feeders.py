@@ -118,6 +118,7 @@ def add_sensors(data, truth):
 
 def compare_snapshots(script, folder):
     from power_grid_model import PowerGridModel
+    from power_grid_model.errors import PowerGridError
     from power_grid_model.utils import json_deserialize
 
     data = as_pgm(script)
@@ -147,13 +148,18 @@ def compare_snapshots(script, folder):
             model.update(update_data=update)
             asked = {"symmetric": False, "calculation_method": method, "output_component_types": ["node"]}
             asked |= {"error_tolerance": 1e-6, "max_iterations": 100}  # rounding keeps it from its default of 1e-8
-            vm = model.calculate_state_estimation(**asked)["node"]["u_pu"]
+            try:
+                vm = model.calculate_state_estimation(**asked)["node"]["u_pu"]
+            except PowerGridError:
+                vm = np.nan
             result = time.process_time() - start, np.mean((vm - truth["node"]["u_pu"]) ** 2)
             found.setdefault(f"power-grid-model, {method}", []).append(result)
-    heading("A further snapshot", "Median (ms)", "RMS error of vm (p.u.)")
+    heading("A further snapshot", "Solved", "Median (ms)", "RMS error of vm (p.u.)")
     for name, results in found.items():
         seconds, errors = np.array(results[1:]).T
-        row(name, float(1e3 * np.median(seconds)), float(np.sqrt(errors.mean())))
+        solved = np.isfinite(errors)
+        figures = [1e3 * np.median(seconds[solved]), np.sqrt(errors[solved].mean())] if solved.any() else ["", ""]
+        row(name, f"{solved.sum()} of {SNAPSHOTS}", *figures)
 
 
 def main(*scripts):
