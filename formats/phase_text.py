@@ -51,7 +51,7 @@ def line_keys(impedance: Complexes, shunt: Complexes, per: str = "") -> str:
 
 
 def ohms(impedance: complex, suffix: str = "") -> str:
-    found = cleaned(np.array(impedance))
+    found = cleaned(np.array(impedance)).item()
     return f"r{suffix}={number(found.real)}ohm x{suffix}={number(found.imag)}ohm"
 
 

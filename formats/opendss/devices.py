@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecsim.formats.opendss.lines import has_wires, opened
+from ecsim.formats.opendss.conductors import opened
+from ecsim.formats.opendss.lines import has_wires
 from ecsim.formats.opendss.sheet import Element, Sheet, cards_of, connection, leg_kv, legs_of, rated
 from ecsim.formats.phase_text import number, ohms
 from ecsim.models.arrays import Complexes
@@ -58,7 +59,7 @@ def _power(kva: complex) -> str:
 
 def _across(sheet: Sheet, bus: str, legs: list[str]) -> Complexes:
     """In kV, as OpenDSS solved it."""
-    return np.array([sheet.volts.get((bus, start), 0j) - sheet.volts.get((bus, end), 0j) for start, end in legs])
+    return np.array([sheet.volts.get((bus, leg[0]), 0j) - sheet.volts.get((bus, leg[1]), 0j) for leg in legs])
 
 
 def add_loads(sheet: Sheet) -> None:
@@ -122,10 +123,10 @@ def _add_solved(sheet: Sheet, letter: str, unit: Element, legs: list[str]) -> No
     """One card if its legs share the power evenly, and otherwise one for each."""
     bus, wires = unit.terminals[0].bus, unit.terminals[0].wires
     legs = [leg for leg in legs if leg[0] != leg[1]]
-    volts, currents = _across(sheet, bus, legs), np.array(unit["currents"]).view(complex)[: len(wires)]
+    volts, currents = _across(sheet, bus, legs), np.array(unit["currents"], float).view(complex)[: len(wires)]
     named = sorted(set(wires) - {EARTH})
     drawn = np.array([[wire == each for each in wires] for wire in named]) @ currents
-    incidence = np.array([[(wire == start) - (wire == end) for start, end in legs] for wire in named], float)
+    incidence = np.array([[(wire == leg[0]) - (wire == leg[1]) for leg in legs] for wire in named], np.float64)
     powers = volts * (np.linalg.pinv(incidence) @ drawn).conj()
     even = np.divide(powers.mean(), volts, out=np.zeros_like(volts), where=volts != 0).conj()
     evenly = np.abs(incidence @ even - drawn).max(initial=0) <= _EVEN * np.abs(drawn).max(initial=0) + 1e-9

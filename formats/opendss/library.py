@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -42,6 +43,12 @@ def settle(script: Script, path: Path) -> dict[str, Any]:
     if failure or "error" in found:
         reached = len(output) - len(answer) - 1
         source, line = script.places[reached] if 0 <= reached < len(script.places) else (None, 0)
-        message = failure or "OpenDSS says: " + " ".join(printable(found["error"]).split())
+        message = failure or "OpenDSS says: " + _gist(found["error"])
         raise InputError.of(message, source.position(line) if source else Position(str(path)))
     return found
+
+
+def _gist(error: str) -> str:
+    """Without the frame around it, and the rewritten command that it quotes."""
+    described = re.search(r"(?s)Error Description:(.*?)Probable Cause:", error)
+    return " ".join(printable(described[1] if described else error).split())

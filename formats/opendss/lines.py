@@ -10,7 +10,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ecsim.formats.opendss.sheet import Element, Sheet, Terminal, cards_of, connection, leg_kv, rated
+from ecsim.formats.opendss.conductors import opened, stray_wires, without
+from ecsim.formats.opendss.sheet import Element, Sheet, cards_of, connection, leg_kv, rated
 from ecsim.formats.phase_text import NOISE, SAME, cleaned, line_keys, number
 from ecsim.models.arrays import Complexes
 from ecsim.models.card import LENGTHS
@@ -23,27 +24,6 @@ _LONGER = {"ft": "mi", "m": "km"}
 _IDEAL = 1e-7  # ohms per kV squared, below which a line is a switch: it drops 1e-7 p.u. for each MVA
 _STATES_400 = re.compile(r"normamps=\W?400\b")
 _INSULATION = "r=1e12ohm"
-
-
-def opened(sheet: Sheet, element: Element) -> Element:
-    """An end with open conductors moves to a bus of its own, behind a switch for those and one for the others."""
-    if "open" not in element.data:
-        return element
-    terminals = list(element.terminals)
-    cut = [[wire for wire, gap in zip(end.wires, gaps) if gap] for end, gaps in zip(terminals, element["open"])]
-    charged = element.kind == "transformer" or (any(element.data.get("c", ())) and not element["isswitch"])
-    whole = [len(wires) >= element["phases"] for wires in cut]
-    if all(whole) or (any(whole) and not charged):
-        return replace(element, data=element.data | {"on": False})
-    for k, end in enumerate(element.terminals):
-        if gaps := "".join(wire for wire in WIRES if wire in cut[k]):
-            terminals[k] = Terminal(sheet.new_bus(f"{element.name}_end{k + 1}", end.bus), end.wires)
-            closed = "".join(wire for wire in WIRES if wire in end.wires and wire not in gaps)
-            for wires in filter(None, (gaps, closed)):
-                sheet.add("S", element, end.bus, terminals[k].bus, f"ph={wires}", suffix=wires, on=wires == closed)
-            for bus in (end.bus, terminals[k].bus):
-                sheet.wired[bus].update(end.wires)
-    return replace(element, terminals=terminals)
 
 
 def _ends(sheet: Sheet, element: Element) -> list[str] | None:
@@ -69,7 +49,8 @@ def add_lines(sheet: Sheet) -> None:
     # OpenDSS gives every line 400 A, which is a rating only where the script says so.
     stated = any(_STATES_400.search(command) for command in sheet.script.commands)
     unrated = (-1, 0) if stated else (-1, 0, 400)
-    for line in (opened(sheet, element) for element in sheet.elements("line")):
+    strays = stray_wires(sheet)
+    for line in (opened(sheet, kept) for each in sheet.elements("line") if (kept := without(sheet, each, strays))):
         if not (ends := _ends(sheet, line)):
             add_shunt(sheet, line)
             continue

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ecsim.formats.opendss.lines import add_admittance, opened
+from ecsim.formats.opendss.conductors import opened
+from ecsim.formats.opendss.lines import add_admittance
 from ecsim.formats.opendss.sheet import Element, Sheet, cards_of, connection, leg_kv, legs_of, rated
 from ecsim.formats.phase_text import number
 from ecsim.models.phases.wires import EARTH, PHASES, span
@@ -131,7 +132,8 @@ def _is_centre_tapped(unit: Element, sides: list[Winding]) -> bool:
     if len(sides) != 3 or unit["phases"] != 1:
         return False
     _, one, other = sides
-    (start, joint), (centre, end), (to_one, to_other, between) = one.legs[0], other.legs[0], unit["xscarray"]
+    start, joint, centre, end = tuple(one.legs[0] + other.legs[0])
+    to_one, to_other, between = unit["xscarray"]
     equal = (one.bus, one.kv, one.tap, one.r, to_one) == (other.bus, other.kv, other.tap, other.r, to_other)
     in_series = joint == centre and joint not in PHASES and start != end and {start, end} <= set(PHASES)
     return equal and in_series and 0 < between < 4 * to_one

@@ -34,7 +34,8 @@ def step_table(outcomes: Sequence[Outcome]) -> Columns:
     """A row for each result: its step, its status, and what `.print` asks for or else its voltage range."""
     rows = []
     for outcome in outcomes:
-        low, high = (outcome.tables["buses"].get(key, outcome.tables["buses"]["vm"]) for key in ("vm_min", "vm_max"))
+        buses = outcome.tables["buses"]
+        low, high = (buses[key if key in buses else "vm"] for key in ("vm_min", "vm_max"))
         values = outcome.summary.get("print") or {"lowest vm": np.fmin.reduce(low), "highest vm": np.fmax.reduce(high)}
         rows.append({**outcome.step, "analysis": outcome.analysis, "status": outcome.status, **values})
     return {key: [row.get(key, math.nan) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)}

@@ -33,7 +33,9 @@ def shown_voltage(buses: Columns) -> Floats:
     """Of a bus with several phases, the one furthest from nominal."""
     if "phases" not in buses:
         return buses["vm"]
-    return np.where(1 - buses["vm_min"] > buses["vm_max"] - 1, buses["vm_min"], buses["vm_max"])
+    low: Floats = buses["vm_min"]
+    high: Floats = buses["vm_max"]
+    return np.where(1 - low > high - 1, low, high)
 
 
 def colourings(outcome: Outcome) -> dict[str, Colouring]:

@@ -144,6 +144,15 @@ def test_each_kind_of_element(tmp_path, name):
         assert all(words in written for words in ("group=split", "group=Dyn11", "step=0.625% pos="))
 
 
+def test_wires_that_no_source_reaches_are_left_out(tmp_path):
+    text = HEAD + "new line.one m.2 p.2 phases=1\nnew line.three p q\nnew load.q 1 q.2 7.2 300\n"
+    (path := tmp_path / "test.dss").write_text(text)
+    circuit = ecsim.convert(path)
+    fed = {node: kv for node, kv in solved_by_opendss(text).items() if abs(kv) > 5}
+    assert distance(circuit, fed) < 1e-6
+    assert [w.message for w in circuit.warnings] == ["line three: its conductors that no source can reach are left out"]
+
+
 @needs_data
 @pytest.mark.parametrize("script", ["ieee13/as_published/IEEE13Nodeckt.dss", "ieee37/master.dss", "ieee123/frozen.dss"])
 def test_published_feeders(script):
