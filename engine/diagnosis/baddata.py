@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import bdtrc
 
-from ecsim.engine.diagnosis.verdict import Verdict, threshold
+from ecsim.engine.diagnosis.verdict import Verdict, is_quiet, threshold
 from ecsim.engine.estimation.fitting import Estimate, Fitter
 from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.estimation.robust import huber
@@ -41,7 +41,7 @@ class Screen:
         """`first` is the fit of all readings."""
         none = np.zeros(len(self.present), bool)
         verdict = Verdict(first, none.copy(), none.copy())
-        if robust or not first.fit.converged or self._distorted(first):
+        if robust or not first.fit.converged or self._distorted(verdict):
             state, outliers = huber(self.fitter, self._whole, self.measured, self.limit)
             self._refit(verdict, outliers, state)
         cleared, needed = none.copy(), none.copy()
@@ -66,12 +66,18 @@ class Screen:
             verdict.doubted = []
         return verdict
 
-    def _distorted(self, first: Estimate) -> bool:
+    def _distorted(self, verdict: Verdict) -> bool:
+        """Whether a reading is wild, and leaving that one out does not settle it. Huber's estimate is slower, and one
+        reading that is far more exact than the rest can drag it along too."""
+        first, reading = verdict.cleaned, verdict.cleaned.structure.rows.reading
         squares = self.fitter.sensitivity(first).normalized ** 2
         scores = self._scores(first, squares, np.arange(len(squares)))
-        return bool(scores.max(initial=0.0) > WILD**2 and np.argmax(scores) < len(first.structure.rows.reading))
+        if not (scores.max(initial=0.0) > WILD**2 and np.argmax(scores) < len(reading)):
+            return False
+        self._refit(verdict, np.arange(len(self.present)) == reading[np.argmax(scores)], None)
+        return not is_quiet(self.fitter, verdict.cleaned, self.limit)
 
-    def _refit(self, verdict: Verdict, removed: Mask, near: Floats) -> None:
+    def _refit(self, verdict: Verdict, removed: Mask, near: Floats | None) -> None:
         """Fits without `removed`, but keeps any of them that observability turns out to need."""
         ends = self.network.ends
         for reach in range(3):

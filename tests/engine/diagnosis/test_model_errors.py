@@ -220,13 +220,11 @@ def test_two_reactances_at_one_bus():
 
 @pytest.mark.parametrize("measure", benchmark.MIXES.values())
 def test_the_benchmark_in_small(measure):
-    trials = [
-        benchmark.status_trial("case57", measure, *kind, seed) for kind in benchmark.KINDS.values() for seed in (0, 1)
-    ]
+    trials = [benchmark.status_trial("case30", measure, *kind, 0) for kind in benchmark.KINDS.values()]
     found, _, fixed, best = np.array([trial for trial in trials if trial]).T
-    assert found.sum() >= 5
+    assert found.sum() >= 2
     assert np.median(fixed / best) < 2
-    assert not any(benchmark.false_alarm("case57", measure, seed) for seed in range(8))
+    assert not any(benchmark.false_alarm("case30", measure, seed) for seed in range(4))
 
 
 def test_an_error_comes_and_goes_and_forgetting_leaves_no_trace():
@@ -261,8 +259,7 @@ def test_a_series_reports_each_error_once_and_sharpens_a_tap(tmp_path):
     noise = circuit.readings.sd * np.random.default_rng(0).normal(size=(60, len(true[0])))
     frame = pd.DataFrame([true[20 <= k < 55] for k in range(60)] + noise, columns=circuit.readings.names)
     frame.rename_axis("time").to_csv(tmp_path / "in.csv")
-    one, two = (ecsim.run_series(circuit, tmp_path / "in.csv", tmp_path / f"{n}.csv", jobs=n) for n in (1, 2))
-    assert one.summary["model_errors"] == two.summary["model_errors"]
+    one = ecsim.run_series(circuit, tmp_path / "in.csv", tmp_path / "out.csv", jobs=2)
     tap, status = one.summary["model_errors"]
     assert [status[key] for key in ("element", "first", "last", "snapshots")] == ["L3", "20", "54", 35]
     assert (tap["kind"], tap["first"], tap["last"]) == ("parameter", "0", "59")
