@@ -63,8 +63,8 @@ class Fitter:
     def gain(self) -> Gain:
         network, sums = self.network, Totals.of(self.network).terminals
         flows = self.terminal[~network.circuit.readings.of(*VOLTAGE_KEYS)]
-        forecast = np.arange(network.buses if self.options.forecasts else 0)
-        return Gain(gain_pattern(network, np.concatenate([flows, forecast]), sums))
+        assumed = np.arange(network.buses if self.options.forecasts or network.coupling else 0)
+        return Gain(gain_pattern(network, np.concatenate([flows, assumed]), sums))
 
     def forget(self) -> None:
         """Makes the next fit independent of the earlier ones, to the last bit."""

@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from ecsim.engine.estimation.circuitry import CURRENT_ALONG, Circuitry, across, along, tie_deviations
+from ecsim.engine.estimation.circuitry import CURRENT_ALONG, Circuitry, across, along
 from ecsim.engine.estimation.pairing import Pairing
+from ecsim.engine.estimation.prior import Prior
 from ecsim.engine.estimation.weights import FLOW_KEYS, Measured
 from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel
@@ -20,7 +21,6 @@ from ecsim.models.phases.devices import SUMMED
 from ecsim.netlist.readings import QUANTITIES
 
 _DIRECT = ("im", "vm", "vr", "vi", "ir", "ii", "p", "q", "g", "b")  # im comes first: see `magnitudes`
-_PRIOR_VM, _PRIOR_DROP = 0.02, 0.05  # deviations of a voltage from the usual one, and of that across a branch
 _FAINT = 100.0  # a current below so many times its resolution has no angle
 
 
@@ -29,8 +29,7 @@ class ReadingRows:
     current and smooth at zero. Either one alone is used as it is.
 
     `reading` gives the reading behind each of the first rows, and `circuitry` holds the next. Then come the even
-    splits and the forecasts. The last are a prior for the `weak` buses: an ordinary voltage, and little current in
-    their branches.
+    splits and the forecasts. The last are a prior for the `weak` buses.
     """
 
     def __init__(self, pairing: Pairing, chosen: Mask, weak: Mask | None = None) -> None:
@@ -65,17 +64,13 @@ class ReadingRows:
         assumed = [summed(network, part, splits.legs[splits.total]) for part in (rtu.p, rtu.q)]
         for part, buses in zip((rtu.p, rtu.q), self._forecast):
             assumed.append(Block(Kernel(part), network.meter_probes(np.flatnonzero(buses))))
-        self._weak, self._ties = none, none
-        if weak is not None:
-            self._weak = np.flatnonzero(weak & ~network.neutral)
-            self._ties = np.flatnonzero(network.live & weak[network.ends].any(axis=1) & (network.ends >= 0).all(axis=1))
-        prior = [Block(Kernel(pmu.vm), network.meter_probes(self._weak))]
-        prior += [Block(Kernel(part), network.meter_probes(network.buses + self._ties)) for part in (pmu.ir, pmu.ii)]
+        self._prior = None if weak is None else Prior(pairing, weak)
+        prior = self._prior.blocks if self._prior else []
         self.equations = Equations(network, blocks + self.circuitry.blocks + assumed + prior)
         flows = readings.of(*FLOW_KEYS) | (readings.of("phi", "pf", "ia") & (partner >= 0))
         own = np.where(flows[self.reading], network.typical_strength, 1.0)
-        loose, tied = (np.full(k, network.typical_strength) for k in (sum(map(len, assumed)), 2 * len(self._ties)))
-        self._units = np.concatenate([own, self.circuitry.units, loose, np.ones(len(self._weak)), tied])
+        loose = np.full(sum(map(len, assumed)), network.typical_strength)
+        self._units = np.concatenate([own, self.circuitry.units, loose, self._prior.units if self._prior else []])
 
     def load(self, measured: Measured, prior_width: float = 1.0) -> Problem:
         value, sd, partner, network = measured.value, measured.sd, self.pairing.partner, self.pairing.network
@@ -96,10 +91,9 @@ class ReadingRows:
         sds += [sd[self._totals], self.circuitry.sd, uneven, forecasts.sd[self._forecast]]
         data += [*self._weights, *self.circuitry.data, *[()] * (len(self.circuitry.blocks) - len(self.circuitry.data))]
         data += [tuple(splits.weights.T.copy())] * 2
-        if len(self._weak):
-            targets += [np.full(len(self._weak), self.pairing.usual_vm(value)), np.zeros(2 * len(self._ties))]
-            tie_sd = tie_deviations(network, self._ties, prior_width * _PRIOR_DROP)
-            sds += [np.full(len(self._weak), prior_width * _PRIOR_VM), tie_sd, tie_sd]
+        if self._prior:
+            prior = self._prior.load(measured, prior_width)
+            targets, sds = [*targets, prior[0]], [*sds, prior[1]]
         target = np.concatenate(targets)
         curvature = partial(self._curvature, target) if self._magnitudes.stop else None
         return Problem(network, self.equations, data, target, np.concatenate(sds), self._units, curvature)

@@ -1,0 +1,48 @@
+"""A weak prior for the buses that the readings determine poorly. It leads a fit to its most plausible minimum."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ecsim.engine.estimation.assumptions import Forecasts
+from ecsim.engine.estimation.circuitry import tie_deviations
+from ecsim.engine.estimation.pairing import Pairing
+from ecsim.engine.estimation.weights import FLOW_KEYS, Measured
+from ecsim.engine.mna.kernels import Block, Kernel
+from ecsim.models import pmu
+from ecsim.models.arrays import Floats, Mask
+
+_VM, _DROP = 0.02, 0.05  # deviations of a voltage from the usual one, and of that across a branch
+
+
+class Prior:
+    """An ordinary voltage at the `weak` buses, and little current in their branches.
+
+    Along a feeder's thousands of wires that would outweigh the meters. There it is an ordinary voltage at the source,
+    and no more current into each unread load than its card, or else the flows that are read, make likely.
+    """
+
+    def __init__(self, pairing: Pairing, weak: Mask) -> None:
+        self.pairing, network = pairing, pairing.network
+        if network.coupling:
+            source = np.isin(np.arange(network.buses), network.circuit.tables["V"].nodes)
+            self._buses = np.flatnonzero(weak & ~network.neutral & (source | ~network.in_island_with(source)))
+            self._terminals = np.flatnonzero(weak & ~pairing.known_injections & ~source)
+            self._stated = np.fmax(*Forecasts.of(network, 1.0 * weak.any()).sd)[self._terminals]
+        else:
+            ties = network.live & weak[network.ends].any(axis=1) & (network.ends >= 0).all(axis=1)
+            self._buses, self._terminals = np.flatnonzero(weak), network.buses + np.flatnonzero(ties)
+            self._stated = tie_deviations(network, np.flatnonzero(ties), _DROP)
+        self.blocks = [Block(Kernel(pmu.vm), network.meter_probes(self._buses))]
+        self.blocks += [Block(Kernel(part), network.meter_probes(self._terminals)) for part in (pmu.ir, pmu.ii)]
+        self.units = np.repeat([1.0, network.typical_strength], [len(self._buses), 2 * len(self._terminals)])
+
+    def load(self, measured: Measured, width: float) -> tuple[Floats, Floats]:
+        """Its rows' targets and deviations."""
+        pairing, currents = self.pairing, self._stated
+        if np.isnan(currents).any():
+            flows = np.abs(measured.value[pairing.present & pairing.readings.of(*FLOW_KEYS)])
+            usual = np.quantile(flows[flows > 0], 0.75) if flows.any() else _DROP * pairing.network.typical_strength
+            currents = np.nan_to_num(currents, nan=usual)
+        target = np.repeat([pairing.usual_vm(measured.value), 0.0], [len(self._buses), 2 * len(currents)])
+        return target, width * np.concatenate([np.full(len(self._buses), _VM), currents, currents])
