@@ -49,7 +49,18 @@ class Coupling:
         """The conductors, but for return wires, of the cards that have a chosen one."""
         return np.isin(self.phasing.card, self.phasing.card[chosen]) & ~self.returns
 
-    def admittance(self, scale: Floats, added: Floats | None = None) -> Sparse:
+    def probes(self, ends: Ints, scale: Floats, unknowns: Ints, width: int) -> tuple[Sparse, list[Sparse]]:
+        """From the state's `width` phasors to the terminals' currents, and to the voltages and the currents that the
+        explicit conductors' stamps see. Those have their j at `unknowns`, and the others -1 there."""
+        across, explicit = self._across(ends, width), np.flatnonzero(unknowns >= 0)
+        own = self._admittance(scale) @ across + incidence(unknowns, width)
+        return self._terminals(own, across).tocoo(), [(across - self.phasing.series @ own)[explicit], own[explicit]]
+
+    def between_nodes(self, typical: float) -> Sparse:
+        """The admittances that belong to no conductor, with each anchor as strong as a `typical` branch."""
+        return self.phasing.shunts + typical * self.phasing.anchors
+
+    def _admittance(self, scale: Floats, added: Floats | None = None) -> Sparse:
         """From the ends' voltages u to the conductors' own currents j, times each one's `scale`, which is 0 where they
         have no such form. `added` is a further impedance in each."""
         count, entries = len(scale), [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex))]
@@ -68,26 +79,25 @@ class Coupling:
         rows, columns, values = (np.concatenate(part) for part in zip(*entries))
         return sparse.csr_array((values, (rows, columns)), (2 * count, 2 * count))
 
-    def across(self, ends: Ints, width: int) -> Sparse:
+    def _across(self, ends: Ints, width: int) -> Sparse:
         """From the state's phasors to u, for conductors with these nodes."""
         return sparse.csr_array(self.phasing.connection.conj().T) @ incidence(ends.T.ravel(), width)
 
-    def terminals(self, own: Sparse, across: Sparse) -> Sparse:
+    def _terminals(self, own: Sparse, across: Sparse) -> Sparse:
         """From the same to the terminals' currents, given the matrices for j and for u."""
         live = sparse.diags_array(np.tile(self.circuit.branches.live, 2) * 1.0)
         return self.phasing.connection @ (own + live @ self.phasing.shunt @ across)
 
-    def no_load(self, shunts: Sparse, typical: float, island: Ints) -> Complexes:
+    def no_load(self, shunt: Complexes, typical: float, island: Ints) -> Complexes:
         """The voltages that the sources give with nothing drawn: one linear solve, which gets every winding's shift
         right. An island with no source has nominal voltages at its first bus."""
         circuit, phasing, count = self.circuit, self.phasing, len(island)
         branches, sources = circuit.branches, circuit.tables["V"]
         added = (self.impedance < _LEAST_IMPEDANCE / typical) * _LEAST_IMPEDANCE / typical
-        across = self.across(branches.nodes, count)
-        currents = self.terminals(self.admittance(branches.live * 1.0, added) @ across, across)
-        nodal = (
-            incidence(branches.nodes.T.ravel(), count).T @ currents + shunts + _LEAK * typical * sparse.eye_array(count)
-        )
+        across = self._across(branches.nodes, count)
+        currents = self._terminals(self._admittance(branches.live * 1.0, added) @ across, across)
+        nodal = incidence(branches.nodes.T.ravel(), count).T @ currents + self.between_nodes(typical)
+        nodal += sparse.diags_array(shunt + _LEAK * typical)
         leader = np.unique(island, return_index=True)[1][island]
         held = ~np.isin(island, island[sources.nodes]) & (phasing.bus == phasing.bus[leader]) & phasing.outer
         held[leader[~np.isin(island, island[held]) & ~np.isin(island, island[sources.nodes])]] = True

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ecsim.engine.mna.coupling import Coupling, incidence
+from ecsim.engine.mna.coupling import Coupling
 from ecsim.engine.mna.kernels import Block, split
+from ecsim.engine.mna.parameters import Parameter, lay_out
+from ecsim.engine.mna.parameters import uncertain_parameters as uncertain_parameters
 from ecsim.engine.mna.stamps import branch_laws, law_kernel, shunt_admittances, shunt_law_kernel
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ecsim.models.card import BranchCard, Card, ShuntCard
@@ -23,37 +24,6 @@ _STIFF_MVA, _STIFF_RATIO = 1e8, 1e6
 _STIFF_FEEDER = 100.0  # that ratio for an estimate in three phases, whose normal equations have no accuracy to spare
 _LOW = 0.3  # p.u. at no load, below which a node is a neutral or a dead phase
 _CURRENT_STEP = 0.01  # a step in a current counts as this share of the voltage that drives it through a typical branch
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """A parameter to estimate, with the value and deviation on its card, which is a `row` of the table `letter`."""
-
-    element: str
-    letter: str
-    row: int
-    key: str
-    value: float
-    sd: float
-
-    @property
-    def name(self) -> str:
-        return f"{self.element}.{self.key}"
-
-
-def uncertain_parameters(circuit: Circuit) -> list[Parameter]:
-    """In three phases, the conductors of a card share the parameter of the first."""
-    circuit, found = lowered(circuit), []
-    for card, table in (*circuit.cards(BranchCard), *circuit.cards(ShuntCard)):
-        names, first = table.names, np.ones(len(table), bool)
-        if circuit.phasing and isinstance(card, BranchCard) and table.spreads:
-            names = [name.rpartition(".")[0] for name in names]
-            first = np.diff(circuit.phasing.card[circuit.branches.rows[card.letter]], prepend=-1) != 0
-        for key, spread in table.spreads.items():
-            values, sd = table.values[key], spread.deviation(table.values[key])
-            rows = np.flatnonzero((sd > 0) & circuit.live(table) & first).tolist()
-            found += [Parameter(names[row], card.letter, row, key, values[row], sd[row]) for row in rows]
-    return sorted(found, key=lambda parameter: circuit.tables[parameter.letter].order[parameter.row])
 
 
 def components(n: int, ends: Ints) -> Ints:
@@ -93,7 +63,7 @@ class Network:
         branches = circuit.branches
         self.buses, self.live = len(circuit.buses), branches.live
         self.terminal_bus: Ints = np.concatenate([np.arange(self.buses), *branches.nodes.T])
-        moved = np.zeros(0, int) if moved is None else moved
+        self._moved = moved = np.zeros(0, int) if moved is None else moved
         self.nodes = self.buses + len(moved)
         terminal_node = self.terminal_bus.copy()
         terminal_node[moved] = np.arange(self.buses, self.nodes)
@@ -139,7 +109,8 @@ class Network:
         self.size = self.first_parameter + len(self.parameters)
         self._first_inner = self.nodes + 1 + len(self.terminal_bus) + len(self._shunt_buses)
         self.phasors = self._first_inner + (4 * int(self.explicit.sum()) if coupling else 0)
-        self.offset, self._card_probes, self.parameter_probes = self._lay_out_parameters()
+        laid_out = lay_out(circuit, self.parameters, self._explicit_rows, 2 * self.phasors)
+        self.offset, self._card_probes, self.parameter_probes = laid_out
         self.probes = self._assemble()
         self.idle: Mask = np.zeros(self.nodes, bool)  # these two are set by `condensed`
         self.expansion: Sparse = None
@@ -185,38 +156,10 @@ class Network:
         width, explicit = self.first_parameter // 2, np.tile(self.explicit, 2)
         unknowns = np.full(len(explicit), -1)
         unknowns[explicit] = np.concatenate([self.current_unknowns(0), self.current_unknowns(1)])
-        across = coupling.across(self.ends, width)
-        own = coupling.admittance(self._scale) @ across + incidence(unknowns, width)
-        currents, shunts = coupling.terminals(own, across).tocoo(), self._between_nodes.tocoo()
-        index = self.nodes + 1 + shunts.row, shunts.col
-        further = [sparse.csr_array((-shunts.data, index), (self._first_inner, width))]
-        further += [part[np.flatnonzero(explicit)] for part in (across - coupling.phasing.series @ own, own)]
-        return [(self.buses + currents.row, currents.col, currents.data)], sparse.vstack(further, format="csr")
-
-    @property
-    def _between_nodes(self) -> Sparse:
-        assert self.circuit.phasing
-        return self.circuit.phasing.shunts + self.typical_strength * self.circuit.phasing.anchors
-
-    def _lay_out_parameters(self) -> tuple[Floats, dict[str, Ints], Ints]:
-        """The probes' constant part; by card, the probes of its explicit elements' parameters; and those of the
-        uncertain ones."""
-        constants, by_card = [np.zeros(2 * self.phasors)], {}
-        for card, table in (*self.circuit.cards(BranchCard), *self.circuit.cards(ShuntCard)):
-            chosen = np.flatnonzero(self._explicit_rows[card.letter])
-            shape = len(card.params), len(chosen)
-            by_card[card.letter] = sum(map(len, constants)) + np.arange(shape[0] * shape[1]).reshape(shape)
-            constants += [table.values[key][chosen] for key in card.by_key]
-        offset = np.concatenate(constants)
-        uncertain = np.zeros(len(self.parameters), int)
-        for k, parameter in enumerate(self.parameters):
-            key = list(self.circuit.tables[parameter.letter].card.by_key).index(parameter.key)
-            chosen, probes = self._explicit_rows[parameter.letter], by_card[parameter.letter][key]
-            uncertain[k] = probes[chosen[: parameter.row].sum()]
-            if self.coupling and (rows := self.circuit.branches.rows.get(parameter.letter)) is not None:
-                probes[self.coupling.first[rows[chosen]] == rows[parameter.row]] = uncertain[k]
-        offset[uncertain] = 0.0
-        return offset, by_card, uncertain
+        currents, inner = coupling.probes(self.ends, self._scale, unknowns, width)
+        shunts = coupling.between_nodes(self.typical_strength).tocoo()
+        drawn = sparse.csr_array((-shunts.data, (self.nodes + 1 + shunts.row, shunts.col)), (self._first_inner, width))
+        return [(self.buses + currents.row, currents.col, currents.data)], sparse.vstack([drawn, *inner], format="csr")
 
     def end_terminals(self, end: int) -> Ints:
         return self.buses + end * len(self.live) + np.arange(len(self.live))
@@ -262,11 +205,8 @@ class Network:
         """The ordinary voltage of each node: 1, or in three phases that at no load."""
         if not self.coupling:
             return np.ones(self.nodes, complex)
-        shunts = self._between_nodes + sparse.diags_array(self.shunt)
-        found = np.append(self.coupling.no_load(shunts, self.typical_strength, self.island), 0)
-        level = np.zeros(self.nodes + 1, complex)
-        level[: self.buses], level[self.ends] = found[:-1], found[self.circuit.branches.nodes]
-        return level[:-1]
+        found = self.coupling.no_load(self.shunt, self.typical_strength, self.island)
+        return np.append(found, found[self.terminal_bus[self._moved]])
 
     @cached_property
     def neutral(self) -> Mask:

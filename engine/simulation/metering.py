@@ -12,7 +12,7 @@ from ecsim.engine.powerflow.demands import gather_demands
 from ecsim.engine.powerflow.newton import power_flow
 from ecsim.engine.simulation.feeder_meters import VOLTAGE_SHARE, with_feeder_meters
 from ecsim.engine.simulation.noise import draw, true_readings, with_values
-from ecsim.models.arrays import Ints, Mask
+from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.card import DeviceCard, MeterCard
 from ecsim.models.errors import Diagnostic, InputError, did_you_mean, name_some
 from ecsim.netlist.circuit import Circuit
@@ -90,9 +90,17 @@ def add_meters(circuit: Circuit, recipe: Recipe) -> Circuit:
     sd = np.where(blank.readings.of("phi"), _ANGLE_NOISE, blank.readings.deviations(true))
     values = draw(blank, true, recipe.noise, noise, sd)
     if recipe.noise != "none":
-        values = np.array([float(f"{value:.9g}") for value in values * blank.reading_factors]) / blank.reading_factors
+        values = _rounded(blank, values)
     comment = "Meters: " + " ".join(f"{key}={value}" for key, value in vars(recipe).items() if value is not None)
     return replace(with_values(blank, values), comments=(*circuit.comments, comment))
+
+
+def _rounded(circuit: Circuit, values: Floats) -> Floats:
+    """To nine digits in each reading's own unit, converted back as the netlist's reader would."""
+    readings, factors = circuit.readings, circuit.reading_factors
+    found = np.array([float(f"{value:.9g}") for value in (values * factors).tolist()])
+    powers = np.isin(readings.units, ("kW", "kVAr"))
+    return np.where(powers, found * 1e-3 / circuit.base_mva, found / factors)
 
 
 def _place(circuit: Circuit, recipe: Recipe, random: np.random.Generator) -> Circuit:

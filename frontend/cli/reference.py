@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ecsim.models import CARDS, three_winding
+from ecsim.models import CARDS, phases, three_winding
 from ecsim.models.card import Card, Dimension, MeterCard, Param
 from ecsim.models.errors import InputError
 from ecsim.netlist.options import DECLARED
@@ -56,6 +56,17 @@ def _section(card: Card) -> str:
     return "\n\n".join(parts)
 
 
+def _phases() -> str:
+    """What each card takes beyond, or in place of, the balanced one's keys."""
+    parts = ["## Three phases", "With `.phases 3`, the cards take these keys too."]
+    for letter, card in phases.CARDS.items():
+        plain = CARDS[letter]
+        own = [param for key, param in card.numbers.items() if plain.numbers.get(key) != param]
+        parts += [f"### {letter}: {card.name}", f"    {card.example}", *[card.doc] * (card.doc != plain.doc)]
+        parts.append(_table([["Key", "Meaning", "Units", "Default", "Limits"], *map(_row, own)]))
+    return "\n\n".join(parts)
+
+
 def _options() -> str:
     rows = [["Key", "Default", "Meaning"]]
     for key, entry in DECLARED.items():
@@ -69,7 +80,11 @@ def _options() -> str:
 def reference(letter: str | None = None) -> str:
     cards = [*CARDS.values()]
     cards.insert(cards.index(CARDS["T"]) + 1, three_winding.CARD)
-    sections = {card.letter: _section(card) for card in cards} | {"X": _SUBCIRCUIT, "OPTIONS": _options()}
+    sections = {card.letter: _section(card) for card in cards} | {
+        "X": _SUBCIRCUIT,
+        "PHASES": _phases(),
+        "OPTIONS": _options(),
+    }
     if letter is None:
         return "\n\n".join(sections.values())
     names = {card.name.upper(): key for key, card in CARDS.items()}
