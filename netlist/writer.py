@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
-from itertools import chain
+from itertools import chain, count
 from typing import NamedTuple
 
 import numpy as np
@@ -93,11 +93,32 @@ def _truth_lines(circuit: Circuit) -> list[str]:
 def _card_lines(circuit: Circuit) -> list[str]:
     tables = [table for _, table in circuit.cards(Card)]
     lines: list[str] = []
+    models: list[str] = []
     for table in tables:
+        keys = card_keys(circuit, table)
+        if "per" in keys:
+            keys, models = _with_line_models(table, keys)
         labels = [f" ; {one_line(label)}" if label else "" for label in table.note("label").tolist()]
-        lines += map("".join, zip(card_starts(circuit, table), *card_keys(circuit, table).values(), labels))
+        lines += map("".join, zip(card_starts(circuit, table), *keys.values(), labels))
     order = np.concatenate([np.zeros(0, int), *(table.order for table in tables)])
-    return [lines[k] for k in np.argsort(order, kind="stable").tolist()]
+    return models + [lines[k] for k in np.argsort(order, kind="stable").tolist()]
+
+
+def _with_line_models(table: Table, keys: dict[str, list[str]]) -> tuple[dict[str, list[str]], list[str]]:
+    """Matrices per length go into `.model` lines, under the names that they were read with where those still fit."""
+    shared = [key for key in keys if key == "per" or key.endswith("matrix")]
+    texts = ["".join(parts) if parts[0] else "" for parts in zip(*(keys[key] for key in shared))]
+    names: dict[str, str] = {}
+    taken: set[str] = set()
+    for text, known in zip(texts, table.note("model").tolist()):
+        if text and text not in names:
+            stem = known if re.fullmatch(r"\w[\w.-]*", known) else "code"
+            options = chain([stem], (f"{stem}_{k}" for k in count(max(len(names), 2))))
+            names[text] = next(name for name in options if name.lower() not in taken)
+            taken.add(names[text].lower())
+    own = {key: [cell * (not text) for cell, text in zip(keys[key], texts)] for key in shared}
+    own["per"] = [f" model={names[text]}" if text else "" for text in texts]
+    return keys | own, [f".model {name} line{text}" for text, name in names.items()]
 
 
 def card_starts(circuit: Circuit, table: Table) -> list[str]:

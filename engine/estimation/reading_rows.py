@@ -58,7 +58,7 @@ class ReadingRows:
         self._magnitudes = slice(0, len(index["im"]))
         self.circuitry = Circuitry(network, len(self.reading), pairing.references, pairing.metered)
         blocks = [Block(kernel, network.meter_probes(pairing.terminal[found])) for kernel, found in members]
-        blocks += [summed(network, QUANTITIES[key].measure, totals.terminals[rows]) for key, rows in zip(SUMMED, sums)]
+        blocks += [summed(network, part, totals.terminals[rows]) for part, rows in zip(SUMMED.values(), sums)]
         self._weights = [tuple(totals.weights[rows].T.copy()) for rows in sums]
         self._forecast = pairing.forecasts.given
         assumed = [summed(network, part, splits.legs[splits.total]) for part in (rtu.p, rtu.q)]

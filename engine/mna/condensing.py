@@ -47,7 +47,8 @@ def _idle(network: Network, phasing: Phasing) -> Mask:
     busy[phasing.anchors.indices] = busy[np.diff(phasing.anchors.indptr) > 0] = True
     ends = np.append(bus, -1)[network.ends]
     stays = np.bincount(bus, busy, count) > 0
-    stays[ends[network.explicit[:, None] & (ends >= 0)]] = True
+    # An open branch may be closed in truth, which only a constraint at its ends can show.
+    stays[ends[(network.explicit | ~network.live)[:, None] & (ends >= 0)]] = True
     neighbours: list[set[int]] = [set() for _ in range(count)]
     for one, other in ends[network.live & (ends >= 0).all(axis=1) & (ends[:, 0] != ends[:, 1])].tolist():
         neighbours[one].add(other)

@@ -43,7 +43,8 @@ class Totals:
     @classmethod
     def of(cls, network: Network) -> Totals:
         if not (phasing := network.circuit.phasing):
-            return cls(np.zeros(0, int), *np.zeros((2, 0, MOST_PARTS), int), np.zeros((0, MOST_PARTS)))
+            none = np.zeros((0, MOST_PARTS), int)
+            return cls(none[:, 0], none, none, 1.0 * none)
         found = np.flatnonzero(phasing.read_nodes[:, 1] >= 0)
         parts = _terminals(network, phasing.read_nodes[found], phasing.read_conductors[found])
         count = np.where(network.circuit.readings.of("vm")[found], (parts >= 0).sum(axis=1), 1)

@@ -193,11 +193,11 @@ class Network:
             inputs = inputs if branches is None else inputs[:, branches[rows]]
             blocks += [Block(law_kernel(card, law, part, True), inputs) for part in ("re", "im")]
         first = len(self.terminal_bus)
-        for card, table in self.circuit.cards(ShuntCard) if law == 0 and len(self._shunt_buses) else ():
-            buses = table.nodes[self._explicit_rows[card.letter], 0]
+        for shunt, table in self.circuit.cards(ShuntCard) if law == 0 and len(self._shunt_buses) else ():
+            buses = table.nodes[self._explicit_rows[shunt.letter], 0]
             probes = [self.voltage_probes(buses), self.current_probes(first + np.arange(len(buses)))]
-            inputs, first = np.vstack([*probes, self._card_probes[card.letter]]), first + len(buses)
-            blocks += [Block(shunt_law_kernel(card, part), inputs) for part in ("re", "im")]
+            inputs, first = np.vstack([*probes, self._card_probes[shunt.letter]]), first + len(buses)
+            blocks += [Block(shunt_law_kernel(shunt, part), inputs) for part in ("re", "im")]
         return blocks
 
     @cached_property
@@ -262,7 +262,8 @@ class Network:
         ends = self.circuit.branches.nodes[self.live]
         if self.coupling:  # the wires of one card are in one island, since they induce voltages in each other
             first = self.circuit.branches.nodes[self.coupling.first[self.live]]
-            ends = np.vstack([ends, np.column_stack([ends.max(axis=1), first.max(axis=1)])])
+            between = np.column_stack(self.coupling.phasing.shunts.nonzero())
+            ends = np.vstack([ends, np.column_stack([ends.max(axis=1), first.max(axis=1)]), between])
         return components(self.buses, ends)
 
     @cached_property

@@ -148,11 +148,11 @@ class Balance:
         return network.flat_state(np.exp(parts[0] + 1j * parts[1]))
 
 
-def factorise(matrix: Sparse, symmetric: bool = True) -> Sparse:
+def factorise(matrix: Sparse, symmetric: bool = True, pivoting: float = 0.01) -> Sparse:
     """A grid's matrix has a symmetric pattern and a strong diagonal, which halves the fill of the default. Its
     factors are so sparse that taking columns in panels only costs time. The laws of a feeder's many legs have
     no diagonal, and need the default."""
     if not symmetric:
         return splu(matrix.tocsc(), relax=1, panel_size=1)
     options = {"SymmetricMode": True}
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1, options=options)
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=pivoting, relax=1, panel_size=1, options=options)

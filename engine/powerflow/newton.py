@@ -162,9 +162,8 @@ class _Solver:
             balance.mismatch(state)
             jacobian = balance.jacobian(state)[balance.rows]
             try:
-                change = factorise(jacobian.T @ jacobian + damping * sparse.eye_array(len(mismatch))).solve(
-                    -jacobian.T @ mismatch
-                )
+                normal = jacobian.T @ jacobian + damping * sparse.eye_array(len(mismatch))
+                change = factorise(normal, pivoting=0.0).solve(-jacobian.T @ mismatch)  # it is positive definite
             except RuntimeError:
                 break
             moved = balance.advance(state, change)

@@ -86,6 +86,7 @@ def add_meters(circuit: Circuit, recipe: Recipe) -> Circuit:
         blank = _place(bare, recipe, layout)
     if phasing and (circuit.cards(MeterCard) or dark.any()):  # the nodes are no longer the same
         flow = power_flow(blank, circuit.options)
+    assert flow.state is not None
     blank, true = true_readings(blank, np.nan_to_num(flow.voltage), flow.network.currents(flow.state))
     sd = np.where(blank.readings.of("phi"), _ANGLE_NOISE, blank.readings.deviations(true))
     values = draw(blank, true, recipe.noise, noise, sd)

@@ -15,7 +15,7 @@ from ecsim.models.arrays import Expr, Mask
 from ecsim.models.card import Card, Columns, Dimension, Fault, MeterCard, Param, given
 from ecsim.models.phases import line, wires
 
-SUMMED = ("p", "q", "vm")  # what a meter can read of all phases at once; of `vm`, the mean
+SUMMED = {"p": rtu.p, "q": rtu.q, "vm": pmu.vm}  # what a meter can read of all phases at once; of `vm`, the mean
 _SHARES = ("pz", "pi", "qz", "qi")
 _LEGS = wires.PH, wires.ACROSS
 

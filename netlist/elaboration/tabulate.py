@@ -101,6 +101,8 @@ class Tabulator:
                 notes.setdefault(key, np.full(n, blank_note(key), object))[rows] = read_notes(group, key)
             if "branch" in group.keys:
                 branch_names.update(zip(rows.tolist(), group.texts("branch")))
+            if "model" in group.keys and "per" in group.keys:  # the writer puts its matrices back under that name
+                notes.setdefault("model", np.full(n, "", object))[rows] = group.texts("model")
             if "model" in group.keys and isinstance(card, MeterCard):
                 apply_deviations(card, group, rows, cells, self.reader.mva, self.reader.kv[nodes[:, 0]], notes)
         scopes = gathered(group.scopes for group in groups)

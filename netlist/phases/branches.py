@@ -152,11 +152,15 @@ def check_phases(circuit: Circuit, nodes: Nodes, conductors: Conductors, sources
     fed = np.isin(part, part[sources])
     has = fed[: nodes.outer].reshape(count, len(WIRES))
     phase = np.isin(nodes.wire, list(PHASES))
-    wrong = (ends != GROUND) & (phase & ~fed & has.any(axis=1)[nodes.bus])[ends] & conductors.live[:, None]
+    wrong = (
+        (ends != GROUND)
+        & (phase & ~fed & np.isin(nodes.bus, nodes.bus[: nodes.outer][has.ravel()]))[ends]
+        & conductors.live[:, None]
+    )
     conductor, end = np.nonzero(wrong & (conductors.element >= 0)[:, None])
     nearest = np.argsort(depth[bus[conductor, end]], kind="stable")
     for k in nearest[np.unique(part[ends[conductor, end]][nearest], return_index=True)[1]][:20]:
         node, element = ends[conductor[k], end[k]], conductors.element[conductor[k]]
         for letter, rows in circuit.branches.rows.items():
-            for row in np.flatnonzero(rows == element):
+            for row in np.flatnonzero(rows == element).tolist():
                 nodes.lacks(circuit.tables[letter], row, nodes.bus[node], nodes.wire[node], has[nodes.bus[node]])

@@ -76,7 +76,7 @@ def legs_of(circuit: Circuit, table: Table, nodes: Nodes) -> Mask:
         else:
             legs = wires.legs(ph, across)
             nodes.require(table, rows, "".join(legs))
-            found[np.ix_(rows, list(map(_number, legs)))] = True
+            found[np.ix_(rows, [_number(leg) for leg in legs])] = True
             if table.card is devices.PMU and legs[0] not in LEGS:
                 hint = f"write across={legs[0][::-1]}, and turn its phasors by 180°"
                 nodes.refuse(table, rows, "reads its pair of wires the other way round", "across", hint)
@@ -109,7 +109,7 @@ class Legs:
         inner[:, to_ground] = self.draws[:, to_ground] & (inner @ TOUCHES | self.sourced.reshape(count, -1))
         self.node = np.full((count, len(LEGS)), GROUND)
         self.node[:, to_ground] = np.arange(nodes.outer).reshape(count, -1)
-        for number in np.flatnonzero(inner.any(axis=0)):
+        for number in np.flatnonzero(inner.any(axis=0)).tolist():
             leg, buses = LEGS[number], np.flatnonzero(inner[:, number])
             stems = [circuit.buses.names[bus] for bus in buses]
             own = self.node[buses, number] = nodes.add(stems, leg, buses, span=wires.span(leg))
@@ -124,8 +124,8 @@ class Legs:
         return found
 
     def _drawing(self) -> Mask:
-        """Where a device sits or a meter reads the injection. As in a balanced grid, a bus with any meter but no device
-        is taken to draw something."""
+        """Where a device sits or a meter reads the injection. In a netlist that declares no loads, a bus with any
+        meter is taken to draw something, as in a balanced grid."""
         circuit, readings, phases = self.circuit, self.circuit.readings, slice(0, len(PHASES))
         draws = self._at_buses(circuit.tables["G"].nodes[:, 0], self.of["G"])
         draws |= self._at_buses(circuit.tables["D"].nodes[:, 0], self.of["D"])
@@ -136,7 +136,8 @@ class Legs:
         )
         draws |= self._at_buses(readings.bus[injections & self.across], self.read[injections & self.across])
         draws[:, : len(WIRES)] |= metered[:, : len(WIRES)] & ~(draws @ TOUCHES | sourced)
-        bare = circuit.attached(MeterCard) & ~draws.any(axis=1) & ~sourced.any(axis=1)
+        read = np.isin(np.arange(len(draws)), readings.bus[injections] if len(circuit.tables["D"]) else readings.bus)
+        bare = read & ~draws.any(axis=1) & ~sourced.any(axis=1)
         draws[bare, phases] = self.nodes.exists[bare, phases]
         return draws
 

@@ -22,7 +22,7 @@ def place_readings(legs: Legs, conductors: Conductors, feed: Ints) -> tuple[Ints
     readings, exists = legs.circuit.readings, legs.nodes.exists
     bus, read, voltage = readings.bus, legs.read.copy(), readings.of(*VOLTAGE_KEYS)
     whole, flow = ~read.any(axis=1), (readings.branch >= 0) & ~voltage
-    by_leg = whole & ~voltage & ~flow & ~legs.sourced.reshape(exists.shape).any(axis=1)[bus]
+    by_leg = whole & ~voltage & ~flow & ~np.isin(bus, np.flatnonzero(legs.sourced) // len(WIRES))
     read[whole, _WIRES] = exists[bus[whole]]
     read[whole & voltage & exists[bus, :-1].any(axis=1), WIRES.index("n")] = False
     read[by_leg] = legs.draws[bus[by_leg]]

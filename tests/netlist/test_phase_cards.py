@@ -28,7 +28,8 @@ def test_a_circuit_reads_back_as_it_was_written():
     circuit = ecsim.parse(START + "R2 house across=ab vm=240V+-1V im=10A\nY1 645 ph=c b=1mS v=2.4kV")
     text = ecsim.write(circuit)
     assert not circuit.warnings
-    assert 'r="0.35|0.16 0.34"' in text
+    assert '.model c1 line per=mi r="0.35|0.16 0.34" x="1.02|0.50 1.05"\n' in text
+    assert "L1 632 645 ph=bc len=500ft model=c1\n" in text
     assert "R2 house across=ab vm=240V+-1V im=10A" in text
     assert ecsim.write(again := ecsim.parse(text)) == text
     assert np.array_equal(ecsim.power_flow(again).solution.voltage, ecsim.power_flow(circuit).solution.voltage)
