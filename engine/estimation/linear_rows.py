@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ecsim.engine.estimation.circuitry import CURRENT_ALONG, VOLTAGE_ALONG, Circuitry, across, tie_deviations
+from ecsim.engine.estimation.circuitry import CURRENT_ALONG, VOLTAGE_ALONG, Circuitry, across
 from ecsim.engine.estimation.pairing import CURRENT_PAIRS, POWER_PAIRS, VOLTAGE_PAIRS, Pairing
+from ecsim.engine.estimation.prior import Prior
 from ecsim.engine.estimation.weights import Measured
 from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel
@@ -18,7 +19,7 @@ from ecsim.models.arrays import Complexes, Expr, Floats, Ints, Mask
 from ecsim.models.phasor import Phasor
 
 _ASSUMED_VM_SD = 0.05
-_LOOSE_TIE = 0.1  # the deviation of a voltage difference that nothing measures
+_LOOSE_TIE = 2.0  # the width of the prior on currents that nothing measures
 
 
 def _mismatch_re(v: Phasor, i: Phasor, g: Expr, b: Expr) -> Expr:
@@ -32,7 +33,7 @@ def _mismatch_im(v: Phasor, i: Phasor, g: Expr, b: Expr) -> Expr:
 class LinearRows:
     """An island with no voltage phasor is anchored at one bus, and scaled to its `vm` readings afterwards.
 
-    With `loose`, every branch is also weakly told that it carries nothing, so that a start exists for any readings.
+    With `loose`, the currents of the prior are also weakly told to be nothing, so that a start exists for any readings.
     """
 
     def __init__(self, pairing: Pairing, loose: bool) -> None:
@@ -52,12 +53,12 @@ class LinearRows:
         if not loose:
             self._firm |= ~network.in_island_with(pairing.buses_with("ir", "ii", "ia"))[self._anchors]
         self._anchor_sd = np.where(self._firm, 0.0, 1.0 if loose else np.inf)
-        self._ties = np.flatnonzero(network.live & (network.ends >= 0).all(axis=1) & loose)
+        self._ties = Prior(pairing, np.full(network.buses, loose))
 
         def at(pairs: list[tuple[Ints, Ints]], *more: Ints) -> Ints:
             return np.concatenate([*(pairing.terminal[first] for first, _ in pairs), *more])
 
-        voltages, currents = at(self._voltages, self._anchors), at(self._currents, network.end_terminals(0)[self._ties])
+        voltages, currents = at(self._voltages, self._anchors), at(self._currents, self._ties.terminals)
         self._legs = np.nonzero(pairing.splits.legs >= 0)
         self._forecast = np.flatnonzero(pairing.forecasts.given.any(axis=0))
         powers = network.meter_probes(at(self._powers, pairing.splits.legs[self._legs], self._forecast))
@@ -90,7 +91,7 @@ class LinearRows:
         value, sd, floor, network = measured.value, measured.sd, measured.floor, self.pairing.network
         angles = np.concatenate([self._reference_angles, value[self.pairing.index["va"]], np.angle(network.level)])
         anchors = angles[self._anchor_choice], 1.0, 0.0, self._anchor_sd, self._anchor_sd
-        tie_sd = tie_deviations(network, self._ties, _LOOSE_TIE)
+        tie_sd = _LOOSE_TIE * self._ties.currents(measured)
         data, targets, sds = [], [], []
         for (rectangular, polar), extra in (
             (self._voltages, anchors),

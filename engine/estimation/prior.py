@@ -27,22 +27,27 @@ class Prior:
         if network.coupling:
             source = np.isin(np.arange(network.buses), network.circuit.tables["V"].nodes)
             self._buses = np.flatnonzero(weak & ~network.neutral & (source | ~network.in_island_with(source)))
-            self._terminals = np.flatnonzero(weak & ~pairing.known_injections & ~source)
-            self._stated = np.fmax(*Forecasts.of(network, 1.0 * weak.any()).sd)[self._terminals]
+            self.terminals = np.flatnonzero(weak & ~pairing.known_injections & ~source)
+            self._stated = np.fmax(*Forecasts.of(network, 1.0 * weak.any()).sd)[self.terminals]
         else:
             ties = network.live & weak[network.ends].any(axis=1) & (network.ends >= 0).all(axis=1)
-            self._buses, self._terminals = np.flatnonzero(weak), network.buses + np.flatnonzero(ties)
+            self._buses, self.terminals = np.flatnonzero(weak), network.buses + np.flatnonzero(ties)
             self._stated = tie_deviations(network, np.flatnonzero(ties), _DROP)
         self.blocks = [Block(Kernel(pmu.vm), network.meter_probes(self._buses))]
-        self.blocks += [Block(Kernel(part), network.meter_probes(self._terminals)) for part in (pmu.ir, pmu.ii)]
-        self.units = np.repeat([1.0, network.typical_strength], [len(self._buses), 2 * len(self._terminals)])
+        self.blocks += [Block(Kernel(part), network.meter_probes(self.terminals)) for part in (pmu.ir, pmu.ii)]
+        self.units = np.repeat([1.0, network.typical_strength], [len(self._buses), 2 * len(self.terminals)])
 
-    def load(self, measured: Measured, width: float) -> tuple[Floats, Floats]:
-        """Its rows' targets and deviations."""
+    def currents(self, measured: Measured) -> Floats:
+        """The deviation from zero of the current at each of its `terminals`."""
         pairing, currents = self.pairing, self._stated
         if np.isnan(currents).any():
             flows = np.abs(measured.value[pairing.present & pairing.readings.of(*FLOW_KEYS)])
             usual = np.quantile(flows[flows > 0], 0.75) if flows.any() else _DROP * pairing.network.typical_strength
             currents = np.nan_to_num(currents, nan=usual)
-        target = np.repeat([pairing.usual_vm(measured.value), 0.0], [len(self._buses), 2 * len(currents)])
+        return currents
+
+    def load(self, measured: Measured, width: float) -> tuple[Floats, Floats]:
+        """Its rows' targets and deviations."""
+        currents = self.currents(measured)
+        target = np.repeat([self.pairing.usual_vm(measured.value), 0.0], [len(self._buses), 2 * len(currents)])
         return target, width * np.concatenate([np.full(len(self._buses), _VM), currents, currents])
