@@ -90,8 +90,12 @@ class SteadyState(Outcome):
         return [names[k] for k in np.flatnonzero(buses_with(phasing, chosen) if phasing else chosen).tolist()]
 
     def _zero_injection(self) -> list[str]:
-        drawing = set(self._buses(~self.solution.circuit.zero_injection))
-        return [name for name in self.circuit.buses.names if name not in drawing]
+        """In a three-phase grid, a source or a load between wires draws at an inner node of its bus."""
+        circuit, zero = self.circuit, self.solution.circuit.zero_injection
+        if phasing := self.solution.circuit.phasing:
+            drawing = ~zero & (phasing.outer | ~self.solution.circuit.buses.off)
+            zero = np.bincount(phasing.bus[drawing], minlength=len(circuit.buses)) == 0
+        return [circuit.buses.names[k] for k in np.flatnonzero(zero).tolist()]
 
     def _readings(self, chosen: Mask | list[int]) -> list[str]:
         return [self.circuit.readings.names[k] for k in np.arange(len(self.circuit.readings))[chosen].tolist()]

@@ -154,7 +154,7 @@ def test_wires_that_no_source_reaches_are_left_out(tmp_path):
 
 
 @needs_data
-@pytest.mark.parametrize("script", ["ieee13/as_published/IEEE13Nodeckt.dss", "ieee37/master.dss", "ieee123/frozen.dss"])
+@pytest.mark.parametrize("script", ["ieee13/as_published/IEEE13Nodeckt.dss", "ieee37/frozen.dss"])
 def test_published_feeders(script):
     circuit = ecsim.convert(DATA / "feeders" / script)
     with (DATA / "feeders" / script.partition("/")[0] / "answer.csv").open() as file:

@@ -76,7 +76,9 @@ def test_vector_groups_with_grounding_impedances(convert, first, second, clock, 
     data["shunt"] = [at(13, 9, g1=0, b1=0, g0=1e6 / volts**2, b0=0)]
     load = {"type": 1, "p_specified": [2e5, 1e5, 15e4], "q_specified": [0, 5e4, 0]}
     data["asym_load"] = [at(11, 9, **load), at(12, 2, **load)]
-    assert distance(ecsim.power_flow(convert(data)), flow(data)["node"]) < 1e-6
+    result = ecsim.power_flow(convert(data))
+    assert result.status == "solved", str(result)
+    assert distance(result, flow(data)["node"]) < 1e-6
 
 
 def test_sensors_by_phase_give_back_the_state(convert):

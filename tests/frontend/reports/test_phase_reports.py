@@ -69,3 +69,8 @@ def test_a_conversion_that_disagrees_with_its_source_says_so(result, theirs, sai
     circuit = replace(result.circuit, solved={"e.b": theirs * VOLTS * np.exp(-2j * np.pi / 3)})
     assert "".join(w.message for w in compared(circuit, result.solution).warnings).endswith(said)
     assert len(compared(circuit, result.solution).warnings) == bool(said)
+
+
+def test_a_bus_with_a_source_or_a_delta_load_is_no_zero_injection():
+    meters = "D1 m across=ab p=1kW q=0\nR1 m across=ab vm=9.9kV p=1kW q=0\n"
+    assert ecsim.estimate(ecsim.parse(FEEDER + meters)).summary["zero_injection"] == ["e"]
