@@ -16,7 +16,8 @@ from ecsim.engine.estimation.linear import Linear
 from ecsim.engine.estimation.method import Method
 from ecsim.engine.estimation.robust import Robust
 from ecsim.engine.estimation.wls import WeightedLeastSquares
-from ecsim.engine.mna.network import Network, uncertain_parameters
+from ecsim.engine.mna.network import Network
+from ecsim.engine.mna.parameters import uncertain_parameters
 from ecsim.engine.notes import Note
 from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Floats

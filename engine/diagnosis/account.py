@@ -16,7 +16,8 @@ from ecsim.engine.diagnosis.sites import switchable
 from ecsim.engine.diagnosis.verdict import is_quiet
 from ecsim.engine.estimation.fitting import Fitter
 from ecsim.engine.estimation.robust import huber
-from ecsim.engine.mna.network import Network, uncertain_parameters
+from ecsim.engine.mna.network import Network
+from ecsim.engine.mna.parameters import uncertain_parameters
 from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
 
