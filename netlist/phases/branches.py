@@ -21,6 +21,7 @@ from ecsim.netlist.phases.grounding import Grounding
 from ecsim.netlist.phases.nodes import Nodes, alike
 from ecsim.netlist.table import GROUND, Table, voltage_base
 
+STARS = ("star1", "star2")  # the labels of floating star points
 _SHUNT_KEYS = ("g", "b", "g_from", "b_from", "g_to", "b_to")
 _STAR_LEAK = 1e-5  # per unit of a unit's rating: holds a star point that nothing else does, until a load moves it
 
@@ -116,7 +117,7 @@ def _windings(table: Table, live: Mask, sides: tuple[Legs, Legs], side: int, nod
     rating = np.nan_to_num(table.values["s"] / np.nan_to_num(table.values[f"v{side + 1}"], nan=1.0) ** 2)
     rating /= len({*sides[0]}) * span(legs[0]) ** 2
     if STAR in legs[0]:
-        at[STAR] = nodes.add(table.names, f"star{side + 1}", buses, ~live)
+        at[STAR] = nodes.add(table.names, STARS[side], buses, ~live)
         if span(sides[1 - side][0]) == 1:
             loose = live & ~given(table.values, "p0", "i0", "ppm")
             grounding.shunt(at[STAR][loose], at[EARTH][loose], _STAR_LEAK * np.where(rating > 0, rating, 1.0)[loose])
@@ -134,7 +135,7 @@ def cut_off(nodes: Nodes, conductors: Conductors, sources: Ints) -> Mask:
     ends = conductors.nodes[conductors.live]
     part = connected(len(nodes.bus), ends[(ends != GROUND).all(axis=1)])
     fed = np.isin(part, part[sources])
-    return ~fed & np.isin(part, part[np.isin(nodes.bus, nodes.bus[fed])]) & (np.array(nodes.wire) != "n")
+    return ~fed & np.isin(part, part[np.isin(nodes.bus, nodes.bus[fed])]) & ~np.isin(nodes.wire, ("n", *STARS))
 
 
 def check_phases(circuit: Circuit, nodes: Nodes, conductors: Conductors, sources: Ints) -> None:

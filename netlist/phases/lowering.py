@@ -11,7 +11,7 @@ from ecsim.models.arrays import Ints, Mask
 from ecsim.models.errors import InputError, Position
 from ecsim.models.phases.wires import PHASES, WIRES
 from ecsim.netlist.circuit import Buses, Circuit, Phasing, Printed
-from ecsim.netlist.phases.branches import check_phases, connect_transformers, connect_wires, cut_off
+from ecsim.netlist.phases.branches import STARS, check_phases, connect_transformers, connect_wires, cut_off
 from ecsim.netlist.phases.conductors import Conductors
 from ecsim.netlist.phases.devices import Legs, beside_sources, connect_sources
 from ecsim.netlist.phases.grounding import Grounding
@@ -76,7 +76,7 @@ def _lower(circuit: Circuit) -> Circuit:
     used = np.flatnonzero((ends != GROUND) & np.tile(conductors.live[order], 2))
     at_nodes = sparse.csr_array((np.ones(len(used)), (ends[used], used)), (len(kept), len(ends))) @ connection
     shunts, outer = grounding.shunts(number, len(kept)), kept < nodes.outer
-    wires = outer | np.isin(wire, ("star1", "star2"))
+    wires = outer | np.isin(wire, STARS)
     phasing = Phasing(
         circuit,
         nodes.bus[kept],

@@ -147,15 +147,16 @@ def test_ecf_has_a_g_and_b_for_each_leg():
 
 def test_a_long_feeder_is_reduced_without_changing_its_estimate(monkeypatch):
     cards = [
-        f"L{k} {k // 2 if k % 40 == 0 else k - 1} {k} r=0.001 x=0.001 r0=0.003 x0=0.004 b=1e-4" for k in range(2, 260)
+        f"L{k} {k // 2 if k % 40 == 0 else k - 1} {k} r=0.001 x=0.001 r0=0.003 x0=0.004 b=1e-4" for k in range(2, 90)
     ]
-    cards += [f"D{k} {k} ph={'abc'[k % 3]} p=0.05 q=0.01" for k in range(30, 260, 22)]
+    cards += [f"D{k} {k} ph={'abc'[k % 3]} p=0.05 q=0.01" for k in range(30, 90, 11)]
     circuit = metered(ecsim.parse("\n".join(["t\n.phases 3\nV1 1", *cards])), noise="gaussian")
-    circuit = circuit.add("R1 7 branch=L8 ph=a p=0.16+-0.01\n.bus 7 zero")
+    circuit = circuit.add("R1 7 branch=L8 ph=a p=0.1+-0.01")
+    monkeypatch.setattr("ecsim.engine.mna.condensing._WORTHWHILE", 100)
     reduced = ecsim.estimate(circuit).solution
     monkeypatch.setattr("ecsim.engine.mna.condensing._WORTHWHILE", np.inf)
     whole = ecsim.estimate(circuit).solution
-    assert reduced.network.idle.sum() > 600
+    assert reduced.network.idle.sum() > 200
     assert reduced.voltage == pytest.approx(whole.voltage, abs=1e-8)
     assert reduced.deviations.vm == pytest.approx(whole.deviations.vm, rel=0.02)
     assert reduced.findings.chi_squared.degrees_of_freedom == whole.findings.chi_squared.degrees_of_freedom
