@@ -131,16 +131,17 @@ def test_what_needs_attention_comes_first_and_leads_to_its_place(show):
 
 def test_a_model_error_is_listed_before_all_else(browser, tmp_path):
     result = ecsim.run(ecsim.load("demo_town"))[0]
+    rest = {"alternatives": [], "fixed": False, "cards": []}
     result.summary["model_errors"] = [
-        {"kind": "status", "element": "Scoupler", "finding": "looks closed", "alternatives": ["L4"]},
-        {"kind": "injection", "element": "barB", "finding": "draws power", "alternatives": []},
+        {"kind": "status", "element": "Scoupler", "finding": "Scoupler looks closed", **rest},
+        {"kind": "injection", "element": "barB", "finding": "bus barB draws power", **rest},
     ]
     result.save(tmp_path / "x.html")
     browser.get((tmp_path / "x.html").as_uri())
     for button, name in zip(browser.find_elements(By.CSS_SELECTOR, ".concerns button"), ("Scoupler", "barB")):
         button.click()
         assert selected(browser) == name
-    assert one(browser, ".concerns button").text == "Scoupler: looks closed (or else L4)"
+    assert one(browser, ".concerns button").text == "Scoupler looks closed"
 
 
 def test_a_large_grid_is_shown_whole_and_by_neighbourhood(show, cli):
