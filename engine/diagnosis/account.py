@@ -22,6 +22,7 @@ from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
 
 _ORDINARY = 0.5, 1.5  # p.u.; a fit with voltages outside these is no place to linearise at
+_USUAL = 0.9, 1.1
 _CHANCE = 0.5  # a normalised residual that is no more than this past the limit is most likely noise
 _IDLE = 0.01  # the deviation of a meter on an open branch, as a share of the flows beside it
 
@@ -130,18 +131,28 @@ class Account:
         return snapshot.quiet or is_quiet(snapshot.fitter, snapshot.first, snapshot.limit + _CHANCE)
 
     def linearised(self) -> Linearised | None:
-        """At the fit, or if gross errors have made that absurd, at a robust one."""
+        """At the fit, or if gross errors have made that absurd, at a plausible state."""
         snapshot, ordinary = self.snapshot, self.ordinary
         fitter, estimate = snapshot.fitter, snapshot.first
         try:
             if not ordinary:
-                state = huber(fitter, estimate.structure, snapshot.measured, snapshot.limit)[0]
+                state = self._plausible_state()
                 none = np.zeros(len(estimate.problem.exact))
                 estimate = replace(estimate, fit=replace(estimate.fit, state=state, multipliers=none, converged=False))
             linear = Linearised(fitter, estimate, self.stated.limit)
         except FloatingPointError:
             return None
         return linear if np.isfinite(linear.objective) else None
+
+    def _plausible_state(self) -> Floats:
+        """The fit's angles with ordinary magnitudes, or Huber's estimate, which is slow, if there is no fit."""
+        snapshot, network, first = self.snapshot, self.snapshot.fitter.network, self.snapshot.first
+        if not first.fit.converged:
+            return huber(snapshot.fitter, first.structure, snapshot.measured, snapshot.limit)[0]
+        state = first.fit.state.copy()
+        vm = np.abs(network.voltages(state) / network.frame(network.flat_state()))
+        network.voltages(state)[~network.neutral] *= (vm.clip(*_USUAL) / vm.clip(min=1e-9))[~network.neutral]
+        return state
 
 
 def _mends(changes: tuple[Change, ...]) -> tuple[Change, ...]:
