@@ -39,7 +39,7 @@ def flow_start(pairing: Pairing, measured: Measured) -> Floats | None:
     def at_buses(forces: Floats) -> Floats:
         return np.bincount(far, forces, n) - np.bincount(near, forces, n)
 
-    diagonal = np.bincount(near, weight, n) + np.bincount(far, weight, n)
+    diagonal: Floats = np.bincount(near, weight, n) + np.bincount(far, weight, n)
     diagonal[references] += 1.0
     index = np.append(np.minimum(near, far), np.arange(n)), np.append(np.maximum(near, far), np.arange(n))
     solve = qdldl.Solver(sparse.csc_matrix((np.append(-weight, diagonal), index), (n, n)), upper=True).solve

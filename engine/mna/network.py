@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import connected_components
 from ecsim.engine.mna.coupling import Coupling
 from ecsim.engine.mna.kernels import Block, split
 from ecsim.engine.mna.parameters import Parameter, lay_out
-from ecsim.engine.mna.parameters import uncertain_parameters as uncertain_parameters
 from ecsim.engine.mna.stamps import branch_laws, law_kernel, shunt_admittances, shunt_law_kernel
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ecsim.models.card import BranchCard, Card, ShuntCard
