@@ -86,7 +86,7 @@ class SnapshotJob(BatchJob):
         circuit = lowered(self.circuit)
         buses, branches = circuit.buses.names, circuit.branches.names
         if phasing := circuit.phasing:
-            buses, branches = buses[: phasing.outer.sum()], branches[: np.sum(phasing.element >= 0)]
+            buses, branches = buses[: phasing.outer.sum()], branches[: int(np.sum(phasing.element >= 0))]
         return {"buses": buses, "branches": branches}
 
     @cached_property

@@ -76,7 +76,7 @@ def legs_of(circuit: Circuit, table: Table, nodes: Nodes) -> Mask:
         else:
             legs = wires.legs(ph, across)
             nodes.require(table, rows, "".join(legs))
-            found[np.ix_(rows, [_number(leg) for leg in legs])] = True
+            found[np.ix_(rows, np.array([_number(leg) for leg in legs]))] = True
             if table.card is devices.PMU and legs[0] not in LEGS:
                 hint = f"write across={legs[0][::-1]}, and turn its phasors by 180°"
                 nodes.refuse(table, rows, "reads its pair of wires the other way round", "across", hint)
