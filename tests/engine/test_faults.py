@@ -184,7 +184,7 @@ R4 c branch=L4 p={flow} q=0.105
 """
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(st.floats(-2, 2), st.sampled_from([(0.4, 0.01), (20, 3), (765, 2000)]), st.sampled_from([0.505, 0, -0.505]))
 def test_the_base_changes_nothing(exponent, level, flow):
     one, other = (

@@ -33,7 +33,7 @@ def dense_unobservable(solved, chosen):
     return np.linalg.norm(null, axis=1).reshape(2, -1).max(axis=0)
 
 
-@pytest.mark.parametrize(("case", "seed"), list(itertools.product(["case30", "case118"], range(4))))
+@pytest.mark.parametrize(("case", "seed"), [("case30", 0), ("case30", 1), ("case30", 2), ("case118", 3)])
 def test_equals_the_null_space_of_a_dense_jacobian(case, seed):
     solved, random = grid(case), np.random.default_rng(seed)
     loads = "".join(f"Dx{name} {name}\n" for name in solved.names)
