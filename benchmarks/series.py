@@ -1,8 +1,9 @@
-"""A recorded series of case2869pegase: time against power-grid-model's batch mode, and memory as it grows.
+"""A recorded series of case2869pegase: time against power-grid-model's batch mode.
 
     python benchmarks/series.py [SNAPSHOTS]
 
-ecsim's time is the whole command, from CSV to CSV. power-grid-model's is its batch call alone, on arrays in memory.
+ecsim's time is the whole command, from file to file, with the tests of the readings and the model.
+power-grid-model's is its batch call alone, on arrays in memory.
 """
 
 import os
@@ -11,19 +12,18 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pyarrow
 from harness import QUICK, banner, command, heading, row, sized, snapshots, timed
 from peers import PowerGridModel
 from power_grid_model.errors import PowerGridBatchError
+from pyarrow import csv, parquet
 
 import ecsim
 
 
-def write_series(path, circuit, draws, repeats):
-    template = ",%.8g" * len(circuit.readings) + "\n"
-    lines = [template % tuple(values.tolist()) for values in draws]
-    with path.open("w") as file:
-        file.write(",".join(["time", *circuit.readings.names]) + "\n")
-        file.writelines(f"{k}{lines[k % len(lines)]}" for k in range(repeats * len(lines)))
+def write_series(path, circuit, draws):
+    columns = {"time": np.arange(len(draws)), **dict(zip(circuit.readings.names, np.transpose(draws)))}
+    (parquet.write_table if path.suffix == ".parquet" else csv.write_csv)(pyarrow.table(columns), path)
 
 
 def main(count=1000):
@@ -44,20 +44,13 @@ def main(count=1000):
         except PowerGridBatchError as error:
             row(f"power-grid-model {method}", count, cores, f"{len(error.failed_scenarios)} failed", "", "")
     with tempfile.TemporaryDirectory() as name:
-        grid, series, states = (Path(name, file) for file in ("grid.ecn", "in.csv", "out.csv"))
-        ecsim.write(circuit, grid)
-        for repeats, baddata in ((1, "off"), (1, "flag"), (10, "off")):
-            write_series(series, circuit, draws, repeats)
-            settings = "--method", "wls", "--option", f"baddata={baddata}", "--jobs", cores
-            seconds, peak, _ = command("run", grid, "--series", series, "-o", states, *settings)
-            row(
-                f"ecsim baddata={baddata}",
-                repeats * count,
-                cores,
-                seconds,
-                seconds / repeats / min(times, default=np.nan),
-                peak,
+        ecsim.write(circuit, grid := Path(name, "grid.ecn"))
+        for suffix in (".parquet", ".csv"):
+            write_series(series := Path(name, f"in{suffix}"), circuit, draws)
+            seconds, peak, _ = command(
+                "run", grid, "--series", series, "-o", Path(name, f"out{suffix}"), "--jobs", cores
             )
+            row(f"ecsim, {suffix}", count, cores, seconds, seconds / min(times, default=np.nan), peak)
 
 
 if __name__ == "__main__":

@@ -74,11 +74,11 @@ class Intake:
         slots, factors, bare = (column[channels] for column in self._table())
         raw, unread = read_numbers(cells, decimal_comma)
         kind, branch = np.divmod(slots - self.targets.first_control, max(1, len(self._steps)))
-        for at in zip(*np.nonzero(unread & (kind == 0))):
+        for at in zip(*np.nonzero(unread & (kind == 0))) if unread.any() else ():
             raw[at] = STATE_WORDS.get(text_of(cells[at]).lower(), np.nan)
             unread[at] = np.isnan(raw[at])
         with np.errstate(all="ignore"):
-            values = np.where(good, raw * factors, np.nan)
+            values = raw * factors if good is True else np.where(good, raw * factors, np.nan)
             if not self._checked[channels].all():
                 self._check_units(channels, values, slots, bare)
             impossible = (values < self._low[slots]) | (values > self._high[slots])

@@ -10,7 +10,7 @@ from ecsim.engine.estimator import StateEstimator
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
 
-_BATCH, _BATCH_VALUES = 50, 4_000_000  # the most snapshots in a batch, and values in all of them
+_BATCH, _BATCH_VALUES = 100, 3_000_000  # the most snapshots in a batch, and values in all of them
 
 
 @dataclass
