@@ -22,7 +22,8 @@ class Projector:
     def __init__(self, matrix: Sparse, epsilon: float) -> None:
         self._epsilon, (self._rows, columns) = epsilon, matrix.shape
         upper, lower = (epsilon * sparse.eye_array(size) for size in (self._rows, columns))
-        self._lu: Sparse = splu(sparse.block_array([[-upper, matrix], [matrix.T, lower]]).tocsc()) if self._rows else None
+        augmented = [[-upper, matrix], [matrix.T, lower]]
+        self._lu: Sparse = splu(sparse.block_array(augmented).tocsc()) if self._rows else None
 
     def __call__(self, vectors: Floats) -> Floats:
         for _ in range(_PASSES if self._lu else 0):
