@@ -107,7 +107,10 @@ def wrong_statuses(trials_by_case):
                 found = [trial for seed in range(trials) if (trial := status_trial(case, measure, *counts, seed))]
                 named, exactly, fixed, best = np.array(found, float).reshape(-1, 4).T
                 shares = (f"{np.mean(share):.0%}" for share in (named, exactly))
-                errors = f"{np.median(fixed / best):.2f}×", f"{np.mean(fixed < 2 * best):.0%}"
+                errors = (
+                    f"{np.median(np.nan_to_num(fixed / best, nan=np.inf)):.2f}×",
+                    f"{np.mean(fixed < 2 * best):.0%}",
+                )
                 row(case, mix, kind, f"{len(found)} of {trials}", *shares, *errors)
 
 
