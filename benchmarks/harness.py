@@ -85,4 +85,4 @@ def snapshots(circuit, count, noise="uniform"):
 
 
 def squared_error(circuit, voltage):
-    return float(np.nansum(np.abs(voltage - circuit.buses.truth) ** 2))
+    return float(np.nansum(np.abs(voltage - circuit.buses.truth) ** 2)) if np.isfinite(voltage).any() else np.inf

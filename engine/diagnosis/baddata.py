@@ -44,6 +44,8 @@ class Screen:
         if robust or not first.fit.converged or self._distorted(verdict):
             state, outliers = huber(self.fitter, self._whole, self.measured, self.limit)
             self._refit(verdict, outliers, state)
+            if first.fit.converged and not verdict.cleaned.fit.converged:  # the residuals of `first` still say more
+                verdict = Verdict(first, none.copy(), none.copy())
         cleared, needed = none.copy(), none.copy()
         for _ in range(_ROUNDS):
             if not verdict.cleaned.fit.converged:
