@@ -20,7 +20,7 @@ NETLIST = "0, a title\nV1 1\nL1 1 2 x=0.1\nD2 2 p=1\n"
         ("net.p", pickle.dumps({"bus": 1}), "a pickle, which runs code"),
         ("net.json", pickle.dumps({"bus": 1}), "a pickle"),
         ("case.sav", b"FuP_pHySPCD%\0\0", "PSS/E"),
-        ("case.raw.gz", gzip.compress(b"0,100,33"), "an archive"),
+        ("case.raw.gz", gzip.compress(b"0,100,33", mtime=0), "an archive"),
         ("case.epc", b"title\n!\n", "PSLF"),
         ("case.txt", b" 08/19/93 ARCHIVE 100.0\r\nBUS DATA FOLLOWS 14 ITEMS\r\n", "IEEE Common Format"),
         ("case.m", b"<!DOCTYPE html>\n<html>", "a web page"),
