@@ -22,6 +22,20 @@ V1 1 vm=1.02
 D2 2 p=0.5 q=0.3
 D3 3 p=1.5 q=0.8
 """
+# What the small MATPOWER and RAW cases of the format tests must convert to.
+CASE_AS_NETLIST = """t
+.bus 1
+.bus 2
+.bus 3
+L1 1 2 r=0.01 x=0.03 b=0.02
+L2 1 3 r=0.02 x=0.05
+T3 2 3 x=0.08 tap=0.98
+Y2 2 b=0.05
+V1 1 vm=1.02
+G2 2 p=0.4 vm=1.01
+D2 2 p=0.5 q=0.3
+D3 3 p=1.5 q=0.8
+"""
 FORMULAS = {
     "vr": lambda v, i: v.real,
     "vi": lambda v, i: v.imag,

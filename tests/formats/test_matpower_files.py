@@ -4,23 +4,11 @@ import numpy as np
 import pytest
 from mutation import CASE
 from scipy.io import savemat
+from support import CASE_AS_NETLIST as NETLIST
 from support import worst
 
 import ecsim
 
-NETLIST = """t
-.bus 1
-.bus 2
-.bus 3
-L1 1 2 r=0.01 x=0.03 b=0.02
-L2 1 3 r=0.02 x=0.05
-T3 2 3 x=0.08 tap=0.98
-Y2 2 b=0.05
-V1 1 vm=1.02
-G2 2 p=0.4 vm=1.01
-D2 2 p=0.5 q=0.3
-D3 3 p=1.5 q=0.8
-"""
 LOAD = "3 1 150 80"
 GEN2 = "2 40 0 300 -300 1.01 100 1 250 0;"
 

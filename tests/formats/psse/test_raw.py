@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mutation import mutate
+from support import CASE_AS_NETLIST as NETLIST
 
 import ecsim
 from ecsim.formats.psse.layout import FIELDS, REVISIONS, record_layouts
@@ -25,19 +26,6 @@ RECORDS = {
     "branch": "1,2,'1',0.01,0.03,0.02,250\n1,3,'1',0.02,0.05",
     "transformer": "2,3,0,'1',1,1,1\n0,0.08,100\n0.98\n1",
 }
-NETLIST = """t
-.bus 1
-.bus 2
-.bus 3
-L1 1 2 r=0.01 x=0.03 b=0.02
-L2 1 3 r=0.02 x=0.05
-T3 2 3 x=0.08 tap=0.98
-Y2 2 b=0.05
-V1 1 vm=1.02
-G2 2 p=0.4 vm=1.01
-D2 2 p=0.5 q=0.3
-D3 3 p=1.5 q=0.8
-"""
 TRANSFORMER, PLANT = "T3 2 3 x=0.08 tap=0.98", "G2 2 p=0.4 vm=1.01"
 
 
