@@ -42,6 +42,19 @@ def full_scale(circuit):
     return replace(circuit, tables={**circuit.tables, "R": replace(table, spreads=spreads)})
 
 
+def with_gross_errors(circuit, clean, seed):
+    """The clean estimate, 1% of its non-critical readings, and the values with those off by 20 deviations."""
+    readings, random = circuit.readings, np.random.default_rng(seed)
+    base = ecsim.Estimator(circuit, "wls").solve(clean)
+    eligible = np.flatnonzero(~base.tables["readings"]["critical"])
+    wrong = random.choice(eligible, len(eligible) // 100, replace=False)
+    shift = np.zeros(len(clean))
+    shift[wrong] = random.choice([-20, 20], len(wrong))
+    shift *= np.maximum(readings.deviations(clean), circuit.options.sd_floor)
+    values = np.where(readings.admits(clean + shift), clean + shift, clean - shift)
+    return base, wrong, values
+
+
 def gross_errors(case, trials):
     print(f"\n{case}, Gaussian noise, 1% of the non-critical readings off by 20 deviations, {trials} trials\n")
     heading(
@@ -49,16 +62,9 @@ def gross_errors(case, trials):
     )
     circuits = {name: ecsim.convert(case, noise="none", **settings) for name, settings in SETS.items()}
     for name, circuit in ({"scada, ±1 MW": full_scale(circuits["scada"])} | circuits).items():
-        readings, tally, errors = circuit.readings, np.zeros(6), np.zeros(4)
+        tally, errors = np.zeros(6), np.zeros(4)
         for trial, clean in enumerate(snapshots(circuit, trials, "gaussian")):
-            random = np.random.default_rng(trial)
-            base = ecsim.Estimator(circuit, "wls").solve(clean)
-            eligible = np.flatnonzero(~base.tables["readings"]["critical"])
-            wrong = random.choice(eligible, len(eligible) // 100, replace=False)
-            shift = np.zeros(len(clean))
-            shift[wrong] = random.choice([-20, 20], len(wrong))
-            shift *= np.maximum(readings.deviations(clean), circuit.options.sd_floor)
-            values = np.where(readings.admits(clean + shift), clean + shift, clean - shift)
+            base, wrong, values = with_gross_errors(circuit, clean, trial)
             results = [
                 ecsim.Estimator(circuit, method, baddata=baddata).solve(values)
                 for method, baddata in (("wls", "flag"), ("wls", "remove"), ("robust", "flag"))

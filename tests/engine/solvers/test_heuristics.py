@@ -100,12 +100,6 @@ def test_a_zero_pivot_in_a_later_factorisation_is_noticed():
 
 def test_the_screen_goes_on_from_the_first_fit_when_the_one_after_huber_fails():
     circuit = ecsim.convert("case2869pegase", noise="none", **trust.SETS["paper, angle"])
-    readings, clean = circuit.readings, next(iter(trust.snapshots(circuit, 1, "gaussian")))
-    base, random = ecsim.Estimator(circuit, "wls").solve(clean), np.random.default_rng(0)
-    eligible = np.flatnonzero(~base.tables["readings"]["critical"])
-    wrong, shift = random.choice(eligible, len(eligible) // 100, replace=False), np.zeros(len(clean))
-    shift[wrong] = random.choice([-20, 20], len(wrong))
-    shift *= np.maximum(readings.deviations(clean), circuit.options.sd_floor)
-    values = np.where(readings.admits(clean + shift), clean + shift, clean - shift)
+    base, _, values = trust.with_gross_errors(circuit, next(iter(trust.snapshots(circuit, 1, "gaussian"))), 0)
     result = ecsim.Estimator(circuit, "robust", model_errors="off").solve(values)
     assert trust.squared_error(circuit, result.voltage) < 2 * trust.squared_error(circuit, base.voltage)
