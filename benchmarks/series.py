@@ -1,4 +1,4 @@
-"""A recorded series of case2869pegase: time against power-grid-model's batch mode.
+"""A recorded series of case2869pegase: time against power-grid-model's batch mode, and memory as it grows.
 
     python benchmarks/series.py [SNAPSHOTS]
 
@@ -21,9 +21,10 @@ from pyarrow import csv, parquet
 import ecsim
 
 
-def write_series(path, circuit, draws):
-    columns = {"time": np.arange(len(draws)), **dict(zip(circuit.readings.names, np.transpose(draws)))}
-    (parquet.write_table if path.suffix == ".parquet" else csv.write_csv)(pyarrow.table(columns), path)
+def write_series(path, circuit, draws, repeats):
+    table = pyarrow.concat_tables([pyarrow.table(dict(zip(circuit.readings.names, np.transpose(draws))))] * repeats)
+    table = table.add_column(0, "time", pyarrow.array(np.arange(len(table))))
+    (parquet.write_table if path.suffix == ".parquet" else csv.write_csv)(table, path)
 
 
 def main(count=1000):
@@ -45,12 +46,13 @@ def main(count=1000):
             row(f"power-grid-model {method}", count, cores, f"{len(error.failed_scenarios)} failed", "", "")
     with tempfile.TemporaryDirectory() as name:
         ecsim.write(circuit, grid := Path(name, "grid.ecn"))
-        for suffix in (".parquet", ".csv"):
-            write_series(series := Path(name, f"in{suffix}"), circuit, draws)
+        for suffix, repeats in ((".parquet", 1), (".csv", 1), (".csv", 10)):
+            write_series(series := Path(name, f"in{suffix}"), circuit, draws, repeats)
             seconds, peak, _ = command(
                 "run", grid, "--series", series, "-o", Path(name, f"out{suffix}"), "--jobs", cores
             )
-            row(f"ecsim, {suffix}", count, cores, seconds, seconds / min(times, default=np.nan), peak)
+            ratio = seconds / repeats / min(times, default=np.nan)
+            row(f"ecsim, {suffix}", repeats * count, cores, seconds, ratio, peak)
 
 
 if __name__ == "__main__":
