@@ -16,8 +16,6 @@ from typer import Argument, Option
 
 from ecsim.version import VERSION
 
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000
-
 app = typer.Typer(
     help="A circuit simulator for power-grid state estimation. Try: ecsim run ieee14",
     epilog="Exit status: 0 solved; 1 no solution, or only part of the grid solved; 2 bad input or usage; "
@@ -234,9 +232,8 @@ def cards(letter: Annotated[str | None, Argument(metavar="[LETTER]", help="One c
 
 
 def main() -> None:
-    # Imports and a grid's cards are millions of objects with few cycles; collecting at the usual pace takes a tenth
-    # of a run. The last collection, at exit, is skipped too.
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    # The collector keeps its usual pace, since each snapshot of a series leaves arrays in a cycle. Only its last
+    # pass, at exit, is skipped.
     atexit.register(gc.freeze)
     try:
         app(prog_name="ecsim")
