@@ -1,15 +1,20 @@
-"""Describes the public interface. `python tests/release/interface.py` prints what stored/interface.json records."""
+"""Describes the public interface. `python tests/release/interface.py` prints what a release's interface.json
+records."""
 
 import inspect
 import json
 from importlib import import_module
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import typer.main
 
 import ecsim
 from ecsim.cli import app
+from ecsim.studies.live.watch import Listener
 
 CARD_MODULES = ("ecsim.models.card", "ecsim.models.phasor", "ecsim.models.arrays")
+SAMPLES = Path(__file__).parent / "stored" / "1b1c8e4"
 
 
 def arguments(function):
@@ -30,13 +35,25 @@ def public(thing):
 def callables():
     found = {name: getattr(ecsim, name) for name in ecsim.__all__}
     found |= {"Estimator.solve": ecsim.Estimator.solve, "Results.save": ecsim.Results.save}
-    found |= {f"Result.{name}": getattr(ecsim.Result, name) for name in ("save", "to_dict", "to_dataframe")}
+    found |= {f"Result.{name}": getattr(ecsim.Result, name) for name in ("save", "to_dict", "to_dataframe", "plot")}
+    found |= {f"Circuit.{name}": getattr(ecsim.Circuit, name) for name in ("set", "add", "remove", "with_readings")}
+    found |= {"Listener": Listener}
     for module in map(import_module, CARD_MODULES):
         own = {
             name: value for name, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__
         }
         found |= {f"{module.__name__}.{name}": value for name, value in own.items() if name[0] != "_"}
     return {name: arguments(value) for name, value in found.items()}
+
+
+def studies():
+    """What a series and a stream return, and what a listener is shown."""
+    town, shown = ecsim.load(SAMPLES / "town.ecn"), []
+    pmus = ecsim.load("tutorial").with_readings(SAMPLES / "pmus.csv")
+    with TemporaryDirectory() as folder:
+        series = ecsim.run_series(town, SAMPLES / "series.csv", Path(folder, "states.csv"))
+    ecsim.run_series(pmus, SAMPLES / "pmus.c37", listener=Listener(show=shown.append))
+    return {"series": series, "watch": shown[-1], "stream_result": next(ecsim.stream(pmus, SAMPLES / "pmus.c37"))}
 
 
 def attributes():
@@ -54,7 +71,7 @@ def attributes():
         "phasor": import_module("ecsim.models.phasor").Phasor,
         "dimension": import_module("ecsim.models.card").Dimension,
     }
-    found = {name: public(thing) for name, thing in things.items()}
+    found = {name: public(thing) for name, thing in (things | studies()).items()}
     return found | {"arrays": [name for name in public(import_module("ecsim.models.arrays")) if name != "NDArray"]}
 
 
