@@ -8,8 +8,8 @@ from time import perf_counter
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecsim.engine.diagnosis.assessment import Assessment
-from ecsim.engine.diagnosis.inquiry import Inquiry, Memory, Mended
+from ecsim.engine.diagnosis.model_errors.identification import Memory, Mended, ModelErrorIdentification
+from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
 from ecsim.engine.estimation.ecf import EquivalentCircuit
 from ecsim.engine.estimation.fitting import Fitter
 from ecsim.engine.estimation.linear import Linear
@@ -79,11 +79,13 @@ class StateEstimator:
         self._stamping = 0.0
         return replace(solution, timings=timings)
 
-    def _snapshot(self, values: Floats) -> Assessment:
+    def _snapshot(self, values: Floats) -> ResidualAnalysis:
         if self.options.model_errors == "off":
-            return Assessment(self.fitter, values, self._memory.standing)
-        inquiry = Inquiry(self.fitter, values, self._memory)
-        return Mended(inquiry) if self.options.model_errors == "fix" and inquiry.errors else inquiry
+            return ResidualAnalysis(self.fitter, values, self._memory.persistent)
+        identification = ModelErrorIdentification(self.fitter, values, self._memory)
+        return (
+            Mended(identification) if self.options.model_errors == "fix" and identification.errors else identification
+        )
 
     def _checked(self, given: ArrayLike) -> Floats:
         readings = self.circuit.readings
@@ -110,14 +112,14 @@ class _Methods:
         self.asked: Method = METHODS.get(self.options.method, WeightedLeastSquares)(fitter)
         self.ecf = EquivalentCircuit(fitter)
 
-    def solve(self, snapshot: Assessment) -> Solution:
+    def solve(self, snapshot: ResidualAnalysis) -> Solution:
         return self._auto(snapshot) if self.options.method == "auto" else self._run(self.asked, snapshot)
 
-    def _run(self, method: Method, snapshot: Assessment, reason: Note | None = None) -> Solution:
+    def _run(self, method: Method, snapshot: ResidualAnalysis, reason: Note | None = None) -> Solution:
         solution, limit = method.solve(snapshot), self.options.ecf_limit
         return replace(solution, reason=reason or Note("asked"), diagnosis=snapshot, exact=method.exact, limit=limit)
 
-    def _auto(self, snapshot: Assessment) -> Solution:
+    def _auto(self, snapshot: ResidualAnalysis) -> Solution:
         """The paper's estimate where its circuit fits and the weighted estimate bears it out."""
         reason = self.ecf.coverage(snapshot.present).obstacle
         if not reason and snapshot.removed.any():

@@ -30,7 +30,7 @@ class ChiSquared:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """The bad-data analysis, by reading. `rivals` maps a suspect to those that it cannot be told from.
+    """The bad-data analysis, by reading. `alternatives` maps a suspect to those that it cannot be told from.
 
     `redundancy` is the share of a reading's error that shows in its residual.
     """
@@ -41,7 +41,7 @@ class Findings:
     removed: Mask
     threshold: float = np.nan
     chi_squared: ChiSquared | None = None
-    rivals: dict[int, list[int]] = field(default_factory=dict)
+    alternatives: dict[int, list[int]] = field(default_factory=dict)
 
     @classmethod
     def none(cls, count: int) -> Findings:
@@ -68,7 +68,7 @@ class Diagnosis(Protocol):
     def suspects(self) -> Mask: ...
     def findings(self) -> Findings: ...
     def ambiguous(self) -> tuple[Mask, Mask]: ...
-    def doubts(self) -> tuple[Note, ...]: ...
+    def warnings(self) -> tuple[Note, ...]: ...
     def remedies(self) -> tuple[Note, ...]: ...
     def weighted_voltage(self) -> Complexes: ...
     def deviations(self, solution: Solution) -> Deviations | None: ...
@@ -218,7 +218,7 @@ class Solution:
         notes = about("through_losses", names, losses) + about("second_solution", names, second & ~losses)
         if self._assessed and self.known.any() and not distance <= self.limit:
             notes += (Note("far", [names[bus]], (distance, self.limit)) if distance > 0 else Note("unchecked"),)
-        return (self.diagnosis.doubts() if self.diagnosis else ()) + notes + self.notes
+        return (self.diagnosis.warnings() if self.diagnosis else ()) + notes + self.notes
 
     @cached_property
     def all_notes(self) -> tuple[Note, ...]:

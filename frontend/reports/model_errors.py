@@ -9,9 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ecsim.engine.diagnosis.changes import BranchChange, Injection, InOhms, Misstated, Rephased, Status, card_of
-from ecsim.engine.diagnosis.inquiry import ModelError
-from ecsim.engine.diagnosis.meter_changes import BadMeter, Rescaled, Widened
+from ecsim.engine.diagnosis.model_errors.changes import (
+    BranchChange,
+    MissingInjection,
+    MissingUnit,
+    ParameterError,
+    PhaseError,
+    StatusError,
+    card_of,
+)
+from ecsim.engine.diagnosis.model_errors.identification import ModelError
+from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter, Rescaled, VarianceInflation
 from ecsim.models.errors import name_some
 from ecsim.models.nameplate import tap_factor
 from ecsim.netlist.circuit import Circuit
@@ -30,7 +38,7 @@ _GROUPS = {
     "reactive": "every reactive power has the other sign",
     "all": "all readings are written positive into their bus",
 }
-_DIGITS, _RIVALS = 4, 3  # that are written out
+_DIGITS, _ALTERNATIVES = 4, 3  # that are written out
 _NOISE = re.compile(r"=(-?\d+\.\d{12,}(?:e-\d+)?)")  # what rounding leaves of a change of unit
 # A row of a series names each error in a fixed form, from which the summary is made, after a resumed run too.
 MARK = re.compile(r"\[(?:model error|mended): (\w+) (\S+) ([^\]]*?)(?: or ([^\]]*))?\] ?")
@@ -40,7 +48,7 @@ def entry(error: ModelError) -> dict[str, Any]:
     """Its place in `model_errors`."""
     circuit, change = error.circuit, error.change
     found: dict[str, Any] = {"kind": change.kind, "element": change.element(circuit), "finding": finding(error)}
-    found |= {"alternatives": [rival.element(circuit) for rival in error.alternatives]}
+    found |= {"alternatives": [alternative.element(circuit) for alternative in error.alternatives]}
     return found | {"values": likely_values(error), "cards": cards(error), "fixed": error.fixed}
 
 
@@ -48,23 +56,23 @@ def mark(error: ModelError) -> str:
     """As in `[model error: status L4 open or L7]` and `[mended: parameter T1 tap=0.975+-0.0004]`."""
     change, circuit = error.change, error.circuit
     match change:
-        case Status():
+        case StatusError():
             what = "closed" if change.closed else "open"
-        case Misstated():
+        case ParameterError():
             what = " ".join(f"{key}={x:.6g}+-{sd:.3g}" for key, x, sd in zip(change.keys, error.values, error.sds))
         case Rescaled():
             quantities = (circuit.readings.quantities[k] for k in change.readings)
             what = f"{change.group or '+'.join(quantities)} factor={change.factor:.7g}"
-        case InOhms():
+        case MissingUnit():
             what = "ohm"
-        case Rephased():
+        case PhaseError():
             what = " ".join(["phase", *(f"{card}:{wire}" for card, wire in zip(change.cards, change.wires))])
         case _:
             figures = (f"{key}={value:.4g}" for key, value in likely_values(error).items())
             what = " ".join([*getattr(change, "wire", ""), *figures])
-    rivals = " ".join(rival.element(circuit) for rival in error.alternatives)
+    alternatives = " ".join(alternative.element(circuit) for alternative in error.alternatives)
     state = "mended" if error.fixed else "model error"
-    return f"[{state}: {change.kind} {change.element(circuit)} {what}{f' or {rivals}' * bool(rivals)}]"
+    return f"[{state}: {change.kind} {change.element(circuit)} {what}{f' or {alternatives}' * bool(alternatives)}]"
 
 
 def unmarked(reason: str) -> str:
@@ -73,22 +81,25 @@ def unmarked(reason: str) -> str:
 
 def likely_values(error: ModelError) -> dict[str, float]:
     change, values = error.change, list(error.values)
-    if isinstance(change, Misstated):
+    if isinstance(change, ParameterError):
         found = dict(zip(change.keys, values)) | {f"{key}_sd": sd for key, sd in zip(change.keys, error.sds)}
         return found | ({} if (position := _position(error)) is None else {"pos": position})
-    if isinstance(change, Injection):
+    if isinstance(change, MissingInjection):
         return {key: value * error.circuit.base_mva for key, value in zip(("p_mw", "q_mvar"), values)}
-    return {"factor": change.factor} if isinstance(change, Rescaled | Widened) else {}
+    return {"factor": change.factor} if isinstance(change, Rescaled | VarianceInflation) else {}
 
 
 def finding(error: ModelError) -> str:
     text = claim(error)
     text = text if text.startswith(error.change.element(error.circuit)) else text[0].upper() + text[1:]
-    rivals = [
-        claim(ModelError(error.circuit, rival, values=getattr(rival, "values", ()))) for rival in error.alternatives
+    alternatives = [
+        claim(ModelError(error.circuit, alternative, values=getattr(alternative, "values", ())))
+        for alternative in error.alternatives
     ]
-    more = f", among {len(rivals)} other explanations" * (len(rivals) > _RIVALS)
-    return f"{text}." + f" It fits about as well that {', or that '.join(rivals[:_RIVALS])}{more}." * bool(rivals)
+    more = f", among {len(alternatives)} other explanations" * (len(alternatives) > _ALTERNATIVES)
+    return f"{text}." + f" It fits about as well that {', or that '.join(alternatives[:_ALTERNATIVES])}{more}." * bool(
+        alternatives
+    )
 
 
 def claim(error: ModelError) -> str:
@@ -96,9 +107,9 @@ def claim(error: ModelError) -> str:
     circuit, change = error.circuit, error.change
     name = change.element(circuit)
     match change:
-        case Status():
+        case StatusError():
             return f"{name} is {'closed' if change.closed else 'open'}"
-        case Injection():
+        case MissingInjection():
             prefix, scale = ("M", 1) if math.hypot(*error.values) * circuit.base_mva >= 1 else ("k", 1000)
             size = "".join(
                 f" {word} {value * circuit.base_mva * scale:.3g} {prefix}{unit}"
@@ -106,20 +117,20 @@ def claim(error: ModelError) -> str:
             )
             size = f" on phase {change.wire}" * bool(change.wire) + size
             return f"something is connected at {name}{size}: the readings contradict the zero injection at bus {name}"
-        case Misstated():
+        case ParameterError():
             return f"{name}'s " + " and its ".join(_parameter(error, k) for k in range(len(change.keys)))
-        case InOhms():
+        case MissingUnit():
             return (
                 f"{name} is the only branch with no unit, so its r and x seem to be in ohms (write pu if they are not)"
             )
-        case Rephased():
+        case PhaseError():
             moves = [f"{card} is on phase {wire}" for card, wire in zip(change.cards, change.wires)]
             return (
                 moves[0] + f", with {name_some(change.cards[1:])}" * (len(moves) > 1)
                 if len(set(change.wires)) == 1
                 else ", ".join(moves)
             )
-        case Widened():
+        case VarianceInflation():
             return f"the readings' deviations are too small throughout, by a factor of about {change.factor:g}"
         case Rescaled() if change.factor < 0:
             return _GROUPS[change.group] if change.group else f"{name} is reversed"
@@ -133,7 +144,7 @@ def claim(error: ModelError) -> str:
 
 
 def _parameter(error: ModelError, place: int) -> str:
-    assert isinstance(error.change, Misstated)
+    assert isinstance(error.change, ParameterError)
     key, value = error.change.keys[place], error.values[place]
     table, row = card_of(error.circuit, error.change.branch)
     stated, sd = table.values[key][row], f" ± {error.sds[place]:.2g}" if error.sds else ""
@@ -151,7 +162,7 @@ def _parameter(error: ModelError, place: int) -> str:
 
 def _position(error: ModelError) -> float | None:
     """Of a tap changer, if one other than that stated has the ratio that was found."""
-    if not (isinstance(error.change, Misstated) and error.change.keys == ("tap",)):
+    if not (isinstance(error.change, ParameterError) and error.change.keys == ("tap",)):
         return None
     table, row = card_of(error.circuit, error.change.branch)
     step, position, tap = (table.values[key][row] for key in ("step", "pos", "tap"))
@@ -167,15 +178,15 @@ def _position(error: ModelError) -> float | None:
 def cards(error: ModelError) -> list[str]:
     """Lines to put in place of the cards of the same names, or to add."""
     circuit, change = error.circuit, error.change
-    mended = _with_parameters(error) if isinstance(change, Misstated) else change.mend(circuit)
+    mended = _with_parameters(error) if isinstance(change, ParameterError) else change.mend(circuit)
     if isinstance(change, BranchChange):
         table, row = card_of(mended, change.branch)
         return _lines(mended, table, [row])
-    if isinstance(change, Injection):
+    if isinstance(change, MissingInjection):
         name, loads = change.element(circuit), mended.tables["D"]
         remark = f" ; and take `zero` off `.bus {name}`" * bool(circuit.buses.zero[change.bus])
         return [f"{loads.names[-1]} {name}{f' ph={change.wire}' * bool(change.wire)}{remark}"]
-    if isinstance(change, Rephased):
+    if isinstance(change, PhaseError):
         found = (entry for name in change.cards for entry in card_rows(mended, name).items())
         return [line for letter, rows in found for line in _lines(mended, mended.tables[letter], rows.tolist())]
     readings = mended.readings
@@ -199,7 +210,7 @@ def _lines(circuit: Circuit, table: Table, rows: list[int]) -> list[str]:
 def _with_parameters(error: ModelError) -> Circuit:
     """The card keeps its form: a nameplate gets another `uk`, and a value keeps its unit."""
     circuit, change = error.circuit, error.change
-    assert isinstance(change, Misstated)
+    assert isinstance(change, ParameterError)
     table, row = card_of(circuit, change.branch)
     name, found = table.names[row], dict(zip(change.keys, error.values))
     if (position := _position(error)) is not None:

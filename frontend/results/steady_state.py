@@ -133,7 +133,7 @@ class SteadyState(Outcome):
                 "ambiguous": self._buses(solution.ambiguous),
                 "distance_from_wls": solution.distance[0],
                 "doubtful": any(note.warns for note in solution.all_notes),
-                "indistinguishable": [self._readings([one, *others]) for one, others in findings.rivals.items()],
+                "indistinguishable": [self._readings([one, *others]) for one, others in findings.alternatives.items()],
             }
         if printed := self._printed():
             summary["print"] = printed

@@ -9,10 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ecsim.engine.diagnosis.changes import Change, Injection, InOhms, Misstated, Rephased, Status, written
-from ecsim.engine.diagnosis.conventions import group_members
-from ecsim.engine.diagnosis.inquiry import ModelError
-from ecsim.engine.diagnosis.meter_changes import Rescaled, Widened
+from ecsim.engine.diagnosis.model_errors.changes import (
+    Change,
+    MissingInjection,
+    MissingUnit,
+    ParameterError,
+    PhaseError,
+    StatusError,
+    written,
+)
+from ecsim.engine.diagnosis.model_errors.conventions import group_members
+from ecsim.engine.diagnosis.model_errors.identification import ModelError
+from ecsim.engine.diagnosis.model_errors.meter_changes import Rescaled, VarianceInflation
 from ecsim.netlist.circuit import Circuit
 from ecsim.reports.model_errors import MARK, entry
 
@@ -64,7 +72,7 @@ class Persistence:
 
     def _entry(self, key: tuple[str, ...], spell: _Spell) -> dict[str, Any]:
         error = self._error(key, tuple(np.atleast_1d(spell.sums / spell.weights).tolist()))
-        if isinstance(error.change, Misstated):
+        if isinstance(error.change, ParameterError):
             error = replace(error, sds=tuple((spell.weights**-0.5).tolist()))
         found = entry(error)
         # One snapshot that tells two explanations apart settles it for all.
@@ -78,9 +86,9 @@ class Persistence:
         (kind, element, *words), circuit = key, self.circuit
         change: Change
         if kind == "status":
-            change = Status(circuit.branches.names.index(element), words == ["closed"])
+            change = StatusError(circuit.branches.names.index(element), words == ["closed"])
         elif kind == "injection":
-            change = Injection(circuit.buses.names.index(element), "".join(words[:-2]))
+            change = MissingInjection(circuit.buses.names.index(element), "".join(words[:-2]))
             values = tuple(value / circuit.base_mva for value in values)
         elif kind == "sign":
             readings, factor = circuit.readings, float(words[1].partition("=")[2])
@@ -90,13 +98,13 @@ class Persistence:
             change = Rescaled(members, factor, "" if group is None else words[0])
         elif words[0] == "phase":
             cards, _, wires = zip(*(word.rpartition(":") for word in words[1:]))
-            change = Rephased(0, cards, "".join(wires))  # no words or cards depend on its bus
+            change = PhaseError(0, cards, "".join(wires))  # no words or cards depend on its bus
         elif words == ["ohm"]:
-            change = InOhms(circuit.branches.names.index(element))
+            change = MissingUnit(circuit.branches.names.index(element))
         elif words == ["factor"]:
-            change = Widened(float(f"{values[0]:.2g}"))
+            change = VarianceInflation(float(f"{values[0]:.2g}"))
         else:
-            change = Misstated(circuit.branches.names.index(element), tuple(words), values)
+            change = ParameterError(circuit.branches.names.index(element), tuple(words), values)
         return ModelError(circuit, change, values=values, fixed=self._fixed)
 
 

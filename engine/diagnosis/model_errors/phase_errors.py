@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ecsim.engine.diagnosis.changes import Rephased
-from ecsim.engine.diagnosis.linearised import Proposal, Rival, largest
-from ecsim.engine.diagnosis.sites import Sites
+from ecsim.engine.diagnosis.model_errors.changes import PhaseError
+from ecsim.engine.diagnosis.model_errors.linearised import BadDataAlternative, Candidate, largest
+from ecsim.engine.diagnosis.model_errors.screening import MultiplierScreening
 from ecsim.engine.mna.kernels import measure
 from ecsim.engine.solvers.gain import scale_rows
 from ecsim.models.arrays import Complexes, Floats
@@ -31,19 +31,22 @@ class _Card(NamedTuple):
     order: int
 
 
-def rephasings(sites: Sites) -> list[Proposal]:
-    linear, wiring = sites.linear, _Wiring(sites)
+def phase_errors(screening: MultiplierScreening) -> list[Candidate]:
+    linear, wiring = screening.linear, _Wiring(screening)
     effects = {change: linear.response(errors)[1] for change, errors in (*wiring.customers(), *wiring.meters())}
     drops = np.array([-effect @ (2 * linear.residuals + effect) for effect in effects.values()])
     moves, best = list(effects.items()), largest(drops, _BEST)
-    return [Rival(linear, moves[k][1]).against(moves[k][0], drops[k], moves[k][1]) for k in best[drops[best] > 0]]
+    return [
+        BadDataAlternative(linear, moves[k][1]).against(moves[k][0], drops[k], moves[k][1])
+        for k in best[drops[best] > 0]
+    ]
 
 
 class _Wiring:
     """Each move comes with what it adds to the rows, in deviations."""
 
-    def __init__(self, sites: Sites) -> None:
-        self.linear, self.network, self.slopes = sites.linear, sites.network, sites.slopes
+    def __init__(self, screening: MultiplierScreening) -> None:
+        self.linear, self.network, self.slopes = screening.linear, screening.network, screening.slopes
         assert self.network.circuit.phasing
         self.phasing = phasing = self.network.circuit.phasing
         self.voltage, self.current = self.network.voltages(self.linear.state), self.network.currents(self.linear.state)
@@ -54,7 +57,7 @@ class _Wiring:
     def _wires(self, bus: int) -> list[str]:
         return [wire for wire in PHASES if (bus, wire) in self.node]
 
-    def customers(self) -> Iterator[tuple[Rephased, Floats]]:
+    def customers(self) -> Iterator[tuple[PhaseError, Floats]]:
         """A load moves with its meter, and takes its power to the other wire."""
         moves = [
             (bus, wire, other)
@@ -76,7 +79,7 @@ class _Wiring:
             meters = [meter for meter in self.meters_at.get((bus, -1), []) if meter.wire == wire]
             cards = [card.name for card in self.loads_at[bus, -1] + meters if card.wire == wire]
             moved = sum(self._moved(meter, bus, -1, other, ("vm",)) for meter in meters)
-            yield Rephased(bus, tuple(cards), other * len(cards)), errors[:, [k]].toarray()[:, 0] + moved
+            yield PhaseError(bus, tuple(cards), other * len(cards)), errors[:, [k]].toarray()[:, 0] + moved
 
     def _powers(self) -> Complexes:
         """What each node draws: as read where it is, since the fit is strained just there."""
@@ -91,7 +94,7 @@ class _Wiring:
             part[readings.bus[reading[rows]]] = self.linear.estimate.problem.target[rows]
         return power
 
-    def meters(self) -> Iterator[tuple[Rephased, Floats]]:
+    def meters(self) -> Iterator[tuple[PhaseError, Floats]]:
         """Where the worst readings are: one meter on another wire, or all of them crossed."""
         worst = set(self.row_order[largest(self.linear.squares, _PLACES)].tolist())
         for (bus, branch), meters in self.meters_at.items():
@@ -103,7 +106,7 @@ class _Wiring:
                 options.append({meter: crossed.get(meter.wire, meter.wire) for meter in meters})
             for option in options:
                 if moves := {meter: wire for meter, wire in option.items() if wire != meter.wire}:
-                    change = Rephased(bus, tuple(meter.name for meter in moves), "".join(moves.values()))
+                    change = PhaseError(bus, tuple(meter.name for meter in moves), "".join(moves.values()))
                     if sorted(moves.values()) == sorted(meter.wire for meter in moves):
                         yield change, self._exchanged(moves)
                     else:

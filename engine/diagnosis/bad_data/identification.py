@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import bdtrc
 
-from ecsim.engine.diagnosis.verdict import Verdict, is_quiet, threshold
+from ecsim.engine.diagnosis.statistics import BadData, passes_residual_test, residual_threshold
 from ecsim.engine.estimation.fitting import Estimate, Fitter
 from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.estimation.robust import huber
@@ -22,64 +22,64 @@ _CANDIDATES = 1000  # rows looked at in one round
 WILD = 30.0  # past this normalised residual the fit may be too distorted to linearise at
 # Margins in squared normalised residuals, which is twice the log of a likelihood ratio: below which two explanations
 # tie, below which the second is mentioned, against the model being wrong, and for a meter that reads exactly zero.
-_TIE, _RIVAL, _MODEL_HANDICAP, _STUCK_ODDS = 1.0, 9.0, 9.0, 9.0
+_TIE, _ALTERNATIVE, _MODEL_PENALTY, _STUCK_ODDS = 1.0, 9.0, 9.0, 9.0
 _STUCK_TRIALS = 4
 _LEAST_CLUSTER = 4, 3, 2  # readings, meters and buses: fewer bad ones side by side can be one device's, or chance
 _LEAST_RATE = 0.005  # of bad readings, to expect anywhere
 
 
-class Screen:
+class BadDataIdentification:
     def __init__(self, fitter: Fitter, measured: Measured, present: Mask) -> None:
         self.fitter, self.measured, self.present = fitter, measured, present
         self.network, self.readings = fitter.network, fitter.network.circuit.readings
-        self.limit = threshold(int(present.sum()), fitter.options.alpha)
+        self.threshold = residual_threshold(int(present.sum()), fitter.options.alpha)
         self._whole = fitter.structure(present)
         self._stuck = fitter.weighting.flows & (measured.value == 0) & (measured.sd > 0)
         self._tied = np.zeros(len(present), bool)
 
-    def run(self, first: Estimate, robust: bool = False) -> Verdict:
+    def run(self, first: Estimate, robust: bool = False) -> BadData:
         """`first` is the fit of all readings."""
         none = np.zeros(len(self.present), bool)
-        verdict = Verdict(first, none.copy(), none.copy())
-        if robust or not first.fit.converged or self._distorted(verdict):
-            state, outliers = huber(self.fitter, self._whole, self.measured, self.limit)
-            self._refit(verdict, outliers, state)
-            if first.fit.converged and not verdict.cleaned.fit.converged:  # the residuals of `first` still say more
-                verdict = Verdict(first, none.copy(), none.copy())
+        bad_data = BadData(first, none.copy(), none.copy())
+        if robust or not first.fit.converged or self._distorted(bad_data):
+            state, outliers = huber(self.fitter, self._whole, self.measured, self.threshold)
+            self._refit(bad_data, outliers, state)
+            if first.fit.converged and not bad_data.cleaned.fit.converged:  # the residuals of `first` still say more
+                bad_data = BadData(first, none.copy(), none.copy())
         cleared, needed = none.copy(), none.copy()
         for _ in range(_ROUNDS):
-            if not verdict.cleaned.fit.converged:
+            if not bad_data.cleaned.fit.converged:
                 break
-            sensitivity = self.fitter.sensitivity(verdict.cleaned)
-            named = self._identify(verdict, sensitivity) & ~needed
-            sound = self._retest(verdict, sensitivity, ~cleared, named, thorough=not named.any())
+            sensitivity = self.fitter.sensitivity(bad_data.cleaned)
+            named = self._identify(bad_data, sensitivity) & ~needed
+            sound = self._retest(bad_data, sensitivity, ~cleared, named, thorough=not named.any())
             if not (named.any() or sound.any()):
                 break
             cleared |= sound
-            self._refit(verdict, (verdict.removed & ~sound) | named, verdict.cleaned.fit.state)
-            needed |= named & ~verdict.removed
-        verdict.bad |= verdict.removed | needed
-        if verdict.bad.any():
-            self._try_stuck(verdict)
-            verdict.unexplained = self._clusters(verdict.bad & (verdict.removed | needed))
-        kept = self._tied | (np.isin(self.readings.bus, verdict.unexplained) & (not robust))
-        if (kept & verdict.removed).any():
-            self._refit(verdict, verdict.removed & ~kept, verdict.cleaned.fit.state)
-            verdict.doubted = []
-        return verdict
+            self._refit(bad_data, (bad_data.removed & ~sound) | named, bad_data.cleaned.fit.state)
+            needed |= named & ~bad_data.removed
+        bad_data.bad |= bad_data.removed | needed
+        if bad_data.bad.any():
+            self._try_stuck(bad_data)
+            bad_data.unexplained = self._clusters(bad_data.bad & (bad_data.removed | needed))
+        kept = self._tied | (np.isin(self.readings.bus, bad_data.unexplained) & (not robust))
+        if (kept & bad_data.removed).any():
+            self._refit(bad_data, bad_data.removed & ~kept, bad_data.cleaned.fit.state)
+            bad_data.doubted = []
+        return bad_data
 
-    def _distorted(self, verdict: Verdict) -> bool:
+    def _distorted(self, bad_data: BadData) -> bool:
         """Whether a reading is wild, and leaving that one out does not settle it. Huber's estimate is slower, and one
         reading that is far more exact than the rest can drag it along too."""
-        first, reading = verdict.cleaned, verdict.cleaned.structure.rows.reading
+        first, reading = bad_data.cleaned, bad_data.cleaned.structure.rows.reading
         squares = self.fitter.sensitivity(first).normalized ** 2
         scores = self._scores(first, squares, np.arange(len(squares)))
         if not (scores.max(initial=0.0) > WILD**2 and np.argmax(scores) < len(reading)):
             return False
-        self._refit(verdict, np.arange(len(self.present)) == reading[np.argmax(scores)], None)
-        return not is_quiet(self.fitter, verdict.cleaned, self.limit)
+        self._refit(bad_data, np.arange(len(self.present)) == reading[np.argmax(scores)], None)
+        return not passes_residual_test(self.fitter, bad_data.cleaned, self.threshold)
 
-    def _refit(self, verdict: Verdict, removed: Mask, near: Floats | None) -> None:
+    def _refit(self, bad_data: BadData, removed: Mask, near: Floats | None) -> None:
         """Fits without `removed`, but keeps any of them that observability turns out to need."""
         ends = self.network.ends
         for reach in range(3):
@@ -88,8 +88,8 @@ class Screen:
                 break
             lost[ends[np.append(lost, False)[ends].any(axis=1)].clip(min=0)] = True
             removed = removed & ~lost[self.readings.bus] & (reach < 2)
-        verdict.removed = removed
-        verdict.cleaned = self.fitter.fit(self.measured, self.present & ~removed, near)
+        bad_data.removed = removed
+        bad_data.cleaned = self.fitter.fit(self.measured, self.present & ~removed, near)
 
     def _scores(self, estimate: Estimate, squares: Floats, rows: Ints) -> Floats:
         """Squared normalised residuals, of the rows that can be wrong. In a close call, a meter is likelier to be
@@ -98,16 +98,16 @@ class Screen:
         squares = np.nan_to_num(squares)
         of_model = (rows >= rest.parameters.start) & (rows < rest.zero_rows.stop)
         of_reading = (rows < len(reading)) & (estimate.problem.sd[rows] > 0)
-        stuck = np.append(self._stuck[reading], False)[rows.clip(max=len(reading))] & (squares > self.limit**2)
-        return np.select([of_reading, of_model], [squares + _STUCK_ODDS * stuck, 0.98 * squares - _MODEL_HANDICAP], 0.0)
+        stuck = np.append(self._stuck[reading], False)[rows.clip(max=len(reading))] & (squares > self.threshold**2)
+        return np.select([of_reading, of_model], [squares + _STUCK_ODDS * stuck, 0.98 * squares - _MODEL_PENALTY], 0.0)
 
-    def _identify(self, verdict: Verdict, sensitivity: Sensitivity) -> Mask:
+    def _identify(self, bad_data: BadData, sensitivity: Sensitivity) -> Mask:
         """Takes the worst row, works out the others' residuals without it, and repeats."""
-        reading, size = verdict.cleaned.structure.rows.reading, len(sensitivity.residuals)
-        scores = self._scores(verdict.cleaned, sensitivity.normalized**2, np.arange(size))
-        candidates = np.flatnonzero(scores > self.limit**2)
+        reading, size = bad_data.cleaned.structure.rows.reading, len(sensitivity.residuals)
+        scores = self._scores(bad_data.cleaned, sensitivity.normalized**2, np.arange(size))
+        candidates = np.flatnonzero(scores > self.threshold**2)
         candidates = candidates[np.argsort(-scores[candidates])[:_CANDIDATES]]
-        named, verdict.doubted = np.zeros(len(self.present), bool), []
+        named, bad_data.doubted = np.zeros(len(self.present), bool), []
         if not len(candidates):
             return named
         coupling = np.array(
@@ -118,78 +118,82 @@ class Screen:
         for _ in candidates:
             open_rows &= coupling.diagonal() > 1e-4 * own
             squares = np.divide(residuals**2, coupling.diagonal(), out=np.zeros(len(own)), where=open_rows)
-            scores = self._scores(verdict.cleaned, squares, candidates)
-            if scores[worst := int(np.argmax(scores))] < self.limit**2:
+            scores = self._scores(bad_data.cleaned, squares, candidates)
+            if scores[worst := int(np.argmax(scores))] < self.threshold**2:
                 break
             share = coupling[worst] / coupling[worst, worst]
             if candidates[worst] < len(reading):
                 named[reading[candidates[worst]]] = True
             else:  # it stays in the fit, so the readings that it strains cannot be judged
-                verdict.doubted.append(int(candidates[worst]))
+                bad_data.doubted.append(int(candidates[worst]))
                 open_rows &= (share * residuals[worst]) ** 2 < own
             residuals = residuals - share * residuals[worst]
             coupling -= np.outer(share, coupling[worst])
         return named
 
-    def _retest(self, verdict: Verdict, sensitivity: Sensitivity, may_clear: Mask, named: Mask, thorough: bool) -> Mask:
+    def _retest(
+        self, bad_data: BadData, sensitivity: Sensitivity, may_clear: Mask, named: Mask, thorough: bool
+    ) -> Mask:
         """Tests each removed reading against what the others now predict, and returns those that agree.
 
         When `thorough`, it also asks which kept reading could be the wrong one instead, and names a likelier one.
         """
         sound = np.zeros(len(self.present), bool)
-        self._tied, verdict.bad, verdict.rivals = sound.copy(), sound.copy(), {}
-        if not verdict.removed.any():
+        self._tied, bad_data.bad, bad_data.alternatives = sound.copy(), sound.copy(), {}
+        if not bad_data.removed.any():
             return sound
-        cleaned = verdict.cleaned
-        rows = ReadingRows(cleaned.structure.pairing, verdict.removed)
+        cleaned = bad_data.cleaned
+        rows = ReadingRows(cleaned.structure.pairing, bad_data.removed)
         problem, count = rows.load(self.measured), len(rows.reading)
         misses = problem.residuals(cleaned.fit.state)[:count] / problem.sd[:count]
         slopes = rows.equations.jacobian()[:count].multiply(1 / problem.sd[:count, None]).tocsr()
         spread = 1 + sensitivity.variances(slopes).clip(min=0.0)
         scores = np.abs(misses) / np.sqrt(spread)
-        verdict.scores = dict(zip(rows.reading.tolist(), scores.tolist()))
-        verdict.spreads = dict(zip(rows.reading.tolist(), (spread * problem.sd[:count] ** 2).tolist()))
-        sound[rows.reading] = (scores < self.limit) & may_clear[rows.reading]
+        bad_data.scores = dict(zip(rows.reading.tolist(), scores.tolist()))
+        bad_data.spreads = dict(zip(rows.reading.tolist(), (spread * problem.sd[:count] ** 2).tolist()))
+        sound[rows.reading] = (scores < self.threshold) & may_clear[rows.reading]
         if sound.any() or not thorough:
             return sound
         kept = cleaned.structure.rows.reading
         for row, suspect in enumerate(rows.reading.tolist()):
-            rivals, margins = _rivals(sensitivity, slopes[[row]].toarray()[0], misses[row], spread[row], len(kept))
-            rivals, margins = kept[rivals], self._with_odds(suspect, kept[rivals], margins)
-            rivals, margins = rivals[margins < _RIVAL], margins[margins < _RIVAL]
-            if len(rivals) and margins.min() < -_TIE and may_clear[suspect]:
-                sound[suspect] = named[rivals[np.argmin(margins)]] = True
-            elif len(rivals):
-                verdict.rivals[suspect] = rivals[np.argsort(margins)].tolist()
-                verdict.bad[rivals[margins < _TIE]] = True
+            alternatives, margins = _alternatives(
+                sensitivity, slopes[[row]].toarray()[0], misses[row], spread[row], len(kept)
+            )
+            alternatives, margins = kept[alternatives], self._with_odds(suspect, kept[alternatives], margins)
+            alternatives, margins = alternatives[margins < _ALTERNATIVE], margins[margins < _ALTERNATIVE]
+            if len(alternatives) and margins.min() < -_TIE and may_clear[suspect]:
+                sound[suspect] = named[alternatives[np.argmin(margins)]] = True
+            elif len(alternatives):
+                bad_data.alternatives[suspect] = alternatives[np.argsort(margins)].tolist()
+                bad_data.bad[alternatives[margins < _TIE]] = True
                 self._tied[suspect] = margins.min() < _TIE
         return sound
 
-    def _with_odds(self, suspect: int, rivals: Ints, margins: Floats) -> Floats:
+    def _with_odds(self, suspect: int, alternatives: Ints, margins: Floats) -> Floats:
         """Of two readings that fit alike, one that is exactly zero is the likelier to be wrong."""
         return (
             margins[0]
-            + np.where(self._stuck[suspect] | self._stuck[rivals], 0.0, margins[1])
-            + _STUCK_ODDS / 2 * (float(self._stuck[suspect]) - self._stuck[rivals])
+            + np.where(self._stuck[suspect] | self._stuck[alternatives], 0.0, margins[1])
+            + _STUCK_ODDS / 2 * (float(self._stuck[suspect]) - self._stuck[alternatives])
         )
 
-    def _try_stuck(self, verdict: Verdict) -> None:
+    def _try_stuck(self, bad_data: BadData) -> None:
         """At P = 0 a current's magnitude does not change with P, so no residual points at a P that is stuck there.
         Each zero beside a suspect is therefore set free from another start, with those suspects put back."""
         terminal, nearby = self.fitter.terminal, self.fitter.weighting.nearby(self.measured)
-        beside = self._stuck & ~verdict.bad & np.isin(terminal, terminal[verdict.bad & self.readings.of("im")])
+        beside = self._stuck & ~bad_data.bad & np.isin(terminal, terminal[bad_data.bad & self.readings.of("im")])
         for zero in np.flatnonzero(beside & (nearby > 0))[:_STUCK_TRIALS].tolist():
-            suspects = verdict.bad & (terminal == terminal[zero])
+            suspects = bad_data.bad & (terminal == terminal[zero])
             value, sd = self.measured.value.copy(), self.measured.sd.copy()
             value[zero], sd[zero] = nearby[zero] / 2, nearby[zero]
             freed = replace(self.measured, value=value, sd=sd)
-            fit = self.fitter.fit(freed, self.present & ~(verdict.removed & ~suspects)).fit
-            if fit.converged and fit.objective < verdict.cleaned.fit.objective + _RIVAL:
+            fit = self.fitter.fit(freed, self.present & ~(bad_data.removed & ~suspects)).fit
+            if fit.converged and fit.objective < bad_data.cleaned.fit.objective + _ALTERNATIVE:
                 first, *others = (
-                    np.flatnonzero(suspects & verdict.removed).tolist() or np.flatnonzero(suspects).tolist()
+                    np.flatnonzero(suspects & bad_data.removed).tolist() or np.flatnonzero(suspects).tolist()
                 )
-                verdict.rivals[first] = [zero, *verdict.rivals.get(first, others)]
-                verdict.bad[zero] = True
+                bad_data.alternatives[first] = [zero, *bad_data.alternatives.get(first, others)]
+                bad_data.bad[zero] = True
                 self._tied |= suspects
 
     def _clusters(self, bad: Mask) -> Ints:
@@ -212,7 +216,9 @@ class Screen:
         return np.concatenate(found)
 
 
-def _rivals(sensitivity: Sensitivity, slope: Floats, miss: float, spread: float, count: int) -> tuple[Ints, Floats]:
+def _alternatives(
+    sensitivity: Sensitivity, slope: Floats, miss: float, spread: float, count: int
+) -> tuple[Ints, Floats]:
     """The kept readings whose normalised residuals would come near a removed one's if it were put back: by how much
     each fits worse, and the odds against it from the size of the error that it would need."""
     gain = sensitivity.gain
@@ -223,5 +229,5 @@ def _rivals(sensitivity: Sensitivity, slope: Floats, miss: float, spread: float,
     worse = np.where(redundancy > 0, miss * miss / spread - squares, 0.0)  # a critical one fits just as well
     # Smaller errors are more common. With a 1/e² tail, the odds go as the inverse of the error that is needed.
     odds = -np.log((redundancy + added) * spread + 1e-300)
-    rivals = np.flatnonzero((added > redundancy) & (sensitivity.problem.sd[:count] > 0))
-    return rivals, np.array([worse[rivals], odds[rivals]])
+    alternatives = np.flatnonzero((added > redundancy) & (sensitivity.problem.sd[:count] > 0))
+    return alternatives, np.array([worse[alternatives], odds[alternatives]])

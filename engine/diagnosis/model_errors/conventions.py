@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ecsim.engine.diagnosis.assessment import Assessment
-from ecsim.engine.diagnosis.changes import written
-from ecsim.engine.diagnosis.linearised import Linearised
-from ecsim.engine.diagnosis.meter_changes import Rescaled
+from ecsim.engine.diagnosis.model_errors.changes import written
+from ecsim.engine.diagnosis.model_errors.linearised import LinearisedFit
+from ecsim.engine.diagnosis.model_errors.meter_changes import Rescaled
+from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
 from ecsim.engine.mna.meters import Totals, read_meters
 from ecsim.models.arrays import Floats, Mask
 from ecsim.netlist.circuit import Circuit
@@ -40,18 +40,18 @@ def group_members(circuit: Circuit) -> dict[str, Mask]:
     }
 
 
-def of_groups(snapshot: Assessment, units: bool) -> Iterator[Rescaled]:
+def of_groups(snapshot: ResidualAnalysis, units: bool) -> Iterator[Rescaled]:
     """The other sign conventions that are in use, and with `units` the usual slips in the unit of power."""
     circuit, seen = written(snapshot.circuit), set()
     for group, chosen in group_members(circuit).items():
         members, several = tuple(np.flatnonzero(chosen).tolist()), circuit.readings.order[chosen & snapshot.present]
-        for factor in _power_factors(circuit) * units if group == "powers" else [-1.0]:
+        for factor in _unit_multipliers(circuit) * units if group == "powers" else [-1.0]:
             if len(several) and several[0] != several[-1] and (members, factor) not in seen:
                 seen.add((members, factor))
                 yield Rescaled(members, factor, group)
 
 
-def expected_objective(change: Rescaled, snapshot: Assessment, linear: Linearised) -> float:
+def expected_objective(change: Rescaled, snapshot: ResidualAnalysis, linear: LinearisedFit) -> float:
     """After a change of sign, which leaves the weights as they are."""
     readings, estimate = snapshot.circuit.readings, linear.estimate
     leads = readings.lead.copy()
@@ -61,7 +61,7 @@ def expected_objective(change: Rescaled, snapshot: Assessment, linear: Linearise
     return float(np.sum(linear.response(linear.root * problem.residuals(estimate.fit.state))[1] ** 2))
 
 
-def of_meter(snapshot: Assessment, worst: int, state: Floats) -> Iterator[Rescaled]:
+def of_meter(snapshot: ResidualAnalysis, worst: int, state: Floats) -> Iterator[Rescaled]:
     """What would make the meter of the reading `worst` agree with a state that was fitted without that reading."""
     circuit, fitter, readings = snapshot.circuit, snapshot.fitter, snapshot.circuit.readings
     network, value, sd = fitter.network, snapshot.measured.value, snapshot.measured.sd
@@ -80,7 +80,7 @@ def of_meter(snapshot: Assessment, worst: int, state: Floats) -> Iterator[Rescal
 
     alone, kv = np.arange(len(readings)) == worst, circuit.buses.kv[readings.bus[worst]]
     tries = [(readings.of(*DIRECTED), [-1.0])]
-    tries += [(chosen & readings.of(*_POWERS), _power_factors(circuit)) for chosen in (meter, alone)]
+    tries += [(chosen & readings.of(*_POWERS), _unit_multipliers(circuit)) for chosen in (meter, alone)]
     tries += [(readings.of(*_CURRENTS), _both_ways(1e3)), (readings.of(*_VOLTAGES), _both_ways(1e3, math.sqrt(3), kv))]
     if np.sum(meter & readings.of(*_POWERS)) > 1:  # one phase for all three; by itself any bad reading could be that
         tries.append((readings.of(*_POWERS), _both_ways(3.0)))
@@ -90,7 +90,7 @@ def of_meter(snapshot: Assessment, worst: int, state: Floats) -> Iterator[Rescal
                 yield Rescaled(tuple(np.flatnonzero(chosen & meter).tolist()), factor)
 
 
-def _power_factors(circuit: Circuit) -> list[float]:
+def _unit_multipliers(circuit: Circuit) -> list[float]:
     return _both_ways(1e3, 1e6, circuit.base_mva)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecsim.engine.diagnosis.changes import Change, with_tables
+from ecsim.engine.diagnosis.model_errors.changes import Change, with_tables
 from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.readings import Readings
@@ -30,7 +30,7 @@ class BadMeter(ReadingChange):
     """What every error of the model is weighed against: these readings of one meter are simply wrong."""
 
     kind = "meter"
-    handicap = 0.0
+    prior_penalty = 0.0
 
     @property
     def free(self) -> int:
@@ -81,11 +81,11 @@ class Rescaled(ReadingChange):
 
 
 @dataclass(frozen=True)
-class Widened(Change):
+class VarianceInflation(Change):
     """Every reading's deviation is `factor` times that stated."""
 
     kind = "parameter"
-    handicap = 9.0
+    prior_penalty = 9.0
     factor: float
 
     @property

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from ecsim.engine.diagnosis import deviations
-from ecsim.engine.diagnosis.baddata import Screen
+from ecsim.engine.diagnosis.bad_data.identification import BadDataIdentification
+from ecsim.engine.diagnosis.bad_data.persistent import PersistentBadData
 from ecsim.engine.diagnosis.remedies import remedies
-from ecsim.engine.diagnosis.standing import Standing
-from ecsim.engine.diagnosis.verdict import Verdict, is_quiet, threshold
+from ecsim.engine.diagnosis.statistics import BadData, passes_residual_test, residual_threshold
 from ecsim.engine.estimation.fitting import Estimate, Fitter
 from ecsim.engine.notes import Note, about
 from ecsim.engine.solution import ChiSquared, Deviations, Findings, Solution
@@ -23,18 +23,20 @@ _ITERATIONS = 40  # of a fit that is in doubt: one that is right converges in fa
 _ABSURD = 10.0  # the largest reading of a voltage over the least
 
 
-class Assessment:
-    """It is the `Snapshot` that a method solves, and the `Diagnosis` of the solution. `widening` is a factor on the
+class ResidualAnalysis:
+    """It is the `Snapshot` that a method solves, and the `Diagnosis` of the solution. `inflation` is a factor on the
     floors of the deviations. One that only tries a hypothesis is `hurried`."""
 
     hurried = False
 
-    def __init__(self, fitter: Fitter, values: Floats, standing: Standing | None = None, widening: float = 1.0) -> None:
+    def __init__(
+        self, fitter: Fitter, values: Floats, persistent: PersistentBadData | None = None, inflation: float = 1.0
+    ) -> None:
         self.fitter, self.circuit, options = fitter, fitter.network.circuit, fitter.options
-        self.present, self.standing = fitter.usable & ~np.isnan(values), standing
+        self.present, self.persistent = fitter.usable & ~np.isnan(values), persistent
         self.measured = replace(fitter.weighting.measure(np.where(self.present, values, np.nan)), given=values)
-        if widening > 1:
-            self.measured = self.measured.at_least(widening * self.measured.floor)
+        if inflation > 1:
+            self.measured = self.measured.at_least(inflation * self.measured.floor)
         self._robust = options.method == "robust"
         self._removes = self._robust or options.baddata == "remove"
         self._looks = self._removes or options.baddata != "off"
@@ -52,44 +54,48 @@ class Assessment:
             fitter.options = options
 
     @cached_property
-    def limit(self) -> float:
-        return threshold(int(self.present.sum()), self.fitter.options.alpha)
+    def threshold(self) -> float:
+        return residual_threshold(int(self.present.sum()), self.fitter.options.alpha)
 
     @cached_property
-    def quiet(self) -> bool:
-        return is_quiet(self.fitter, self.first, self.limit)
+    def passes_residual_test(self) -> bool:
+        return passes_residual_test(self.fitter, self.first, self.threshold)
 
     @cached_property
-    def as_before(self) -> Verdict | None:
+    def as_before(self) -> BadData | None:
         """The last snapshot's bad meters, if they are still bad and nothing else is."""
-        return self.standing.recheck(self.fitter, self.measured, self.present, self.limit) if self.standing else None
+        return (
+            self.persistent.recheck(self.fitter, self.measured, self.present, self.threshold)
+            if self.persistent
+            else None
+        )
 
     @cached_property
-    def screened(self) -> Verdict:
+    def own_bad_data(self) -> BadData:
         """On the readings, if the model is right."""
         if self.as_before:
             return self.as_before
-        if not self._looks or len(self.first.fit.conflicts) or (not self._robust and self.quiet):
-            return Verdict(self.first, *np.zeros((2, len(self.present)), bool))
-        verdict = Screen(self.fitter, self.measured, self.present).run(self.first, self._robust)
-        if self.standing and not self._robust:
-            self.standing.keep(self.fitter, verdict)
-        return verdict
+        if not self._looks or len(self.first.fit.conflicts) or (not self._robust and self.passes_residual_test):
+            return BadData(self.first, *np.zeros((2, len(self.present)), bool))
+        bad_data = BadDataIdentification(self.fitter, self.measured, self.present).run(self.first, self._robust)
+        if self.persistent and not self._robust:
+            self.persistent.keep(self.fitter, bad_data)
+        return bad_data
 
     @cached_property
-    def verdict(self) -> Verdict:
-        return self.screened
+    def bad_data(self) -> BadData:
+        return self.own_bad_data
 
     @property
     def removed(self) -> Mask:
-        return self.verdict.removed if self._removes else np.zeros(len(self.present), bool)
+        return self.bad_data.removed if self._removes else np.zeros(len(self.present), bool)
 
     @property
     def weighted(self) -> Estimate:
-        return self.verdict.cleaned if self._removes else self.first
+        return self.bad_data.cleaned if self._removes else self.first
 
     def suspects(self) -> Mask:
-        return self.verdict.bad if self._looks else self.removed
+        return self.bad_data.bad if self._looks else self.removed
 
     def ambiguous(self) -> tuple[Mask, Mask]:
         return self.weighted.structure.through_losses, self.weighted.tied
@@ -99,15 +105,15 @@ class Assessment:
         known = estimate.structure.seen.buses & estimate.fit.converged
         return np.where(known, self.fitter.network.voltages(estimate.fit.state), np.nan)
 
-    def doubts(self) -> tuple[Note, ...]:
+    def warnings(self) -> tuple[Note, ...]:
         """What the readings say against the model."""
         if not self._looks:
             return ()
-        verdict, names, network = self.verdict, self.circuit.buses.names, self.fitter.network
-        rest, rows = verdict.cleaned.structure.rows.circuitry, np.array(verdict.doubted, int)
+        bad_data, names, network = self.bad_data, self.circuit.buses.names, self.fitter.network
+        rest, rows = bad_data.cleaned.structure.rows.circuitry, np.array(bad_data.doubted, int)
         stated = rows[rows < rest.parameters.stop] - rest.parameters.start
         return (
-            about("unexplained", names, verdict.unexplained, self._robust)
+            about("unexplained", names, bad_data.unexplained, self._robust)
             + about("injection", names, rest.zero_buses(rows))
             + about("parameter", [parameter.name for parameter in network.parameters], stated)
         )
@@ -120,7 +126,7 @@ class Assessment:
         blank = Findings.none(len(self.present))
         if not self._looks:
             return blank
-        verdict, final, test = self.verdict, self.weighted, None
+        bad_data, final, test = self.bad_data, self.weighted, None
         normalized, redundancy = blank.normalized, blank.redundancy
         if final.fit.converged:
             sensitivity, reading = self.fitter.sensitivity(final), final.structure.rows.reading
@@ -128,13 +134,13 @@ class Assessment:
             normalized[reading[soft]] = np.abs(sensitivity.normalized[: len(reading)][soft])
             redundancy[reading[soft]] = sensitivity.redundancy[: len(reading)][soft]
             freedom = sensitivity.degrees_of_freedom
-            limit = float(chdtri(freedom, self.fitter.options.alpha)) if freedom else np.nan
-            test = ChiSquared(final.fit.objective, freedom, limit)
-        for suspect, score in verdict.scores.items():
-            if verdict.bad[suspect] and np.isnan(normalized[suspect]):
+            threshold = float(chdtri(freedom, self.fitter.options.alpha)) if freedom else np.nan
+            test = ChiSquared(final.fit.objective, freedom, threshold)
+        for suspect, score in bad_data.scores.items():
+            if bad_data.bad[suspect] and np.isnan(normalized[suspect]):
                 normalized[suspect] = score
-        redundancy[verdict.bad & (redundancy == 0)] = np.nan  # only the linearisation found nothing to check it
-        return Findings(normalized, redundancy, verdict.bad, self.removed, self.limit, test, verdict.rivals)
+        redundancy[bad_data.bad & (redundancy == 0)] = np.nan  # only the linearisation found nothing to check it
+        return Findings(normalized, redundancy, bad_data.bad, self.removed, self.threshold, test, bad_data.alternatives)
 
     def deviations(self, solution: Solution) -> Deviations | None:
         if not self.weighted.fit.converged:

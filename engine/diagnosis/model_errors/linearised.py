@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ecsim.engine.diagnosis.changes import Change
-from ecsim.engine.diagnosis.meter_changes import BadMeter
+from ecsim.engine.diagnosis.model_errors.changes import Change
+from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter
 from ecsim.engine.estimation.fitting import Estimate, Fitter
 from ecsim.models.arrays import Floats, Ints, Sparse
 
@@ -19,7 +19,7 @@ _LEFT = 1e-4  # a row that keeps less than this share of its redundancy has beco
 
 
 @dataclass(frozen=True)
-class Proposal:
+class Candidate:
     """`drop` is the fall of the objective that is to be expected. `lead` is by how much the change is cheaper than
     blaming the readings `instead`."""
 
@@ -29,12 +29,12 @@ class Proposal:
     instead: tuple[int, ...] = ()
 
 
-class Linearised:
+class LinearisedFit:
     """`residuals` are in deviations, and `squares` are the squared normalised residuals of the rows that a bad meter
     could be behind, which come first. It holds until the fitter's next fit."""
 
-    def __init__(self, fitter: Fitter, estimate: Estimate, limit: float) -> None:
-        self.estimate, self.limit, self.network = estimate, limit, fitter.network
+    def __init__(self, fitter: Fitter, estimate: Estimate, threshold: float) -> None:
+        self.estimate, self.threshold, self.network = estimate, threshold, fitter.network
         self.sensitivity = sensitivity = fitter.sensitivity(estimate)
         self.gain, self.residuals, self.root = fitter.gain, sensitivity.residuals, np.sqrt(fitter.gain.weights)
         self.objective = float(np.sum(self.residuals**2))
@@ -85,30 +85,30 @@ class Linearised:
         variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
         return rows[:, unknowns] @ (scale[:, None] * axes * np.sqrt(variances.clip(min=1e-14)))
 
-    def blame(self, residuals: Floats, rows: Ints) -> tuple[float, float, list[int]]:
+    def identify_bad_data(self, residuals: Floats, rows: Ints) -> tuple[float, float, list[int]]:
         """Leaves out the worst of these rows for as long as that pays. Returns by how much the objective falls, the
         price of so many bad meters, and their readings."""
         rows = np.sort(rows[self.redundancy[rows] > 0])
         left, own = residuals[rows], self.redundancy[rows]
         variances, meter = own.copy(), self.network.circuit.readings.order[self.reading[rows]]
-        first, further = (BadMeter((0,) * count).price(self.limit) for count in (1, 2))
-        prices, drop, price, blamed = np.full(len(rows), first), 0.0, 0.0, []
+        first, further = (BadMeter((0,) * count).penalty(self.threshold) for count in (1, 2))
+        penalties, drop, penalty, blamed = np.full(len(rows), first), 0.0, 0.0, []
         taken: list[Floats] = []
         for _ in rows:
             squares = np.divide(left**2, variances, out=np.zeros(len(rows)), where=variances > _LEFT * own)
-            worst = int(largest(squares - prices, 1)[0])
-            if squares[worst] < prices[worst]:
+            worst = int(largest(squares - penalties, 1)[0])
+            if squares[worst] < penalties[worst]:
                 break
-            drop, price = drop + squares[worst], price + prices[worst]
+            drop, penalty = drop + squares[worst], penalty + penalties[worst]
             blamed.append(int(self.reading[rows[worst]]))
-            prices[meter == meter[worst]] = further - first
+            penalties[meter == meter[worst]] = further - first
             coupling = self._coupling(int(rows[worst]))[rows] - sum(link * link[worst] for link in taken)
             if coupling[worst] <= 0:
                 break
             taken.append(coupling / np.sqrt(coupling[worst]))
             left, variances = left - coupling * left[worst] / coupling[worst], variances - taken[-1] ** 2
             variances[worst] = 0.0
-        return float(drop), float(price), blamed
+        return float(drop), float(penalty), blamed
 
     def _coupling(self, row: int) -> Floats:
         if row not in self._couplings:
@@ -116,18 +116,18 @@ class Linearised:
         return self._couplings[row]
 
 
-class Rival:
+class BadDataAlternative:
     """The bad meters that best explain what a change would, if that moved the residuals by `effect`."""
 
-    def __init__(self, linear: Linearised, effect: Floats) -> None:
+    def __init__(self, linear: LinearisedFit, effect: Floats) -> None:
         self.linear, self.rows = linear, largest(linear.normalised(effect), _NEIGHBOURS)
-        self.drop, self.price, self.readings = linear.blame(linear.residuals, self.rows)
+        self.drop, self.penalty, self.readings = linear.identify_bad_data(linear.residuals, self.rows)
 
-    def against(self, change: Change, drop: float, effect: Floats) -> Proposal:
+    def against(self, change: Change, drop: float, effect: Floats) -> Candidate:
         linear = self.linear
-        further, price, _ = linear.blame(linear.residuals + effect, self.rows)
-        lead = drop + further - change.price(linear.limit) - price - (self.drop - self.price)
-        return Proposal(change, drop, lead, tuple(self.readings))
+        further, penalty, _ = linear.identify_bad_data(linear.residuals + effect, self.rows)
+        lead = drop + further - change.penalty(linear.threshold) - penalty - (self.drop - self.penalty)
+        return Candidate(change, drop, lead, tuple(self.readings))
 
 
 def largest(scores: Floats, count: int) -> Ints:

@@ -13,8 +13,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy import sparse
 
-from ecsim.engine.diagnosis.changes import Change, Injection, Misstated, Status, card_of
-from ecsim.engine.diagnosis.linearised import Linearised, Proposal, Rival, largest
+from ecsim.engine.diagnosis.model_errors.changes import Change, MissingInjection, ParameterError, StatusError, card_of
+from ecsim.engine.diagnosis.model_errors.linearised import BadDataAlternative, Candidate, LinearisedFit, largest
 from ecsim.engine.mna.kernels import split
 from ecsim.engine.mna.network import Network
 from ecsim.engine.solvers.gain import scale_rows
@@ -37,12 +37,12 @@ def switchable(network: Network) -> Mask:
     return ~np.append(network.circuit.buses.off, False)[network.circuit.branches.nodes].any(axis=1)
 
 
-class Sites:
+class MultiplierScreening:
     """Site k has the unknowns 4k to 4k+3: a current through the branch, and one from its first end to ground. Where the
     currents are unknowns already, a voltage along the branch takes the place of the first. Zero injections come after
     the branches, with one current. `direct` is what these add to the probes, and `errors` to the rows."""
 
-    def __init__(self, linear: Linearised) -> None:
+    def __init__(self, linear: LinearisedFit) -> None:
         self.linear, self.network = linear, linear.network
         network, estimate = linear.network, linear.estimate
         rows, self.count = estimate.structure.rows, len(network.live)
@@ -89,7 +89,7 @@ class Sites:
         ridge = 1e-10 * (aa + bb) + self._widths(np.arange(len(a)))[:, 0] ** -2
         aa, bb = aa + ridge, bb + ridge
         scores = (a * a * bb - 2 * a * b * ab + b * b * aa) / (aa * bb - ab * ab)
-        least = max(_SHARE * scores.max(initial=0.0), linear.limit**2 / 2)
+        least = max(_SHARE * scores.max(initial=0.0), linear.threshold**2 / 2)
         if phasing := self.network.circuit.phasing:  # the best conductor stands for its card
             by_score = np.argsort(-scores[: self.count], kind="stable")
             scores[np.delete(by_score, np.unique(phasing.card[by_score], return_index=True)[1])] = 0.0
@@ -105,7 +105,7 @@ class Sites:
         first = np.where(np.pad(network.explicit, (0, more))[sites], 1.0, current)
         return np.column_stack([first, first, current, current])
 
-    def proposals(self, site: int) -> Iterator[Proposal]:
+    def candidates(self, site: int) -> Iterator[Candidate]:
         """In three phases, a conductor is taken together with the others of its card."""
         linear, network, phasing = self.linear, self.network, self.network.circuit.phasing
         sites = (
@@ -118,12 +118,14 @@ class Sites:
         spread = widths[:, None] * axes / np.sqrt(variances.clip(min=1e-14 * variances[-1]) + 1)
         pull = spread.T @ (lefts.T @ linear.residuals)
         best, most = -spread @ pull, float(pull @ pull)
-        rival = Rival(linear, lefts @ best)
+        alternative = BadDataAlternative(linear, lefts @ best)
         if site >= self.count:
             node = int(self.zero[site - self.count])
             if not phasing or phasing.wire[node] in tuple(PHASES):
-                load = Injection(int(phasing.bus[node]), phasing.wire[node]) if phasing else Injection(node)
-                yield rival.against(load, most, lefts @ best)
+                load = (
+                    MissingInjection(int(phasing.bus[node]), phasing.wire[node]) if phasing else MissingInjection(node)
+                )
+                yield alternative.against(load, most, lefts @ best)
             return
         terminals = (network.buses + sites[:, None] + [0, self.count]).ravel()
         parts = network.voltage_probes(network.ends[sites].ravel()), network.current_probes(terminals)
@@ -132,14 +134,14 @@ class Sites:
         effect = self.direct[probes][:, columns].toarray() - rows @ moves
         seen = rows @ linear.state + effect @ best
         scatter = np.hstack([effect @ spread, linear.scatter(rows)])
-        promising = most > rival.drop - linear.limit**2 or len(rival.readings) > 1
+        promising = most > alternative.drop - linear.threshold**2 or len(alternative.readings) > 1
         for change, law in _switchings(network, sites) if phasing else _laws(network, site, seen, scatter, promising):
             if len(set(network.island[network.ends[site][network.ends[site] >= 0]])) > 1:
                 law = law[:0]  # the angle between two islands means nothing
             correction = np.linalg.lstsq(law @ scatter, -law @ seen, rcond=1e-14)[0]
             drop = most - float(correction @ correction)
-            if drop > linear.limit**2 or isinstance(change, Status):
-                yield rival.against(change, drop, lefts @ (best + spread @ correction[: len(best)]))
+            if drop > linear.threshold**2 or isinstance(change, StatusError):
+                yield alternative.against(change, drop, lefts @ (best + spread @ correction[: len(best)]))
 
 
 def _switchings(network: Network, conductors: Ints) -> Iterator[tuple[Change, Floats]]:
@@ -147,7 +149,7 @@ def _switchings(network: Network, conductors: Ints) -> Iterator[tuple[Change, Fl
     assert network.circuit.phasing
     if (branch := int(network.circuit.phasing.element[conductors[0]])) >= 0:
         law, live = np.kron(np.eye(len(conductors)), _OPEN), bool(network.live[conductors].any())
-        yield Status(branch, not live), law if live else law[:0]
+        yield StatusError(branch, not live), law if live else law[:0]
 
 
 def _laws(
@@ -159,9 +161,9 @@ def _laws(
     assert isinstance(card, BranchCard)
     stated = {key: float(table.values[key][row]) for key in card.by_key}
     if not network.live[branch]:
-        yield Status(branch, True), _law(card, stated)
+        yield StatusError(branch, True), _law(card, stated)
         return
-    yield Status(branch, False), _OPEN
+    yield StatusError(branch, False), _OPEN
     for keys in _KEYS if parameters else ():
         if keys == ("b",) and "tap" in stated:
             continue  # a magnetising current is too small to matter
@@ -169,7 +171,7 @@ def _laws(
             values = _fitted(card, stated, keys, seen, scatter)
             ratios = {key: values[key] / stated[key] for key in keys if key != "shift"}
             if all(ratio > 0 for ratio in ratios.values()) and _TAPS[0] < ratios.get("tap", 1.0) < _TAPS[1]:
-                yield Misstated(branch, keys, tuple(values[key] for key in keys)), _law(card, values)
+                yield ParameterError(branch, keys, tuple(values[key] for key in keys)), _law(card, values)
 
 
 def _law(card: BranchCard, values: Mapping[str, float]) -> Floats:

@@ -11,12 +11,12 @@ from ecsim.engine.estimation.fitting import Estimate, Fitter, drift
 from ecsim.models.arrays import Ints, Mask
 
 
-def threshold(count: int, alpha: float) -> float:
+def residual_threshold(count: int, alpha: float) -> float:
     """The normalised residual that any of `count` clean readings exceeds with chance `alpha` (Šidák's rule)."""
     return float(-ndtri(-np.expm1(np.log1p(-alpha) / max(count, 1)) / 2))
 
 
-def is_quiet(fitter: Fitter, estimate: Estimate, limit: float) -> bool:
+def passes_residual_test(fitter: Fitter, estimate: Estimate, threshold: float) -> bool:
     """Whether a fit has converged with no normalised residual past the limit.
 
     An earlier snapshot's redundancies are tried first. When no deviation has changed by more than a factor, no
@@ -27,19 +27,19 @@ def is_quiet(fitter: Fitter, estimate: Estimate, limit: float) -> bool:
         return False
     if fit.residuals is not None and kept:
         squares = problem.weights * fit.residuals**2
-        allowed = kept[1] * (limit / (1.05 * drift(kept[0], problem) ** 2)) ** 2
+        allowed = kept[1] * (threshold / (1.05 * drift(kept[0], problem) ** 2)) ** 2
         if np.all((squares < allowed) | (squares < 1e-12)):
             return True
     sensitivity = fitter.sensitivity(estimate)
     estimate.structure.redundancies = problem, sensitivity.redundancy
-    return not np.any(np.abs(sensitivity.normalized) > limit)
+    return not np.any(np.abs(sensitivity.normalized) > threshold)
 
 
 @dataclass(eq=False)
-class Verdict:
+class BadData:
     """`cleaned` is the fit without the `removed` readings. `bad` also has suspects that cannot be removed.
 
-    `rivals` maps a suspect to readings whose error would explain the same residuals nearly as well. `scores`
+    `alternatives` maps a suspect to readings whose error would explain the same residuals nearly as well. `scores`
     holds a removed reading's distance from what the others predict, in deviations, and `spreads` the variance of that
     distance. `doubted` are rows of the cleaned problem, zero injections or stated parameters, that fit worse than any
     reading. `unexplained` are buses with more suspects than bad meters account for.
@@ -50,6 +50,6 @@ class Verdict:
     removed: Mask
     scores: dict[int, float] = field(default_factory=dict)
     spreads: dict[int, float] = field(default_factory=dict)
-    rivals: dict[int, list[int]] = field(default_factory=dict)
+    alternatives: dict[int, list[int]] = field(default_factory=dict)
     doubted: list[int] = field(default_factory=list)
     unexplained: Ints = field(default_factory=lambda: np.zeros(0, int))

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
-from ecsim.engine.diagnosis.assessment import Assessment
-from ecsim.engine.diagnosis.changes import Change, written
-from ecsim.engine.diagnosis.linearised import Linearised
-from ecsim.engine.diagnosis.meter_changes import BadMeter, Widened
-from ecsim.engine.diagnosis.sites import switchable
-from ecsim.engine.diagnosis.verdict import is_quiet
+from ecsim.engine.diagnosis.model_errors.changes import Change, written
+from ecsim.engine.diagnosis.model_errors.linearised import LinearisedFit
+from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter, VarianceInflation
+from ecsim.engine.diagnosis.model_errors.screening import switchable
+from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
+from ecsim.engine.diagnosis.statistics import passes_residual_test
 from ecsim.engine.estimation.fitting import Fitter
 from ecsim.engine.estimation.robust import huber
 from ecsim.engine.mna.network import Network
@@ -28,13 +28,13 @@ _IDLE = 0.01  # the deviation of a meter on an open branch, as a share of the fl
 
 
 @dataclass(eq=False)
-class Account:
-    """`snapshot` has the `changes` made, and `stated` has none. `rivals` would do about as well as a change."""
+class Hypothesis:
+    """`snapshot` has the `changes` made, and `stated` has none. `alternatives` would do about as well as a change."""
 
-    stated: Assessment
-    snapshot: Assessment
+    stated: ResidualAnalysis
+    snapshot: ResidualAnalysis
     changes: tuple[Change, ...] = ()
-    rivals: dict[Change, list[Change]] = field(default_factory=dict)
+    alternatives: dict[Change, list[Change]] = field(default_factory=dict)
 
     @property
     def circuit(self) -> Circuit:
@@ -42,33 +42,33 @@ class Account:
         return written(self.stated.circuit)
 
     @property
-    def mends(self) -> tuple[Change, ...]:
+    def model_changes(self) -> tuple[Change, ...]:
         """The changes that are errors of the model."""
-        return _mends(self.changes)
+        return _model_changes(self.changes)
 
-    def having(self, changes: tuple[Change, ...]) -> Account:
+    def having(self, changes: tuple[Change, ...]) -> Hypothesis:
         return self.of(self.stated, changes)
 
-    def without(self, *unwanted: Change) -> Account:
+    def without(self, *unwanted: Change) -> Hypothesis:
         kept = tuple(change for change in self.changes if change not in unwanted)
         return self if kept == self.changes else self.having(kept)
 
-    def of(self, stated: Assessment, changes: tuple[Change, ...]) -> Account:
+    def of(self, stated: ResidualAnalysis, changes: tuple[Change, ...]) -> Hypothesis:
         """Another account, perhaps of another snapshot, which shares whatever it can with this one."""
         circuit, values, fitter = self.circuit, stated.measured.given, self.snapshot.fitter
         for change in changes:
             values = change.read(circuit.readings, values)
-        if not _mends(changes):
+        if not _model_changes(changes):
             fitter = stated.fitter
-        elif _mends(changes) != self.mends:
+        elif _model_changes(changes) != self.model_changes:
             for change in changes:
                 circuit = change.mend(circuit)
             fitter = Fitter(Network(circuit, uncertain_parameters(circuit)), stated.fitter.options)
-        widening = max((each.factor for each in changes if isinstance(each, Widened)), default=1.0)
-        standing = stated.standing if changes == _mends(changes) else None
-        snapshot = Assessment(fitter, values, standing, widening) if changes else stated
+        inflation = max((each.factor for each in changes if isinstance(each, VarianceInflation)), default=1.0)
+        persistent = stated.persistent if changes == _model_changes(changes) else None
+        snapshot = ResidualAnalysis(fitter, values, persistent, inflation) if changes else stated
         snapshot.hurried = bool(changes)
-        return Account(stated, snapshot, changes, dict(self.rivals))
+        return Hypothesis(stated, snapshot, changes, dict(self.alternatives))
 
     @cached_property
     def objective(self) -> float:
@@ -78,9 +78,11 @@ class Account:
     @cached_property
     def cost(self) -> float:
         """Twice the negative log of its likelihood, but for a constant."""
-        prices = self.objective + sum(change.price(self.stated.limit) for change in self.changes)
-        widening = sum(2 * self._spare * np.log(each.factor) for each in self.changes if isinstance(each, Widened))
-        return float(prices + widening + self.ignored[1].sum())
+        penalties = self.objective + sum(change.penalty(self.stated.threshold) for change in self.changes)
+        inflation = sum(
+            2 * self._spare * np.log(each.factor) for each in self.changes if isinstance(each, VarianceInflation)
+        )
+        return float(penalties + inflation + self.ignored[1].sum())
 
     @property
     def _spare(self) -> int:
@@ -92,7 +94,7 @@ class Account:
     def ignored(self) -> tuple[Ints, Floats]:
         """The open branches whose meters show a flow, a meter at a time, and the price of calling each one bad."""
         snapshot, fitter = self.snapshot, self.snapshot.fitter
-        readings, values, limit = snapshot.circuit.readings, snapshot.measured.given, self.stated.limit
+        readings, values, threshold = snapshot.circuit.readings, snapshot.measured.given, self.stated.threshold
         idle = np.flatnonzero(~fitter.usable & ~np.isnan(values))
         if not len(idle):
             return idle, np.zeros(0)
@@ -101,13 +103,13 @@ class Account:
         least = np.maximum(_IDLE * fitter.weighting.nearby(snapshot.measured), snapshot.measured.resolution)
         squares = (values / np.maximum(readings.deviations(values), least))[idle] ** 2 * fitter.weighting.flows[idle]
         _, first, meter, counts = np.unique(readings.order[idle], True, True, True)
-        shows = np.bincount(meter, squares, len(first)) > limit**2
-        prices = [BadMeter((0,) * count).price(limit) for count in counts[shows].tolist()]
+        shows = np.bincount(meter, squares, len(first)) > threshold**2
+        penalties = [BadMeter((0,) * count).penalty(threshold) for count in counts[shows].tolist()]
         branches, phasing = readings.branch[idle[first[shows]]], snapshot.circuit.phasing
-        return phasing.element[branches] if phasing else branches, np.array(prices)
+        return phasing.element[branches] if phasing else branches, np.array(penalties)
 
     @cached_property
-    def ordinary(self) -> bool:
+    def plausible(self) -> bool:
         """Whether the fit has converged, to voltages that a grid can have."""
         if self.objective == np.inf:
             return False
@@ -117,29 +119,31 @@ class Account:
         return bool(np.all((vm > _ORDINARY[0]) & (vm < _ORDINARY[1])))
 
     @property
-    def passes(self) -> bool:
+    def passes_chi_squared(self) -> bool:
         """A lenient chi-squared test, so that chance seldom starts a search."""
         level = self.stated.fitter.options.alpha**2
         return self.objective < np.inf and bool(self.objective <= chdtri(self._spare, level))
 
     @cached_property
-    def settled(self) -> bool:
+    def explains_all(self) -> bool:
         """Whether nothing is left that an error of the model could explain."""
-        if not self.passes or len(self.ignored[0]):
+        if not self.passes_chi_squared or len(self.ignored[0]):
             return False
         snapshot = self.snapshot
-        return snapshot.quiet or is_quiet(snapshot.fitter, snapshot.first, snapshot.limit + _CHANCE)
+        return snapshot.passes_residual_test or passes_residual_test(
+            snapshot.fitter, snapshot.first, snapshot.threshold + _CHANCE
+        )
 
-    def linearised(self) -> Linearised | None:
+    def linearised(self) -> LinearisedFit | None:
         """At the fit, or if gross errors have made that absurd, at a plausible state."""
-        snapshot, ordinary = self.snapshot, self.ordinary
+        snapshot, plausible = self.snapshot, self.plausible
         fitter, estimate = snapshot.fitter, snapshot.first
         try:
-            if not ordinary:
+            if not plausible:
                 state = self._plausible_state()
                 none = np.zeros(len(estimate.problem.exact))
                 estimate = replace(estimate, fit=replace(estimate.fit, state=state, multipliers=none, converged=False))
-            linear = Linearised(fitter, estimate, self.stated.limit)
+            linear = LinearisedFit(fitter, estimate, self.stated.threshold)
         except FloatingPointError:
             return None
         return linear if np.isfinite(linear.objective) else None
@@ -148,12 +152,12 @@ class Account:
         """The fit's angles with ordinary magnitudes, or Huber's estimate, which is slow, if there is no fit."""
         snapshot, network, first = self.snapshot, self.snapshot.fitter.network, self.snapshot.first
         if not first.fit.converged:
-            return huber(snapshot.fitter, first.structure, snapshot.measured, snapshot.limit)[0]
+            return huber(snapshot.fitter, first.structure, snapshot.measured, snapshot.threshold)[0]
         state = first.fit.state.copy()
         vm = np.abs(network.voltages(state) / network.frame(network.flat_state()))
         network.voltages(state)[~network.neutral] *= (vm.clip(*_USUAL) / vm.clip(min=1e-9))[~network.neutral]
         return state
 
 
-def _mends(changes: tuple[Change, ...]) -> tuple[Change, ...]:
+def _model_changes(changes: tuple[Change, ...]) -> tuple[Change, ...]:
     return tuple(change for change in changes if not isinstance(change, BadMeter))

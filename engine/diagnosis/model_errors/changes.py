@@ -22,18 +22,18 @@ _OPEN_SHIFT = 30.0  # degrees: a deviation that leaves a phase shift free
 
 
 class Change(ABC):
-    """Of the circuit as it is written. `handicap` is how much less likely it is than a bad meter with as many `free`
-    values."""
+    """One error, stated as the change to the written circuit that mends it. `prior_penalty` is how much less likely
+    it is than a bad meter with as many `free` values."""
 
     kind: ClassVar[str]
-    handicap: ClassVar[float] = 5.0
+    prior_penalty: ClassVar[float] = 5.0
 
     @property
     def free(self) -> int:
         return 0
 
-    def price(self, limit: float) -> float:
-        return limit**2 + self.handicap + _FREE_VALUE * (self.free - 1)
+    def penalty(self, threshold: float) -> float:
+        return threshold**2 + self.prior_penalty + _FREE_VALUE * (self.free - 1)
 
     @abstractmethod
     def buses(self, circuit: Circuit) -> Ints: ...
@@ -63,7 +63,7 @@ class BranchChange(Change):
 
 
 @dataclass(frozen=True)
-class Status(BranchChange):
+class StatusError(BranchChange):
     kind = "status"
     closed: bool
 
@@ -72,11 +72,11 @@ class Status(BranchChange):
 
 
 @dataclass(frozen=True)
-class Misstated(BranchChange):
+class ParameterError(BranchChange):
     """Its `keys` become unknowns, which start from `values`."""
 
     kind = "parameter"
-    handicap = 6.0
+    prior_penalty = 6.0
     keys: tuple[str, ...]
     values: tuple[float, ...] = field(compare=False)
 
@@ -95,13 +95,13 @@ class Misstated(BranchChange):
 
 
 @dataclass(frozen=True)
-class InOhms(BranchChange):
+class MissingUnit(BranchChange):
     """Its `r` and `x` have no unit, and are meant in ohms. The netlist itself speaks for that, so it is taken to be so
     unless the readings speak against it."""
 
     kind = "parameter"
 
-    def price(self, limit: float) -> float:
+    def penalty(self, threshold: float) -> float:
         return -_FREE_VALUE
 
     def mend(self, circuit: Circuit) -> Circuit:
@@ -109,7 +109,7 @@ class InOhms(BranchChange):
         return edited(circuit, table.names[row], {key: f"{table.values[key][row]:.15g}ohm" for key in "rx"})
 
     @classmethod
-    def of(cls, circuit: Circuit) -> InOhms | None:
+    def of(cls, circuit: Circuit) -> MissingUnit | None:
         """The only branch with no unit, if reading the netlist warned of it."""
         warned = {warning.position.line for warning in circuit.warnings if warning.position}
         if not warned or circuit.phases != 1:
@@ -128,11 +128,11 @@ class InOhms(BranchChange):
 
 
 @dataclass(frozen=True)
-class Injection(Change):
+class MissingInjection(Change):
     """A load of unknown size at a bus that was taken to have none; in three phases, on one `wire` of it."""
 
     kind = "injection"
-    handicap = 3.0
+    prior_penalty = 3.0
     bus: int
     wire: str = ""
 
@@ -159,7 +159,7 @@ class Injection(Change):
 
 
 @dataclass(frozen=True)
-class Rephased(Change):
+class PhaseError(Change):
     """Single-phase cards at one bus are on other `wires`: a meter, several that are crossed, or a customer."""
 
     kind = "parameter"
