@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from ecsim.engine.estimation.fitting import Estimate
+from ecsim.engine.estimation.fitting import WeightedFit
 from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel
 from ecsim.engine.notes import Note, about
@@ -22,7 +22,7 @@ _VAGUE = 0.05  # p.u. or radians
 
 
 def propagate(
-    solution: Solution, weighted: Estimate, statistics: Sensitivity, function: Callable[..., Expr], terminals: Ints
+    solution: Solution, weighted: WeightedFit, statistics: Sensitivity, function: Callable[..., Expr], terminals: Ints
 ) -> Floats:
     """The deviation of `function(v, i)` at these terminals.
 
@@ -38,9 +38,13 @@ def propagate(
     return np.sqrt(variance)
 
 
-def deviations(solution: Solution, weighted: Estimate, statistics: Sensitivity) -> Deviations:
+def deviations(solution: Solution, weighted: WeightedFit, statistics: Sensitivity) -> Deviations:
     pairing, network = weighted.structure.pairing, weighted.structure.pairing.network
-    readings, buses, known = pairing.readings, np.arange(network.buses), solution.known & weighted.structure.seen.buses
+    readings, buses, known = (
+        pairing.readings,
+        np.arange(network.buses),
+        solution.known & weighted.structure.observable.buses,
+    )
     parts: tuple[Callable[[Phasor, Phasor], Expr], ...] = pmu.vm, pmu.va
     vm, va = (np.where(known, propagate(solution, weighted, statistics, part, buses), np.nan) for part in parts)
     own = sparse.eye_array(len(network.parameters), network.size, k=network.first_parameter, format="csr")

@@ -18,14 +18,14 @@ def remedies(structure: Structure) -> tuple[Note, ...]:
     """Flow meters on a tree of branches that joins the observable islands (Monticelli and Wu, 1985), a voltage meter
     where an island has none, and the zero injections that a meter has ended. In three phases, the loads that no meter
     reads."""
-    pairing, seen, network = structure.pairing, structure.seen, structure.pairing.network
+    pairing, observable, network = structure.pairing, structure.observable, structure.pairing.network
     circuit, readings, n = network.circuit, pairing.readings, network.buses
-    unseen = ~seen.buses & ~circuit.buses.off
+    unseen = ~observable.buses & ~circuit.buses.off
     if circuit.phasing:
         unread = unseen & ~pairing.known_injections & circuit.attached(DeviceCard)
         unread[circuit.tables["V"].nodes] = False
         return about("needs_loads", circuit.buses.names, unread)
-    ends = np.sort(np.append(seen.islands(network), -1)[network.ends])
+    ends = np.sort(np.append(observable.islands(network), -1)[network.ends])
     joining = np.flatnonzero(network.live & (ends[:, 0] >= 0) & (ends[:, 0] != ends[:, 1]))
     joining = joining[np.unique(ends[joining], axis=0, return_index=True)[1]]
     graph = sparse.csr_array((joining + 1.0, tuple(ends[joining].T.astype(np.int32))), (n, n))

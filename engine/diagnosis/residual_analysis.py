@@ -14,7 +14,7 @@ from ecsim.engine.diagnosis.bad_data.identification import BadDataIdentification
 from ecsim.engine.diagnosis.bad_data.persistent import PersistentBadData
 from ecsim.engine.diagnosis.remedies import remedies
 from ecsim.engine.diagnosis.statistics import BadData, passes_residual_test, residual_threshold
-from ecsim.engine.estimation.fitting import Estimate, Fitter
+from ecsim.engine.estimation.fitting import Fitter, WeightedFit
 from ecsim.engine.notes import Note, about
 from ecsim.engine.solution import ChiSquared, Deviations, Findings, Solution
 from ecsim.models.arrays import Expr, Floats, Ints, Mask
@@ -42,7 +42,7 @@ class ResidualAnalysis:
         self._looks = self._removes or options.baddata != "off"
 
     @cached_property
-    def first(self) -> Estimate:
+    def first(self) -> WeightedFit:
         """The fit of every reading. With a voltage in the wrong unit it would wander on for thousands of steps."""
         fitter, options = self.fitter, self.fitter.options
         vm = self.measured.value[fitter.structure(self.present).pairing.index["vm"]]
@@ -91,7 +91,7 @@ class ResidualAnalysis:
         return self.bad_data.removed if self._removes else np.zeros(len(self.present), bool)
 
     @property
-    def weighted(self) -> Estimate:
+    def weighted(self) -> WeightedFit:
         return self.bad_data.cleaned if self._removes else self.first
 
     def suspects(self) -> Mask:
@@ -102,7 +102,7 @@ class ResidualAnalysis:
 
     def weighted_voltage(self) -> Floats:
         estimate = self.weighted
-        known = estimate.structure.seen.buses & estimate.fit.converged
+        known = estimate.structure.observable.buses & estimate.fit.converged
         return np.where(known, self.fitter.network.voltages(estimate.fit.state), np.nan)
 
     def warnings(self) -> tuple[Note, ...]:
@@ -110,7 +110,7 @@ class ResidualAnalysis:
         if not self._looks:
             return ()
         bad_data, names, network = self.bad_data, self.circuit.buses.names, self.fitter.network
-        rest, rows = bad_data.cleaned.structure.rows.circuitry, np.array(bad_data.doubted, int)
+        rest, rows = bad_data.cleaned.structure.rows.virtual, np.array(bad_data.doubted, int)
         stated = rows[rows < rest.parameters.stop] - rest.parameters.start
         return (
             about("unexplained", names, bad_data.unexplained, self._robust)
@@ -120,7 +120,7 @@ class ResidualAnalysis:
 
     def remedies(self) -> tuple[Note, ...]:
         structure = self.fitter.structure(self.present & ~self.removed)
-        return () if np.all(structure.seen.buses | self.circuit.buses.off) else remedies(structure)
+        return () if np.all(structure.observable.buses | self.circuit.buses.off) else remedies(structure)
 
     def findings(self) -> Findings:
         blank = Findings.none(len(self.present))

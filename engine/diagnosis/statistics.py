@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtri
 
-from ecsim.engine.estimation.fitting import Estimate, Fitter, drift
+from ecsim.engine.estimation.fitting import Fitter, WeightedFit, drift
 from ecsim.models.arrays import Ints, Mask
 
 
@@ -16,7 +16,7 @@ def residual_threshold(count: int, alpha: float) -> float:
     return float(-ndtri(-np.expm1(np.log1p(-alpha) / max(count, 1)) / 2))
 
 
-def passes_residual_test(fitter: Fitter, estimate: Estimate, threshold: float) -> bool:
+def passes_residual_test(fitter: Fitter, estimate: WeightedFit, threshold: float) -> bool:
     """Whether a fit has converged with no normalised residual past the limit.
 
     An earlier snapshot's redundancies are tried first. When no deviation has changed by more than a factor, no
@@ -45,7 +45,7 @@ class BadData:
     reading. `unexplained` are buses with more suspects than bad meters account for.
     """
 
-    cleaned: Estimate
+    cleaned: WeightedFit
     bad: Mask
     removed: Mask
     scores: dict[int, float] = field(default_factory=dict)

@@ -46,24 +46,24 @@ class EquivalentCircuit(Method):
             self._paper = PaperCircuit(coverage, self.options)
         stamping = perf_counter() - started
         start = self.fitter.linear_start(self.fitter.structure(snapshot.present), self.fitter.weighting.measure(values))
-        outcome = self._paper.solve(sources, self.network.voltages(start))
-        if outcome.status == "infeasible":
-            meters = dict.fromkeys(readings.elements[k] for k in np.flatnonzero(outcome.involved[readings.bus]))
+        optimum = self._paper.solve(sources, self.network.voltages(start))
+        if optimum.status == "infeasible":
+            meters = dict.fromkeys(readings.elements[k] for k in np.flatnonzero(optimum.involved[readings.bus]))
             notes += (Note("out_of_bounds", list(meters)),)
         return Solution(
             "se",
             self.name,
-            outcome.status,
+            optimum.status,
             self._paper.network,
-            outcome.state,
+            optimum.state,
             ~self.circuit.buses.off,
             self._paper.known_flows,
             self._paper.known_flows,
-            iterations=outcome.iterations,
-            objective=outcome.objective,
+            iterations=optimum.iterations,
+            objective=optimum.objective,
             notes=notes,
             values=snapshot.measured.given,
             used=np.zeros(len(values), bool),
             timings={"stamp": stamping},
-            pmu_sources=outcome.pmu_sources,
+            pmu_sources=optimum.pmu_sources,
         )

@@ -31,7 +31,7 @@ _TOL = 1e-8  # of the scaled problem, unless `tol` is stated
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class PaperOptimum:
     """`involved` marks the buses whose meters cannot all be within their bounds."""
 
     status: str
@@ -132,7 +132,7 @@ class PaperCircuit:
         unknown = undetermined_flows(self.network, free)
         return np.concatenate([np.ones(n, bool), ~unknown, ~unknown])
 
-    def solve(self, sources: tuple[Sources, Sources, Sources], voltage: Complexes) -> Outcome:
+    def solve(self, sources: tuple[Sources, Sources, Sources], voltage: Complexes) -> PaperOptimum:
         """`voltage` is the linear circuit's solution, which is the start."""
         network = self.network
         low, high, middle = (np.hstack([getattr(s, key) for s in sources]).ravel() for key in ("low", "high", "middle"))
@@ -140,7 +140,7 @@ class PaperCircuit:
         involved = np.zeros(network.buses, bool)
         involved[bus[low > high + 1e-12]] = True
         if involved.any():
-            return Outcome("infeasible", None, 0, np.nan, involved)
+            return PaperOptimum("infeasible", None, 0, np.nan, involved)
         high = np.maximum(low, high)
         start = np.zeros(self._size)
         start[: network.size] = network.flat_state(
@@ -153,8 +153,12 @@ class PaperCircuit:
 
         def attempt(start: Floats, bounds: Floats) -> tuple[Floats | None, str, int]:
             given = {"x0": start, "p": middles, "lbx": bounds[0], "ubx": bounds[1]}
-            answer = (self._sqp and self._sqp(**given)) or self._ipopt(**given)
-            return answer.x if answer.optimal and answer.violation < 1e-6 else None, answer.status, answer.iterations
+            optimum = (self._sqp and self._sqp(**given)) or self._ipopt(**given)
+            return (
+                optimum.x if optimum.optimal and optimum.violation < 1e-6 else None,
+                optimum.status,
+                optimum.iterations,
+            )
 
         unknowns, status, iterations = attempt(start, bounds)
         if unknowns is not None:
@@ -167,10 +171,10 @@ class PaperCircuit:
             objective = self._objective(unknowns, middles)
             held = np.full(network.buses, complex(np.nan))
             held[self._pmus] = unknowns[self._slots[0][0]] + 1j * unknowns[self._slots[0][1]]
-            return Outcome("solved", unknowns[: network.size].copy(), iterations, objective, involved, held)
+            return PaperOptimum("solved", unknowns[: network.size].copy(), iterations, objective, involved, held)
         if status != "Maximum_Iterations_Exceeded":
             involved[bus[self._strained(start, middle, (high - low) / 2)]] = True
-        return Outcome("infeasible" if involved.any() else "not_converged", None, iterations, np.nan, involved)
+        return PaperOptimum("infeasible" if involved.any() else "not_converged", None, iterations, np.nan, involved)
 
     def _strained(self, start: Floats, middle: Floats, half: Floats) -> Mask:
         """Solves the circuit with the bounds as weights, and returns those that its solution oversteps."""

@@ -13,7 +13,7 @@ from ecsim.engine.estimation.flow_start import flow_start
 from ecsim.engine.estimation.pairing import ABSOLUTE_KEYS, Pairing
 from ecsim.engine.estimation.structure import Structure
 from ecsim.engine.estimation.weights import Measured, Weighting
-from ecsim.engine.mna.condensing import condensed
+from ecsim.engine.mna.kron_reduction import kron_reduced
 from ecsim.engine.mna.meters import Totals, terminals, usable
 from ecsim.engine.mna.network import Network
 from ecsim.engine.mna.pattern import gain_pattern
@@ -36,7 +36,7 @@ _WEIGHT_DRIFT = 1.7  # with far heavier weights, an old factorisation gives shor
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class WeightedFit:
     """`regularised` says that the readings alone have no proper minimum, and the fit keeps a weak prior. At the `tied`
     buses another minimum was found that is just as good."""
 
@@ -50,14 +50,14 @@ class Estimate:
 class Fitter:
     def __init__(self, network: Network, options: Options) -> None:
         _require_source(network)
-        self.network, self.options = (network := condensed(network)), options
+        self.network, self.options = (network := kron_reduced(network)), options
         self.terminal = terminals(network)
         self.usable = usable(network, self.terminal)
         self.weighting = Weighting(network, self.terminal, options)
         self._coarse = self.weighting.units * np.where(self.weighting.flows, _COARSE_FLOW, _COARSE_VOLTAGE)
         self._structures: dict[bytes, Structure] = {}
-        self._last: Estimate | None = None
-        self._sensitivity: tuple[Estimate, Sensitivity, int] | None = None
+        self._last: WeightedFit | None = None
+        self._sensitivity: tuple[WeightedFit, Sensitivity, int] | None = None
 
     @cached_property
     def gain(self) -> Gain:
@@ -83,7 +83,7 @@ class Fitter:
         return found
 
     def solver(self, problem: Problem, structure: Structure, tol: float | None = None) -> GaussNewton:
-        return GaussNewton(problem, self.gain, structure.seen.held, tol or self.options.tol)
+        return GaussNewton(problem, self.gain, structure.observable.held, tol or self.options.tol)
 
     def _solve(self, problem: Problem, structure: Structure, start: Floats, most: int) -> Fit:
         return self.solver(problem, structure).solve(start, min(most, self.options.max_iter))
@@ -91,7 +91,7 @@ class Fitter:
     def linear_start(self, structure: Structure, measured: Measured) -> Floats:
         """One solve of the linear circuit."""
         network, rows = self.network, structure.linear_rows
-        problem = rows.load(measured.at_least(self._coarse) if structure.seen.weak.any() else measured)
+        problem = rows.load(measured.at_least(self._coarse) if structure.observable.weak.any() else measured)
         state, others = network.flat_state(0.0), np.arange(network.size) >= 2 * network.nodes
         residuals = problem.residuals(state)
         try:
@@ -121,7 +121,7 @@ class Fitter:
         return state, spent
 
     def _continuation(self, structure: Structure, measured: Measured) -> Iterator[Problem]:
-        if structure.seen.weak.any():
+        if structure.observable.weak.any():
             yield structure.smooth_rows.load(measured.at_least(self._coarse), prior_width=1.0)
             yield structure.smooth_rows.load(measured.at_least(self._coarse / 10), prior_width=2.0)
         if structure.lone.any():
@@ -130,7 +130,7 @@ class Fitter:
                 wide = np.where(structure.lone, width * np.maximum(measured.sd, measured.floor), measured.sd)
                 yield structure.rows.load(replace(measured, sd=wide))
 
-    def fit(self, measured: Measured, present: Mask, near: Floats | None = None) -> Estimate:
+    def fit(self, measured: Measured, present: Mask, near: Floats | None = None) -> WeightedFit:
         """`near` is a state to start from. Without it, the last fit is the start if that can make no difference."""
         structure, most = self.structure(present), self.options.max_iter
         problem, fit = structure.rows.load(measured), None
@@ -141,13 +141,19 @@ class Fitter:
             suits = earlier and earlier.equations is problem.equations and drift(earlier, problem) < _WEIGHT_DRIFT
             fit = self.solver(problem, structure).resume(self._last.fit, most, bool(suits))
         converged = fit and fit.converged
-        estimate = Estimate(structure, problem, fit) if fit and converged else self._cold(structure, problem, measured)
+        estimate = (
+            WeightedFit(structure, problem, fit) if fit and converged else self._cold(structure, problem, measured)
+        )
         estimate.fit.state[:] = self.network.completed(estimate.fit.state)
         self._last = estimate if estimate.fit.converged else None
         return estimate
 
-    def _cold(self, structure: Structure, problem: Problem, measured: Measured) -> Estimate:
-        (start, spent), most, weak = self.start(structure, measured), self.options.max_iter, structure.seen.weak.any()
+    def _cold(self, structure: Structure, problem: Problem, measured: Measured) -> WeightedFit:
+        (start, spent), most, weak = (
+            self.start(structure, measured),
+            self.options.max_iter,
+            structure.observable.weak.any(),
+        )
         affordable = max(_WEAK_ITERATIONS, _WEAK_WORK // self.network.size) if weak else most
         fit = self._solve(problem, structure, start, affordable)
         spent += fit.iterations
@@ -162,18 +168,18 @@ class Fitter:
                     objective=problem.objective(problem.residuals(held.state))[0],
                     residuals=None,
                 )
-                return Estimate(structure, problem, held, regularised=True)
+                return WeightedFit(structure, problem, held, regularised=True)
         fit, tied = replace(fit, iterations=spent), False
         if fit.converged and weak:
             refit = partial(self._solve, problem, structure, most=_WEAK_ITERATIONS)
             fit, tied = restarts.search(structure, fit, refit)
-        return Estimate(structure, problem, fit, tied=tied)
+        return WeightedFit(structure, problem, fit, tied=tied)
 
-    def sensitivity(self, estimate: Estimate) -> Sensitivity:
+    def sensitivity(self, estimate: WeightedFit) -> Sensitivity:
         """It holds until the next fit."""
         kept = self._sensitivity
         if not (kept and kept[0] is estimate and kept[2] == self.gain.factorisations):
-            made = Sensitivity(estimate.problem, estimate.fit, self.gain, estimate.structure.seen.held)
+            made = Sensitivity(estimate.problem, estimate.fit, self.gain, estimate.structure.observable.held)
             kept = self._sensitivity = estimate, made, self.gain.factorisations
         return kept[1]
 

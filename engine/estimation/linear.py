@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecsim.engine.estimation.fitting import Estimate
+from ecsim.engine.estimation.fitting import WeightedFit
 from ecsim.engine.estimation.linear_rows import LinearRows
 from ecsim.engine.estimation.method import Method, Snapshot
 from ecsim.engine.notes import about
@@ -36,17 +36,17 @@ class Linear(Method):
         decisive = rows.used.copy()
         decisive[magnitudes[network.first_of_each_island(readings.bus[magnitudes])]] = True
         structure = fitter.structure(decisive)
-        seen, problem = structure.seen, rows.load(snapshot.measured)
-        solver = GaussNewton(problem, fitter.gain, seen.held, self.options.tol, linear=True)
+        observable, problem = structure.observable, rows.load(snapshot.measured)
+        solver = GaussNewton(problem, fitter.gain, observable.held, self.options.tol, linear=True)
         fit = solver.solve(network.flat_state(), self.options.max_iter)
         state = network.completed(fit.state)
-        state = state * rows.rescale(state, snapshot.measured, seen.buses)[network.phasor_buses].repeat(2)
+        state = state * rows.rescale(state, snapshot.measured, observable.buses)[network.phasor_buses].repeat(2)
         notes = about("not_linear", readings.names, present & ~usable) + about(
             "assumed_vm", readings.names, rows.assumed
         )
-        estimate = Estimate(structure, problem, replace(fit, state=state))
+        estimate = WeightedFit(structure, problem, replace(fit, state=state))
         solution = self.solution(snapshot, estimate, np.zeros(len(usable), bool), notes)
         # Its rows for an unobservable part have no anchor, so not even the flows there can be trusted.
         both_ends = np.append(solution.known, True)[network.ends].all(axis=1)
-        powers = seen.powers & np.concatenate([solution.known, both_ends, both_ends])
+        powers = observable.powers & np.concatenate([solution.known, both_ends, both_ends])
         return replace(solution, known_p=powers, known_q=powers)

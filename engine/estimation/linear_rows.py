@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ecsim.engine.estimation.circuitry import CURRENT_ALONG, VOLTAGE_ALONG, Circuitry, across
 from ecsim.engine.estimation.pairing import CURRENT_PAIRS, POWER_PAIRS, VOLTAGE_PAIRS, Pairing
 from ecsim.engine.estimation.prior import Prior
+from ecsim.engine.estimation.virtual_measurements import CURRENT_ALONG, VOLTAGE_ALONG, VirtualMeasurements, across
 from ecsim.engine.estimation.weights import Measured
 from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel
@@ -69,7 +69,7 @@ class LinearRows:
             Block(Kernel(_mismatch_im, 2, 2), powers),
         ]
         none = np.zeros(0, int), np.zeros(0)
-        self._rest = Circuitry(network, sum(map(len, blocks)), none, pairing.metered)
+        self._rest = VirtualMeasurements(network, sum(map(len, blocks)), none, pairing.metered)
         self.equations = Equations(network, blocks + self._rest.blocks)
         own = np.repeat([1.0, *[network.typical_strength] * 3], list(map(len, blocks)))
         self._units = np.append(own, self._rest.units)

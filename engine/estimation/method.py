@@ -9,7 +9,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from ecsim.engine.estimation.fitting import Estimate, Fitter
+from ecsim.engine.estimation.fitting import Fitter, WeightedFit
 from ecsim.engine.estimation.weights import Measured
 from ecsim.engine.notes import Note, about
 from ecsim.engine.solution import Solution, status_of
@@ -29,7 +29,7 @@ class Snapshot(Protocol):
     @property
     def removed(self) -> Mask: ...
     @property
-    def weighted(self) -> Estimate: ...
+    def weighted(self) -> WeightedFit: ...
 
 
 class Method(ABC):
@@ -48,18 +48,18 @@ class Method(ABC):
     @abstractmethod
     def solve(self, snapshot: Snapshot) -> Solution: ...
 
-    def solution(self, snapshot: Snapshot, estimate: Estimate, used: Mask, notes: tuple[Note, ...]) -> Solution:
+    def solution(self, snapshot: Snapshot, estimate: WeightedFit, used: Mask, notes: tuple[Note, ...]) -> Solution:
         """Of a least-squares fit. Voltages that have collapsed are withheld: at their own buses if those are weakly
         determined, and otherwise everywhere."""
-        seen, fit, names = estimate.structure.seen, estimate.fit, self.circuit.buses.names
+        observable, fit, names = estimate.structure.observable, estimate.fit, self.circuit.buses.names
         fit = replace(fit, state=self.network.completed(fit.state))
-        known, powers, state = seen.buses, seen.powers, fit.state if fit.converged else None
+        known, powers, state = observable.buses, observable.powers, fit.state if fit.converged else None
         vm = np.abs(self.network.voltages(fit.state))
         low = known & (vm < _COLLAPSED) & ~self.network.neutral & fit.converged
         if low.any():
             notes += about("collapsed", names, low, float(vm[low].min()))
             low &= ~self._read_so_low(snapshot, estimate)
-            if (low & ~seen.weak).any():
+            if (low & ~observable.weak).any():
                 state = None
             else:
                 at_ends = np.append(low, False)[self.network.ends].any(axis=1)
@@ -85,10 +85,10 @@ class Method(ABC):
             notes=notes,
             values=snapshot.measured.given,
             used=used,
-            label_islands=partial(seen.islands, self.network),
+            label_islands=partial(observable.islands, self.network),
         )
 
-    def _read_so_low(self, snapshot: Snapshot, estimate: Estimate) -> Mask:
+    def _read_so_low(self, snapshot: Snapshot, estimate: WeightedFit) -> Mask:
         """The islands in which a meter reads such a voltage, if the readings bear it out."""
         pairing, value = estimate.structure.pairing, snapshot.measured.value
         (re, im), vm = pairing.pairs("vr", "vi"), pairing.index["vm"]

@@ -46,10 +46,12 @@ class Observability:
         known = self.powers[network.end_terminals(0)] | self.powers[network.end_terminals(1)]
         ends = network.ends
         tied = network.live & (known | network.ideal)
-        seen = np.flatnonzero(self.buses)
+        observable = np.flatnonzero(self.buses)
         leader = np.zeros(network.buses, int)
-        leader[network.island[seen]] = seen
-        return components(network.buses, np.vstack([ends[tied], np.column_stack([seen, leader[network.island[seen]]])]))
+        leader[network.island[observable]] = observable
+        return components(
+            network.buses, np.vstack([ends[tied], np.column_stack([observable, leader[network.island[observable]]])])
+        )
 
 
 def counted(pairing: Pairing) -> Mask:
@@ -121,11 +123,11 @@ def _by_topology(pairing: Pairing) -> tuple[Mask, bool]:
     return known, by_anchors
 
 
-def lossless(pairing: Pairing, seen: Observability) -> NullSpace | None:
+def lossless(pairing: Pairing, observable: Observability) -> NullSpace | None:
     """What would be left open in a lossless grid at no load. An observable bus among that is seen only through losses,
     which are the same for a flow in either direction, so another state may fit the readings as well."""
-    if pairing.network.coupling or not (seen.weak & seen.buses).any():
+    if pairing.network.coupling or not (observable.weak & observable.buses).any():
         return None
     columns = np.ones(pairing.network.size, bool)
-    columns[: 2 * pairing.network.buses] = np.repeat(seen.weak, 2)
+    columns[: 2 * pairing.network.buses] = np.repeat(observable.weak, 2)
     return NullSpace(pairing, counted(pairing), columns, lossless=True)

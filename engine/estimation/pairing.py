@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ecsim.engine.estimation.assumptions import EvenSplits, Forecasts
+from ecsim.engine.estimation.pseudo_measurements import EvenSplits, Forecasts
 from ecsim.engine.mna.meters import Totals
 from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Floats, Ints, Mask

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ecsim.engine.estimation.assumptions import Forecasts
-from ecsim.engine.estimation.circuitry import tie_deviations
 from ecsim.engine.estimation.pairing import Pairing
+from ecsim.engine.estimation.pseudo_measurements import Forecasts
+from ecsim.engine.estimation.virtual_measurements import tie_deviations
 from ecsim.engine.estimation.weights import FLOW_KEYS, Measured
 from ecsim.engine.mna.kernels import Block, Kernel
 from ecsim.models import pmu

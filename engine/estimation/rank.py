@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ecsim.engine.estimation.circuitry import Circuitry
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.reading_rows import ReadingRows
+from ecsim.engine.estimation.virtual_measurements import VirtualMeasurements
 from ecsim.engine.estimation.weights import Measured, in_radians
 from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel
@@ -83,7 +83,7 @@ def _generic_state(network: Network, pairing: Pairing, random: np.random.Generat
     state = network.flat_state(np.where(network.neutral, spread - 1, network.level * spread))
     currents, phasors = slice(2 * n, network.first_parameter), slice(0, network.first_parameter)
     state[currents] = variety * network.units[currents] * random.standard_normal(network.first_parameter - 2 * n)
-    rest = Circuitry(network, 0, none, pairing.metered)
+    rest = VirtualMeasurements(network, 0, none, pairing.metered)
     laws = Equations(network, rest.blocks)
     laws.evaluate(state, rest.data)
     units = network.units[phasors]

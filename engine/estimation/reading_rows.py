@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from ecsim.engine.estimation.circuitry import CURRENT_ALONG, Circuitry, across, along
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.prior import Prior
+from ecsim.engine.estimation.virtual_measurements import CURRENT_ALONG, VirtualMeasurements, across, along
 from ecsim.engine.estimation.weights import FLOW_KEYS, Measured
 from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel
@@ -28,7 +28,7 @@ class ReadingRows:
     """A current's magnitude and angle become its components along and across the reading, which are linear in the
     current and smooth at zero. Either one alone is used as it is.
 
-    `reading` gives the reading behind each of the first rows, and `circuitry` holds the next. Then come the even
+    `reading` gives the reading behind each of the first rows, and `virtual` holds the next. Then come the even
     splits and the forecasts. The last are a prior for the `weak` buses.
     """
 
@@ -56,7 +56,7 @@ class ReadingRows:
         self.reading: Ints = np.concatenate([found for _, found in members] + [self._totals])
         self._direct = self.reading[: sum(len(index[key]) for key in _DIRECT)]
         self._magnitudes = slice(0, len(index["im"]))
-        self.circuitry = Circuitry(network, len(self.reading), pairing.references, pairing.metered)
+        self.virtual = VirtualMeasurements(network, len(self.reading), pairing.references, pairing.metered)
         blocks = [Block(kernel, network.meter_probes(pairing.terminal[found])) for kernel, found in members]
         blocks += [summed(network, part, totals.terminals[rows]) for part, rows in zip(SUMMED.values(), sums)]
         self._weights = [tuple(totals.weights[rows].T.copy()) for rows in sums]
@@ -66,11 +66,11 @@ class ReadingRows:
             assumed.append(Block(Kernel(part), network.meter_probes(np.flatnonzero(buses))))
         self._prior = None if weak is None else Prior(pairing, weak)
         prior = self._prior.blocks if self._prior else []
-        self.equations = Equations(network, blocks + self.circuitry.blocks + assumed + prior)
+        self.equations = Equations(network, blocks + self.virtual.blocks + assumed + prior)
         flows = readings.of(*FLOW_KEYS) | (readings.of("phi", "pf", "ia") & (partner >= 0))
         own = np.where(flows[self.reading], network.typical_strength, 1.0)
         loose = np.full(sum(map(len, assumed)), network.typical_strength)
-        self._units = np.concatenate([own, self.circuitry.units, loose, self._prior.units if self._prior else []])
+        self._units = np.concatenate([own, self.virtual.units, loose, self._prior.units if self._prior else []])
 
     def load(self, measured: Measured, prior_width: float = 1.0) -> Problem:
         value, sd, partner, network = measured.value, measured.sd, self.pairing.partner, self.pairing.network
@@ -87,9 +87,9 @@ class ReadingRows:
             ]
         splits, forecasts = self.pairing.splits, self.pairing.forecasts
         uneven = np.tile(splits.deviations(value, np.maximum(sd, measured.floor))[splits.total], 2)
-        targets += [value[self._totals], self.circuitry.target, 0 * uneven, forecasts.power[self._forecast]]
-        sds += [sd[self._totals], self.circuitry.sd, uneven, forecasts.sd[self._forecast]]
-        data += [*self._weights, *self.circuitry.data, *[()] * (len(self.circuitry.blocks) - len(self.circuitry.data))]
+        targets += [value[self._totals], self.virtual.target, 0 * uneven, forecasts.power[self._forecast]]
+        sds += [sd[self._totals], self.virtual.sd, uneven, forecasts.sd[self._forecast]]
+        data += [*self._weights, *self.virtual.data, *[()] * (len(self.virtual.blocks) - len(self.virtual.data))]
         data += [tuple(splits.weights.T.copy())] * 2
         if self._prior:
             prior = self._prior.load(measured, prior_width)
@@ -102,7 +102,7 @@ class ReadingRows:
         """|I| bends sharply when the current is small. These rows, at right angles to the current, are the term
         of the Hessian that Gauss-Newton leaves out; without it the current's direction swings to and fro."""
         rows = self._magnitudes
-        slopes = self.equations.slopes.tocsr()[rows]
-        slopes.data = (slopes.data.reshape(-1, 2)[:, ::-1] * [-1, 1]).ravel()
+        derivatives = self.equations.probe_jacobian.tocsr()[rows]
+        derivatives.data = (derivatives.data.reshape(-1, 2)[:, ::-1] * [-1, 1]).ravel()
         share = np.clip(residuals[rows] / (residuals[rows] + target[rows] + 1e-300), 0.0, 1.0)
-        return scale_rows(slopes @ self.pairing.network.probes, np.sqrt(weights[rows] * share))
+        return scale_rows(derivatives @ self.pairing.network.probes, np.sqrt(weights[rows] * share))

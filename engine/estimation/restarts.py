@@ -25,7 +25,7 @@ def search(structure: Structure, fit: Fit, refit: Callable[[Floats], Fit]) -> tu
     where the objective is too high for noise, or so low that the readings must be exact.
     """
     network = structure.pairing.network
-    spare = len(structure.rows.reading) + len(fit.multipliers) - int(np.sum(~structure.seen.free))
+    spare = len(structure.rows.reading) + len(fit.multipliers) - int(np.sum(~structure.observable.free))
     tied = np.zeros(network.buses, bool)
     if fit.objective < _EXACT or _USUAL[0] < fit.objective / max(spare, 1) < _USUAL[1]:
         return fit, tied

@@ -21,14 +21,14 @@ class Structure:
         self.redundancies: tuple[Problem, Floats] | None = None
 
     @cached_property
-    def seen(self) -> observability.Observability:
+    def observable(self) -> observability.Observability:
         return observability.analyse(self.pairing)
 
     @cached_property
     def rows(self) -> ReadingRows:
         """A lone current magnitude is left out where nothing else determines that current."""
         pairing = self.pairing
-        determined = pairing.present & self.seen.powers[pairing.terminal]
+        determined = pairing.present & self.observable.powers[pairing.terminal]
         return ReadingRows(pairing, observability.counted(pairing) | determined)
 
     @cached_property
@@ -39,27 +39,29 @@ class Structure:
     @cached_property
     def one_minimum(self) -> bool:
         """Whether any reasonable start leads to the same fit."""
-        return not (self.seen.weak.any() or self.lone.any())
+        return not (self.observable.weak.any() or self.lone.any())
 
     @cached_property
     def smooth_rows(self) -> ReadingRows:
         """All but the lone readings, with a prior at the weakly determined buses."""
-        return ReadingRows(self.pairing, self.rows.chosen & ~self.lone, self.seen.weak)
+        return ReadingRows(self.pairing, self.rows.chosen & ~self.lone, self.observable.weak)
 
     @cached_property
     def regularised_rows(self) -> ReadingRows:
-        return ReadingRows(self.pairing, self.rows.chosen, self.seen.weak) if self.lone.any() else self.smooth_rows
+        return (
+            ReadingRows(self.pairing, self.rows.chosen, self.observable.weak) if self.lone.any() else self.smooth_rows
+        )
 
     @cached_property
     def linear_rows(self) -> LinearRows:
-        return LinearRows(self.pairing, loose=not self.seen.by_topology)
+        return LinearRows(self.pairing, loose=not self.observable.by_topology)
 
     @cached_property
     def lossless(self) -> NullSpace | None:
-        return observability.lossless(self.pairing, self.seen)
+        return observability.lossless(self.pairing, self.observable)
 
     @cached_property
     def through_losses(self) -> Mask:
         """The observable buses at which a second solution can exist."""
-        buses = self.seen.buses
+        buses = self.observable.buses
         return buses & (self.lossless is not None and self.lossless.moved[: 2 * len(buses)].reshape(-1, 2).any(axis=1))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecsim.engine.estimation.fitting import Estimate
+from ecsim.engine.estimation.fitting import WeightedFit
 from ecsim.engine.estimation.method import Method, Snapshot
 from ecsim.engine.notes import Note, about
 from ecsim.engine.solution import Solution
@@ -21,7 +21,7 @@ class WeightedLeastSquares(Method):
         rows, readings, measured = estimate.structure.rows, self.circuit.readings, snapshot.measured
         if len(conflicts := estimate.fit.conflicts):
             named = [readings.names[k] for k in rows.reading[conflicts[conflicts < len(rows.reading)]]]
-            zero = [self.circuit.buses.names[k] for k in rows.circuitry.zero_buses(conflicts)]
+            zero = [self.circuit.buses.names[k] for k in rows.virtual.zero_buses(conflicts)]
             notes += (Note("conflict", named, (zero,)),)
         if estimate.regularised:
             notes += (Note("regularised"),)
@@ -33,13 +33,13 @@ class WeightedLeastSquares(Method):
             notes += about("floored", readings.names, raised, float(measured.floor[raised][0]))
         return self.solution(snapshot, estimate, rows.chosen, notes)
 
-    def _by_ipopt(self, snapshot: Snapshot) -> tuple[Estimate, tuple[Note, ...]]:
+    def _by_ipopt(self, snapshot: Snapshot) -> tuple[WeightedFit, tuple[Note, ...]]:
         """IPOPT needs independent constraints, so where it fails, Gauss-Newton has the last word."""
         structure, options = self.fitter.structure(snapshot.present & ~snapshot.removed), self.options
         problem, start = structure.rows.load(snapshot.measured), self.fitter.start(structure, snapshot.measured)[0]
-        fit = ipopt.least_squares(problem, start, structure.seen.held.free, options.tol, options.max_iter)
+        fit = ipopt.least_squares(problem, start, structure.observable.held.free, options.tol, options.max_iter)
         if fit.converged or fit.iterations >= options.max_iter:
-            return Estimate(structure, problem, fit), ()
+            return WeightedFit(structure, problem, fit), ()
         estimate = snapshot.weighted
         spent = fit.iterations + estimate.fit.iterations
         return replace(estimate, fit=replace(estimate.fit, iterations=spent)), (Note("ipopt_failed"),)

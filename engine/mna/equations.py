@@ -30,25 +30,27 @@ class Equations:
         rows = [np.tile(np.arange(*self.starts[k : k + 2]), len(inputs)) for k, inputs in self._inputs.items()]
         columns = [inputs.ravel() for inputs in self._inputs.values()]
         index = [np.concatenate([np.zeros(0, int), *parts]).astype(np.int32) for parts in (rows, columns)]
-        self.slopes = sparse.coo_array((np.zeros(len(index[0])), index), (self.size, len(network.offset)))
+        self.probe_jacobian = sparse.coo_array((np.zeros(len(index[0])), index), (self.size, len(network.offset)))
         self._probes, self._offset = network.probes, network.offset
         needed = np.zeros(len(network.offset), bool)
         needed[index[1]] = True
         if needed.sum() < _FEW_PROBES * len(needed):
             self._probes, self._offset, place = network.probes[needed], network.offset[needed], np.cumsum(needed) - 1
             self._inputs, index[1] = {k: place[inputs] for k, inputs in self._inputs.items()}, place[index[1]]
-        self._transposed = sparse.coo_array((self.slopes.data, index[::-1]), (len(self._offset), self.size))
+        self._transposed = sparse.coo_array((self.probe_jacobian.data, index[::-1]), (len(self._offset), self.size))
         self._to_state = self._probes.T
-        self._transposed.data = self.slopes.data
+        self._transposed.data = self.probe_jacobian.data
         self._probed = index[1].astype(np.intp)
         self._arguments, self._values = np.empty(len(self._probed)), np.empty(self.size)
         ends = np.cumsum([len(part) for part in columns])
-        arguments, self._slopes = (
+        arguments, self._derivatives = (
             {k: piece.reshape(inputs.shape) for (k, inputs), piece in zip(self._inputs.items(), np.split(whole, ends))}
-            for whole in (self._arguments, self.slopes.data)
+            for whole in (self._arguments, self.probe_jacobian.data)
         )
         self._columns = {k: dict(zip(runner.used, arguments[k])) for k, runner in self._runners.items()}
-        self._results = {k: [self._values[slice(*self.starts[k : k + 2])], *self._slopes[k]] for k in self._runners}
+        self._results = {
+            k: [self._values[slice(*self.starts[k : k + 2])], *self._derivatives[k]] for k in self._runners
+        }
 
     def evaluate(self, state: Floats, data: Data = ()) -> Floats:
         """The value of every row. It also sets the point at which `gradient` and `jacobian` are taken."""
@@ -61,19 +63,19 @@ class Equations:
             runner(self._columns[k] | dict(given), self._results[k])
         return self._values.copy()
 
-    def gradient(self, forces: Floats) -> Floats:
-        """The Jacobian's transpose times `forces`, without forming it."""
-        return self._to_state @ np.atleast_1d(self._transposed @ forces)
+    def gradient(self, weighted_residuals: Floats) -> Floats:
+        """The Jacobian's transpose times `weighted_residuals`, without forming it."""
+        return self._to_state @ np.atleast_1d(self._transposed @ weighted_residuals)
 
     def jacobian(self) -> Sparse:
-        data = np.concatenate([np.zeros(0), *(slopes.T.ravel() for slopes in self._slopes.values())])
+        data = np.concatenate([np.zeros(0), *(derivatives.T.ravel() for derivatives in self._derivatives.values())])
         return sparse.csr_array((data, *self._by_rows), (self.size, len(self._offset))) @ self._probes
 
     @cached_property
     def _by_rows(self) -> tuple[Ints, Ints]:
-        """The slopes' columns row after row, and where each row starts."""
+        """The derivatives' columns row after row, and where each row starts."""
         columns = np.concatenate([np.zeros(0, int), *(inputs.T.ravel() for inputs in self._inputs.values())])
-        starts = np.append(0, np.cumsum(np.bincount(self.slopes.row, minlength=self.size)))
+        starts = np.append(0, np.cumsum(np.bincount(self.probe_jacobian.row, minlength=self.size)))
         return columns.astype(np.int32), starts.astype(np.int32)
 
     def symbolic(self, state: Expr, data: Data = ()) -> Expr:

@@ -49,8 +49,8 @@ def _compile(kernel: Kernel, size: int) -> tuple[ca.Function, list[int]]:
     value = kernel(columns)
     used = [k for k in range(kernel.unknowns) if ca.depends_on(value, columns[k])]
     # Row k of the value depends on row k of each column alone, so one reverse sweep gives every derivative.
-    slopes = ca.reverse([value], [columns[k] for k in used], [[ca.MX.ones(size)]])[0] if used else []
-    return ca.Function("kernel", columns, [ca.densify(output) for output in (value, *slopes)]), used
+    derivatives = ca.reverse([value], [columns[k] for k in used], [[ca.MX.ones(size)]])[0] if used else []
+    return ca.Function("kernel", columns, [ca.densify(output) for output in (value, *derivatives)]), used
 
 
 class Runner:
@@ -65,7 +65,7 @@ class Runner:
         self._columns = function.n_in()
 
     def __call__(self, columns: Mapping[int, Floats], results: Sequence[Floats]) -> None:
-        """`results` take the value and then the slopes. An array that was passed last time is not bound again."""
+        """`results` take the value and then the derivatives. An array that was passed last time is not bound again."""
         arrays = [*(columns.get(k, self._blank) for k in range(self._columns)), *results]
         for k, (array, bound) in enumerate(zip(arrays, self._bound)):
             if array is not bound:
@@ -78,13 +78,13 @@ class Runner:
 def differentiate(kernel: Kernel, columns: Sequence[Floats]) -> tuple[Floats, Floats]:
     """The value, and its derivative with respect to each unknown column."""
     size = len(columns[0])
-    value, slopes = np.zeros(size), np.zeros((kernel.unknowns, size))
+    value, derivatives = np.zeros(size), np.zeros((kernel.unknowns, size))
     if size:
         runner = Runner(kernel, size)
         found = np.empty((len(runner.used), size))
         runner({k: np.ascontiguousarray(column, float) for k, column in enumerate(columns)}, [value, *found])
-        slopes[runner.used] = found
-    return value, slopes
+        derivatives[runner.used] = found
+    return value, derivatives
 
 
 def measure(function: Callable[[Phasor, Phasor], Expr], v: Complexes, i: Complexes) -> Floats:

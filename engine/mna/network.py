@@ -111,7 +111,7 @@ class Network:
         laid_out = lay_out(circuit, self.parameters, self._explicit_rows, 2 * self.phasors)
         self.offset, self._card_probes, self.parameter_probes = laid_out
         self.probes = self._assemble()
-        self.idle: Mask = np.zeros(self.nodes, bool)  # these two are set by `condensed`
+        self.idle: Mask = np.zeros(self.nodes, bool)  # these two are set by `kron_reduced`
         self.expansion: Sparse = None
         counts = [2 * self.nodes, self.first_parameter - 2 * self.nodes, len(self.parameters)]
         self.units = np.repeat([1.0, self.typical_strength / 10, 1.0], counts)

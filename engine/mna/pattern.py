@@ -14,16 +14,16 @@ def gain_pattern(network: Network, terminals: Ints, sums: Ints) -> Sparse:
     """Every position that the gain matrix can fill with meters at `terminals`, whatever they read, and with rows that
     add up the terminals in each row of `sums`."""
     probes = network.probes
-    seen = np.zeros(len(network.terminal_bus), bool)
-    seen[terminals] = True
-    seen[: network.buses] |= network.circuit.zero_injection
-    seen[: network.buses] &= ~network.idle
-    seen[network.end_terminals(0)] = True
-    seen[network.end_terminals(1)] &= network.explicit  # otherwise the from end has the same unknowns
-    seen[network.buses :] |= bool(network.coupling)
-    chosen = np.concatenate([np.flatnonzero(seen), np.flatnonzero(~seen[: network.buses])])
+    metered = np.zeros(len(network.terminal_bus), bool)
+    metered[terminals] = True
+    metered[: network.buses] |= network.circuit.zero_injection
+    metered[: network.buses] &= ~network.idle
+    metered[network.end_terminals(0)] = True
+    metered[network.end_terminals(1)] &= network.explicit  # otherwise the from end has the same unknowns
+    metered[network.buses :] |= bool(network.coupling)
+    chosen = np.concatenate([np.flatnonzero(metered), np.flatnonzero(~metered[: network.buses])])
     current = network.current_probes(chosen)[0]
-    current[int(seen.sum()) :] = 2 * network.nodes
+    current[int(metered.sum()) :] = 2 * network.nodes
     groups = [np.vstack([current, network.voltage_probes(network.terminal_bus[chosen])[0]])]
     groups += [block.inputs for block in network.laws(0)[::2] if len(block)]
     groups += [network.meter_probes(np.where(sums < 0, sums[:, :1], sums).T.ravel())[::2].reshape(8, -1)] * bool(

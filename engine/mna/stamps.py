@@ -44,8 +44,8 @@ def _shunt_kernel(card: ShuntCard) -> Kernel:
 
 def _coefficients(kernel: Kernel, values: list[np.ndarray], size: int) -> Complexes:
     """For f = c·u, the real part's derivatives with respect to u's two parts are Re c and −Im c."""
-    _, slopes = differentiate(kernel, [np.zeros(size)] * (2 * kernel.phasors) + values)
-    return (slopes[::2] - 1j * slopes[1::2]).T
+    _, derivatives = differentiate(kernel, [np.zeros(size)] * (2 * kernel.phasors) + values)
+    return (derivatives[::2] - 1j * derivatives[1::2]).T
 
 
 def branch_laws(circuit: Circuit) -> Complexes:

@@ -42,13 +42,13 @@ def _pairing(circuit: Circuit) -> Pairing:
 def place_pmus(circuit: Circuit) -> Placement:
     pairing = _pairing(circuit)
     network, on = pairing.network, ~circuit.buses.off
-    seen = analyse(pairing)
-    wanting = network.in_island_with(on & ~seen.buses) & on
+    observable = analyse(pairing)
+    wanting = network.in_island_with(on & ~observable.buses) & on
     # Once an island has a PMU, what was known against its reference angle needs a PMU to tie it to.
     loose = network.in_island_with(pairing.references[0]) & wanting
-    group = seen.islands(network)
+    group = observable.islands(network)
     anchored = np.zeros(network.buses, bool)
-    anchored[group[seen.buses & ~loose | ~wanting]] = True
+    anchored[group[observable.buses & ~loose | ~wanting]] = True
     injections = (pairing.complete_terminals[: network.buses] | circuit.zero_injection) & wanting
     chosen, proven = _cover(network, group, ~anchored & np.isin(np.arange(network.buses), group), injections)
     # The program counts equations, and equations can be dependent; the Jacobian has the last word.

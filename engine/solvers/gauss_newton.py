@@ -112,9 +112,9 @@ class GaussNewton:
 
     def _step(self, residuals: Floats, multipliers: Floats) -> tuple[Floats, Floats, float]:
         self.iterations += 1
-        forces = self._weights * residuals
-        forces[self._exact] = multipliers
-        step, change = self.gain.solve(self.problem.equations.gradient(forces), residuals[self._exact])
+        weighted_residuals = self._weights * residuals
+        weighted_residuals[self._exact] = multipliers
+        step, change = self.gain.solve(self.problem.equations.gradient(weighted_residuals), residuals[self._exact])
         size = float(np.abs(step * self._scale).max())
         if self._any_weak:
             moves, (after, decrease) = self.gain.rows @ step, _STAGNATION

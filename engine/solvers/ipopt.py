@@ -47,7 +47,7 @@ def interruptible() -> Iterator[None]:
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class NlpOptimum:
     x: Floats
     violation: float
     status: str
@@ -63,7 +63,7 @@ class Ipopt:
         with interruptible():
             self._solve = ca.nlpsol("fit", "ipopt", nlp, outer | {"inputs_check": False, "ipopt": fixed | settings})
 
-    def __call__(self, **arguments: Any) -> Answer:
+    def __call__(self, **arguments: Any) -> NlpOptimum:
         """With every constraint equal to zero."""
         with interruptible():
             found, stats = self._solve(lbg=0, ubg=0, **arguments), self._solve.stats()
@@ -74,7 +74,9 @@ class Ipopt:
         log = stats.get("iterations", {}).get("inf_du", [])
         stationary = status == "Search_Direction_Becomes_Too_Small" and bool(log) and log[-1] < _STATIONARY
         violation = float(np.abs(found["g"].full()).max(initial=0.0))
-        return Answer(found["x"].full().ravel(), violation, status, status in _SUCCESSES or stationary, len(log[1:]))
+        return NlpOptimum(
+            found["x"].full().ravel(), violation, status, status in _SUCCESSES or stationary, len(log[1:])
+        )
 
 
 def least_squares(problem: Problem, start: Floats, free: Mask, tol: float, max_iter: int) -> Fit:
@@ -89,8 +91,8 @@ def least_squares(problem: Problem, start: Floats, free: Mask, tol: float, max_i
     held = _FREE_WEIGHT * ca.sumsqr((scaled - start / units) * free.astype(float))
     nlp = {"x": ca.vertcat(scaled, errors), "f": ca.sumsqr(errors) + held, "g": ca.vertcat(*constraints)}
     solver = Ipopt(nlp, max_iter, tol=tol, constr_viol_tol=1e-9, acceptable_tol=100 * tol, acceptable_iter=3)
-    answer = solver(x0=np.concatenate([start / units, np.zeros(len(soft))]))
-    state = answer.x[: len(start)] * units
+    optimum = solver(x0=np.concatenate([start / units, np.zeros(len(soft))]))
+    state = optimum.x[: len(start)] * units
     objective, broken = problem.objective(problem.residuals(state), tol)
-    converged = answer.optimal and not len(broken)
-    return Fit(state, np.zeros(len(problem.exact)), answer.iterations, converged, objective, broken[:0])
+    converged = optimum.optimal and not len(broken)
+    return Fit(state, np.zeros(len(problem.exact)), optimum.iterations, converged, objective, broken[:0])

@@ -31,9 +31,9 @@ class Sensitivity:
         gain.factor(problem, held, accuracy=_ACCURACY)
         self._factors = gain.factors()
         root, exact = np.sqrt(gain.weights), problem.exact
-        forces = problem.weights * residuals
-        forces[exact] = fit.multipliers
-        step, change = gain.solve(problem.equations.gradient(forces), residuals[exact])
+        weighted_residuals = problem.weights * residuals
+        weighted_residuals[exact] = fit.multipliers
+        step, change = gain.solve(problem.equations.gradient(weighted_residuals), residuals[exact])
         self.residuals = root * residuals + gain.rows @ step
         self.residuals[exact] = (fit.multipliers + change) / root[exact]
         self.sampled = gain.augmented and len(root) > FEW_ROWS

@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ecsim.engine.solvers.ipopt import Answer, interruptible
+from ecsim.engine.solvers.ipopt import NlpOptimum, interruptible
 from ecsim.models.arrays import Expr, Floats, Sparse
 
 _MOST_PROGRAMS = 5
@@ -77,7 +77,7 @@ class Sqp:
     def available() -> bool:
         return bool(ca.has_conic("piqp"))
 
-    def __call__(self, **arguments: Any) -> Answer | None:
+    def __call__(self, **arguments: Any) -> NlpOptimum | None:
         """Nothing if it fails, which says nothing of the problem."""
         with interruptible():
             try:
@@ -85,5 +85,5 @@ class Sqp:
             except RuntimeError:
                 return None
         violation = float(np.abs(found["g"].full()).max(initial=0.0))
-        answer = Answer(found["x"].full().ravel(), violation, stats["return_status"], True, stats["iter_count"])
-        return answer if stats["success"] else None
+        optimum = NlpOptimum(found["x"].full().ravel(), violation, stats["return_status"], True, stats["iter_count"])
+        return optimum if stats["success"] else None

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from ecsim.engine.diagnosis.statistics import BadData, passes_residual_test, residual_threshold
-from ecsim.engine.estimation.fitting import Estimate, Fitter
+from ecsim.engine.estimation.fitting import Fitter, WeightedFit
 from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.estimation.robust import huber
 from ecsim.engine.estimation.weights import Measured
@@ -37,7 +37,7 @@ class BadDataIdentification:
         self._stuck = fitter.weighting.flows & (measured.value == 0) & (measured.sd > 0)
         self._tied = np.zeros(len(present), bool)
 
-    def run(self, first: Estimate, robust: bool = False) -> BadData:
+    def run(self, first: WeightedFit, robust: bool = False) -> BadData:
         """`first` is the fit of all readings."""
         none = np.zeros(len(self.present), bool)
         bad_data = BadData(first, none.copy(), none.copy())
@@ -83,7 +83,7 @@ class BadDataIdentification:
         """Fits without `removed`, but keeps any of them that observability turns out to need."""
         ends = self.network.ends
         for reach in range(3):
-            lost = self._whole.seen.buses & ~self.fitter.structure(self.present & ~removed).seen.buses
+            lost = self._whole.observable.buses & ~self.fitter.structure(self.present & ~removed).observable.buses
             if not lost.any():
                 break
             lost[ends[np.append(lost, False)[ends].any(axis=1)].clip(min=0)] = True
@@ -91,10 +91,10 @@ class BadDataIdentification:
         bad_data.removed = removed
         bad_data.cleaned = self.fitter.fit(self.measured, self.present & ~removed, near)
 
-    def _scores(self, estimate: Estimate, squares: Floats, rows: Ints) -> Floats:
+    def _scores(self, estimate: WeightedFit, squares: Floats, rows: Ints) -> Floats:
         """Squared normalised residuals, of the rows that can be wrong. In a close call, a meter is likelier to be
         wrong than a zero injection or a stated parameter, and one that reads exactly zero is likelier still."""
-        reading, rest = estimate.structure.rows.reading, estimate.structure.rows.circuitry
+        reading, rest = estimate.structure.rows.reading, estimate.structure.rows.virtual
         squares = np.nan_to_num(squares)
         of_model = (rows >= rest.parameters.start) & (rows < rest.zero_rows.stop)
         of_reading = (rows < len(reading)) & (estimate.problem.sd[rows] > 0)
@@ -146,8 +146,8 @@ class BadDataIdentification:
         rows = ReadingRows(cleaned.structure.pairing, bad_data.removed)
         problem, count = rows.load(self.measured), len(rows.reading)
         misses = problem.residuals(cleaned.fit.state)[:count] / problem.sd[:count]
-        slopes = rows.equations.jacobian()[:count].multiply(1 / problem.sd[:count, None]).tocsr()
-        spread = 1 + sensitivity.variances(slopes).clip(min=0.0)
+        derivatives = rows.equations.jacobian()[:count].multiply(1 / problem.sd[:count, None]).tocsr()
+        spread = 1 + sensitivity.variances(derivatives).clip(min=0.0)
         scores = np.abs(misses) / np.sqrt(spread)
         bad_data.scores = dict(zip(rows.reading.tolist(), scores.tolist()))
         bad_data.spreads = dict(zip(rows.reading.tolist(), (spread * problem.sd[:count] ** 2).tolist()))
@@ -157,7 +157,7 @@ class BadDataIdentification:
         kept = cleaned.structure.rows.reading
         for row, suspect in enumerate(rows.reading.tolist()):
             alternatives, margins = _alternatives(
-                sensitivity, slopes[[row]].toarray()[0], misses[row], spread[row], len(kept)
+                sensitivity, derivatives[[row]].toarray()[0], misses[row], spread[row], len(kept)
             )
             alternatives, margins = kept[alternatives], self._with_odds(suspect, kept[alternatives], margins)
             alternatives, margins = alternatives[margins < _ALTERNATIVE], margins[margins < _ALTERNATIVE]
@@ -217,12 +217,12 @@ class BadDataIdentification:
 
 
 def _alternatives(
-    sensitivity: Sensitivity, slope: Floats, miss: float, spread: float, count: int
+    sensitivity: Sensitivity, derivative: Floats, miss: float, spread: float, count: int
 ) -> tuple[Ints, Floats]:
     """The kept readings whose normalised residuals would come near a removed one's if it were put back: by how much
     each fits worse, and the odds against it from the size of the error that it would need."""
     gain = sensitivity.gain
-    link = (gain.rows @ gain.solve(-slope, np.zeros(len(gain.exact)))[0])[:count]
+    link = (gain.rows @ gain.solve(-derivative, np.zeros(len(gain.exact)))[0])[:count]
     added = link * link / spread
     redundancy = sensitivity.redundancy[:count]
     squares = (sensitivity.residuals[:count] - link * miss / spread) ** 2 / (redundancy + added + 1e-300)

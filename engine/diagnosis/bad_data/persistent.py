@@ -49,7 +49,7 @@ class PersistentBadData:
         misses = np.abs(problem.residuals(cleaned.fit.state)[: len(bad)])
         spreads = np.maximum([earlier.spreads.get(reading, np.inf) for reading in bad], problem.sd[: len(bad)] ** 2)
         scores = misses / np.sqrt(spreads)
-        spare = max(1, len(cleaned.problem.sd) - int(np.sum(~cleaned.structure.seen.free)))
+        spare = max(1, len(cleaned.problem.sd) - int(np.sum(~cleaned.structure.observable.free)))
         if np.any(scores < _PLAIN * threshold) or not cleaned.fit.objective < chdtri(spare, fitter.options.alpha**2):
             return None
         if not passes_residual_test(self._own, cleaned, threshold):

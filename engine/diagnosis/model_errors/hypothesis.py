@@ -88,7 +88,7 @@ class Hypothesis:
     def _spare(self) -> int:
         """The degrees of freedom, counted and so at no cost."""
         estimate = self.snapshot.first
-        return max(1, len(estimate.problem.sd) - int(np.sum(~estimate.structure.seen.free)))
+        return max(1, len(estimate.problem.sd) - int(np.sum(~estimate.structure.observable.free)))
 
     @cached_property
     def ignored(self) -> tuple[Ints, Floats]:
@@ -114,7 +114,7 @@ class Hypothesis:
         if self.objective == np.inf:
             return False
         estimate, network = self.snapshot.first, self.snapshot.fitter.network
-        judged = estimate.structure.seen.buses & ~network.neutral
+        judged = estimate.structure.observable.buses & ~network.neutral
         vm = np.abs(network.voltages(estimate.fit.state)[judged] / network.level[judged])
         return bool(np.all((vm > _ORDINARY[0]) & (vm < _ORDINARY[1])))
 

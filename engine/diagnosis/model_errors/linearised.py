@@ -9,7 +9,7 @@ import numpy as np
 
 from ecsim.engine.diagnosis.model_errors.changes import Change
 from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter
-from ecsim.engine.estimation.fitting import Estimate, Fitter
+from ecsim.engine.estimation.fitting import Fitter, WeightedFit
 from ecsim.models.arrays import Floats, Ints, Sparse
 
 _SAMPLES = 24  # which give a variance to about 30%
@@ -33,7 +33,7 @@ class LinearisedFit:
     """`residuals` are in deviations, and `squares` are the squared normalised residuals of the rows that a bad meter
     could be behind, which come first. It holds until the fitter's next fit."""
 
-    def __init__(self, fitter: Fitter, estimate: Estimate, threshold: float) -> None:
+    def __init__(self, fitter: Fitter, estimate: WeightedFit, threshold: float) -> None:
         self.estimate, self.threshold, self.network = estimate, threshold, fitter.network
         self.sensitivity = sensitivity = fitter.sensitivity(estimate)
         self.gain, self.residuals, self.root = fitter.gain, sensitivity.residuals, np.sqrt(fitter.gain.weights)

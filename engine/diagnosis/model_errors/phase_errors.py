@@ -46,7 +46,7 @@ class _Wiring:
     """Each move comes with what it adds to the rows, in deviations."""
 
     def __init__(self, screening: MultiplierScreening) -> None:
-        self.linear, self.network, self.slopes = screening.linear, screening.network, screening.slopes
+        self.linear, self.network, self.probe_jacobian = screening.linear, screening.network, screening.probe_jacobian
         assert self.network.circuit.phasing
         self.phasing = phasing = self.network.circuit.phasing
         self.voltage, self.current = self.network.voltages(self.linear.state), self.network.currents(self.linear.state)
@@ -71,8 +71,8 @@ class _Wiring:
         nodes = np.array([(self.node[bus, wire], self.node[bus, other]) for bus, wire, other in moves])
         currents = (self._powers()[nodes[:, :1]] / self.voltage[nodes]).conj() * [1, -1]
         places = self.network.current_probes(nodes.ravel()).T.ravel(), np.arange(len(moves)).repeat(4)
-        shifts = sparse.csr_array((currents.view(float).ravel(), places), (self.slopes.shape[1], len(moves)))
-        errors = (scale_rows(self.slopes, self.linear.root) @ shifts).tocsc()
+        shifts = sparse.csr_array((currents.view(float).ravel(), places), (self.probe_jacobian.shape[1], len(moves)))
+        errors = (scale_rows(self.probe_jacobian, self.linear.root) @ shifts).tocsc()
         spread = np.sqrt(np.mean((errors.T @ self.linear.samples) ** 2, axis=1)) + 1e-100
         for k in largest(-(errors.T @ self.linear.residuals) / spread, _EXACT).tolist():
             bus, wire, other = moves[k]

@@ -46,13 +46,13 @@ class MultiplierScreening:
         self.linear, self.network = linear, linear.network
         network, estimate = linear.network, linear.estimate
         rows, self.count = estimate.structure.rows, len(network.live)
-        self.zero = rows.circuitry.zero
+        self.zero = rows.virtual.zero
         self.direct = self._currents()
-        estimate.problem.residuals(estimate.fit.state)  # sets the slopes
-        self.slopes = rows.equations.slopes.tocsr()
-        self._laws = range(rows.circuitry.zero_rows.stop, len(rows.reading) + len(rows.circuitry.target))
+        estimate.problem.residuals(estimate.fit.state)  # sets the Jacobian
+        self.probe_jacobian = rows.equations.probe_jacobian.tocsr()
+        self._laws = range(rows.virtual.zero_rows.stop, len(rows.reading) + len(rows.virtual.target))
         outside = ~np.isin(np.arange(len(linear.root)), self._laws)
-        errors = scale_rows(self.slopes, outside) @ self.direct + self._voltages()
+        errors = scale_rows(self.probe_jacobian, outside) @ self.direct + self._voltages()
         self.errors = scale_rows(errors.tocsr(), linear.root).tocsc()
 
     def _currents(self) -> Sparse:
@@ -132,13 +132,15 @@ class MultiplierScreening:
         probes = np.hstack([part.T.reshape(-1, 4) for part in parts]).ravel()
         rows = network.probes[probes]
         effect = self.direct[probes][:, columns].toarray() - rows @ moves
-        seen = rows @ linear.state + effect @ best
+        phasors = rows @ linear.state + effect @ best
         scatter = np.hstack([effect @ spread, linear.scatter(rows)])
         promising = most > alternative.drop - linear.threshold**2 or len(alternative.readings) > 1
-        for change, law in _switchings(network, sites) if phasing else _laws(network, site, seen, scatter, promising):
+        for change, law in (
+            _switchings(network, sites) if phasing else _laws(network, site, phasors, scatter, promising)
+        ):
             if len(set(network.island[network.ends[site][network.ends[site] >= 0]])) > 1:
                 law = law[:0]  # the angle between two islands means nothing
-            correction = np.linalg.lstsq(law @ scatter, -law @ seen, rcond=1e-14)[0]
+            correction = np.linalg.lstsq(law @ scatter, -law @ phasors, rcond=1e-14)[0]
             drop = most - float(correction @ correction)
             if drop > linear.threshold**2 or isinstance(change, StatusError):
                 yield alternative.against(change, drop, lefts @ (best + spread @ correction[: len(best)]))
@@ -153,7 +155,7 @@ def _switchings(network: Network, conductors: Ints) -> Iterator[tuple[Change, Fl
 
 
 def _laws(
-    network: Network, branch: int, seen: Floats, scatter: Floats, parameters: bool
+    network: Network, branch: int, phasors: Floats, scatter: Floats, parameters: bool
 ) -> Iterator[tuple[Change, Floats]]:
     """Each hypothesis on a branch, with the law that it puts on v_from, v_to, i_from and i_to."""
     table, row = card_of(network.circuit, branch)
@@ -168,7 +170,7 @@ def _laws(
         if keys == ("b",) and "tap" in stated:
             continue  # a magnetising current is too small to matter
         if all(key in stated and (stated[key] != 0 or key == "shift") for key in keys):
-            values = _fitted(card, stated, keys, seen, scatter)
+            values = _fitted(card, stated, keys, phasors, scatter)
             ratios = {key: values[key] / stated[key] for key in keys if key != "shift"}
             if all(ratio > 0 for ratio in ratios.values()) and _TAPS[0] < ratios.get("tap", 1.0) < _TAPS[1]:
                 yield ParameterError(branch, keys, tuple(values[key] for key in keys)), _law(card, values)
@@ -179,16 +181,18 @@ def _law(card: BranchCard, values: Mapping[str, float]) -> Floats:
 
 
 def _fitted(
-    card: BranchCard, stated: Mapping[str, float], keys: tuple[str, ...], seen: Floats, scatter: Floats
+    card: BranchCard, stated: Mapping[str, float], keys: tuple[str, ...], phasors: Floats, scatter: Floats
 ) -> dict[str, float]:
     """The card's values, with those of `keys` fitted to voltages and currents that are themselves uncertain."""
-    values, corrected = dict(stated), seen
+    values, corrected = dict(stated), phasors
     for _ in range(_PASSES):
         law, steps = _law(card, values), {key: 1e-6 * (abs(values[key]) or 1.0) for key in keys}
         whiten = np.linalg.pinv(law @ scatter, rcond=1e-14)
-        slopes = [(_law(card, values | {key: values[key] + step}) - law) @ corrected for key, step in steps.items()]
-        found = np.linalg.lstsq(whiten @ np.transpose(slopes), -whiten @ (law @ seen), rcond=1e-12)[0]
-        corrected = seen - scatter @ (whiten @ (law @ seen + found @ np.array(slopes)))
+        derivatives = [
+            (_law(card, values | {key: values[key] + step}) - law) @ corrected for key, step in steps.items()
+        ]
+        found = np.linalg.lstsq(whiten @ np.transpose(derivatives), -whiten @ (law @ phasors), rcond=1e-12)[0]
+        corrected = phasors - scatter @ (whiten @ (law @ phasors + found @ np.array(derivatives)))
         moved = {key: values[key] + steps[key] * count for key, count in zip(keys, found.tolist())}
         if not np.isfinite(found).all() or moved.get("tap", 1.0) <= 0:
             break

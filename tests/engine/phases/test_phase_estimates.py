@@ -152,9 +152,9 @@ def test_a_long_feeder_is_reduced_without_changing_its_estimate(monkeypatch):
     cards += [f"D{k} {k} ph={'abc'[k % 3]} p=0.05 q=0.01" for k in range(30, 90, 11)]
     circuit = metered(ecsim.parse("\n".join(["t\n.phases 3\nV1 1", *cards])), noise="gaussian")
     circuit = circuit.add("R1 7 branch=L8 ph=a p=0.1+-0.01")
-    monkeypatch.setattr("ecsim.engine.mna.condensing._WORTHWHILE", 100)
+    monkeypatch.setattr("ecsim.engine.mna.kron_reduction._WORTHWHILE", 100)
     reduced = ecsim.estimate(circuit).solution
-    monkeypatch.setattr("ecsim.engine.mna.condensing._WORTHWHILE", np.inf)
+    monkeypatch.setattr("ecsim.engine.mna.kron_reduction._WORTHWHILE", np.inf)
     whole = ecsim.estimate(circuit).solution
     assert reduced.network.idle.sum() > 200
     assert reduced.voltage == pytest.approx(whole.voltage, abs=1e-8)

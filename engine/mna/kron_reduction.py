@@ -20,7 +20,7 @@ from ecsim.netlist.circuit import Phasing
 _WORTHWHILE = 500  # nodes; below this each keeps its constraint, which the search for model errors can doubt
 
 
-def condensed(network: Network) -> Network:
+def kron_reduced(network: Network) -> Network:
     """With the same state and probes, but no probe depends on the `idle` nodes' unknowns. `completed` fills them in."""
     phasing = network.circuit.phasing
     if not phasing or network.expansion is not None or (idle := _idle(network, phasing)).sum() < _WORTHWHILE:

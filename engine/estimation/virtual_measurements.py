@@ -14,7 +14,7 @@ CURRENT_ALONG = Kernel(pmu.current_along, 3)
 _STRONGEST_TIE = 30.0  # times a typical branch's admittance, so that a switch's current is tied too
 
 
-class Circuitry:
+class VirtualMeasurements:
     """The rows that every estimate has after those of its readings: the reference angles, the parameters'
     stated values, the zero injections and the explicit branches' laws."""
 
