@@ -16,7 +16,7 @@ from ecsim.engine.solution import Solution
 from ecsim.files import check_output, inputs_of, replacing
 from ecsim.formats import import_case, is_case, locate_case
 from ecsim.formats.tables import with_stated_readings
-from ecsim.formats.tables.targets import Targets
+from ecsim.formats.tables.tag_map import TagMap
 from ecsim.models.errors import InputError, Position, did_you_mean
 from ecsim.netlist import library
 from ecsim.netlist.circuit import Circuit
@@ -95,7 +95,7 @@ class Estimator:
     def __init__(self, circuit: Circuit, method: str | None = None, **options: object) -> None:
         self.circuit = circuit
         self._engine = StateEstimator(circuit, options_for(circuit, "se", {"method": method, **options}))
-        self._targets = Targets(circuit)
+        self._tag_map = TagMap(circuit)
 
     def solve(self, values: Any = None) -> Result:
         """`values` is a mapping or a pandas Series by name or tag, as in a series; other readings keep the circuit's
@@ -104,10 +104,10 @@ class Estimator:
         if hasattr(values, "columns"):
             raise InputError.of("a snapshot is one row", hint="use frame.iloc[0], or run_series for all of them")
         if hasattr(values, "items") and not _is_unlabelled(values):
-            slots, given = self._targets.fill(values.items())
+            slots, given = self._tag_map.fill(values.items())
             read, snapshot = slots < len(snapshot), snapshot.copy()
             snapshot[slots[read]] = given[read]
-            if (switched := self._targets.controlled(slots[~read], given[~read])) is not self.circuit:
+            if (switched := self._tag_map.controlled(slots[~read], given[~read])) is not self.circuit:
                 engine = StateEstimator(switched, engine.options)
             values = snapshot
         return _result(engine.solve(snapshot if values is None else values), engine.options)

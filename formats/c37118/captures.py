@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ecsim.formats.c37118.configuration import BadFrame
-from ecsim.formats.c37118.data import Layout, Sample
+from ecsim.formats.c37118.data import FrameLayout, Sample
 from ecsim.formats.c37118.decoder import Decoder, Tally
 from ecsim.formats.c37118.frames import Frame, Kind, Splitter
 from ecsim.models.errors import InputError, Position
@@ -20,7 +20,7 @@ _PIECE = 2**16
 def read_capture(path: Path, tally: Tally, claimed: dict[str, int]) -> Iterator[Sample]:
     """Every stream in the file, in the order of arrival. The addresses in it only tell the senders apart."""
     decoders: dict[Any, Decoder] = {}
-    of_host: dict[Any, Layout] = {}  # a device may send its configuration by TCP and its data by UDP
+    of_host: dict[Any, FrameLayout] = {}  # a device may send its configuration by TCP and its data by UDP
     found, data_frames, fault = False, False, ""
     try:
         with path.open("rb") as file:

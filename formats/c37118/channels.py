@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ecsim.formats.c37118.alignment import Moment
-from ecsim.formats.c37118.data import Layout
+from ecsim.formats.c37118.data import FrameLayout
 from ecsim.formats.c37118.phases import PhaseSets
-from ecsim.formats.tables.intake import Intake
+from ecsim.formats.tables.channel_validation import ChannelValidator
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.errors import Diagnostic, InputError, did_you_mean, name_some
 from ecsim.netlist.circuit import Circuit
@@ -22,7 +22,7 @@ _FROM_PHASORS = ("va", "ia", "vr", "vi", "ir", "ii")
 
 @dataclass(frozen=True, eq=False)
 class _Wiring:
-    """A layout's `columns` are the intake's `channels`, and fill `slots`. `reversed` are columns of magnitudes."""
+    """A layout's `columns` are the validator's `channels`, and fill `slots`. `reversed` are columns of magnitudes."""
 
     columns: Ints
     channels: Ints
@@ -32,13 +32,13 @@ class _Wiring:
 
 
 class Channels:
-    """`streamed` marks the slots (see `Targets`) that any stream has had a channel for. `unused` are the phasors that
+    """`streamed` marks the slots (see `TagMap`) that any stream has had a channel for. `unused` are the phasors that
     have no tag."""
 
     def __init__(self, circuit: Circuit, balanced: bool) -> None:
-        self.intake, self._readings, self._balanced = Intake(circuit), circuit.readings, balanced
-        self.streamed: Mask = np.zeros(self.intake.targets.size, bool)
-        self._wirings: WeakKeyDictionary[Layout, _Wiring] = WeakKeyDictionary()
+        self.validator, self._readings, self._balanced = ChannelValidator(circuit), circuit.readings, balanced
+        self.streamed: Mask = np.zeros(self.validator.tag_map.size, bool)
+        self._wirings: WeakKeyDictionary[FrameLayout, _Wiring] = WeakKeyDictionary()
         self._channels: dict[str, int] = {}
         self.unused: dict[str, None] = {}
         self._sequenced: dict[str, None] = {}
@@ -58,10 +58,10 @@ class Channels:
                 raw[wiring.reversed] *= -1
                 raw[wiring.reversed + 1] = raw[wiring.reversed + 1] % 360 - 180
             raw = raw[wiring.columns]
-            found[wiring.slots] = self.intake.admit(wiring.channels, raw, False, ~np.isnan(raw))[0]
+            found[wiring.slots] = self.validator.admit(wiring.channels, raw, False, ~np.isnan(raw))[0]
             givers[wiring.slots] += 1
         if givers.max() > 1:
-            names = name_some((self.intake.names[k] for k in np.flatnonzero(givers[self.intake.slots] > 1)), 4)
+            names = name_some((self.validator.names[k] for k in np.flatnonzero(givers[self.validator.slots] > 1)), 4)
             raise InputError.of(f"two streams both have {names}", hint="each PMU needs a station name of its own")
         return found
 
@@ -70,24 +70,24 @@ class Channels:
         given = np.bincount(self._pmu_of, ~np.isnan(values[self._phasors]), len(self.pmus))
         return self.pmus[given == 0].tolist()
 
-    def _sequence(self, layout: Layout, sets: PhaseSets, values: Floats) -> Floats:
+    def _sequence(self, layout: FrameLayout, sets: PhaseSets, values: Floats) -> Floats:
         values = sets.balanced(values)
         self._sequenced |= dict.fromkeys(layout.names[k][:-4] for k in sets.columns[sets.confirmed, 0].tolist())
         return values
 
-    def _wire(self, layout: Layout) -> _Wiring:
-        intake, parts = self.intake, dict.fromkeys(layout.magnitudes.tolist(), "mag")
+    def _wire(self, layout: FrameLayout) -> _Wiring:
+        validator, parts = self.validator, dict.fromkeys(layout.magnitudes.tolist(), "mag")
         parts |= dict.fromkeys((layout.magnitudes + 1).tolist(), "ang")
-        columns = np.flatnonzero([intake.targets.knows(name) for name in layout.names])
+        columns = np.flatnonzero([validator.tag_map.knows(name) for name in layout.names])
         for name, column in ((layout.names[column], column) for column in columns.tolist()):
             if name.lower() not in self._channels:
                 try:
-                    self._channels[name.lower()] = intake.channel(name, self._unit(name, parts.get(column)), _fault)
+                    self._channels[name.lower()] = validator.channel(name, self._unit(name, parts.get(column)), _fault)
                 except BadValue as fault:
                     raise InputError.of(f"{name}: {fault.message}", hint=fault.hint) from None
         self.unused |= dict.fromkeys(layout.names[k] for k in np.setdiff1d(layout.magnitudes, columns).tolist())
         channels = np.array([self._channels[layout.names[column].lower()] for column in columns.tolist()], int)
-        slots, is_magnitude = intake.slots[channels], np.isin(columns, layout.magnitudes)
+        slots, is_magnitude = validator.slots[channels], np.isin(columns, layout.magnitudes)
         self.streamed[slots] = True
         sets = PhaseSets(layout) if self._balanced else None
         if sets:
@@ -99,7 +99,7 @@ class Channels:
 
     def _unit(self, name: str, part: str | None) -> str:
         """A phasor's unit is the standard's, unless its row has a scale or is per unit."""
-        target = self.intake.targets.find(name)
+        target = self.validator.tag_map.find(name)
         assert target
         is_reading = target.slot < len(self._readings)
         quantity = self._readings.quantities[target.slot] if is_reading else "state or pos"
@@ -115,7 +115,7 @@ class Channels:
 
     @property
     def notes(self) -> list[str]:
-        notes, tags = self.intake.notes, self._readings.tags
+        notes, tags = self.validator.notes, self._readings.tags
         if self._sequenced:
             notes.append(f"Taken as the positive sequence of its three phases: {name_some(self._sequenced)}.")
         if absent := [tags[k] for k in self._phasors[~self.streamed[self._phasors]].tolist()]:

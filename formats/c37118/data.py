@@ -21,7 +21,7 @@ _RADIAN = 1e-4  # of an integer angle
 class Sample(NamedTuple):
     """A data frame. Its `time` is in microseconds of Unix time, and its `values` follow `layout.names`."""
 
-    layout: Layout
+    layout: FrameLayout
     time: int
     values: Floats
     stat: Ints
@@ -45,7 +45,7 @@ class _Field(NamedTuple):
     offset: float = 0.0
 
 
-class Layout:
+class FrameLayout:
     """`magnitudes` are the columns of the `phasors`; each one's angle is in the next column.
 
     A station that has the name of another gets its IDCODE added. `claimed` holds the names that are in use.

@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from ecsim.formats.c37118.configuration import BadFrame, read_configuration
-from ecsim.formats.c37118.data import Layout, Sample
+from ecsim.formats.c37118.data import FrameLayout, Sample
 from ecsim.formats.c37118.frames import Frame, Kind
 from ecsim.formats.tables.times import SECOND
 
@@ -28,7 +28,7 @@ class Decoder:
     """`layouts` are by IDCODE."""
 
     def __init__(self, tally: Tally, claimed: dict[str, int] | None = None) -> None:
-        self.layouts: dict[int, Layout] = {}
+        self.layouts: dict[int, FrameLayout] = {}
         self._tally, self._claimed = tally, claimed
         self._newest: dict[int, int] = {}
         self._fragments, self._next_fragment = bytearray(), 0
@@ -47,7 +47,7 @@ class Decoder:
             self.layouts.pop(frame.idcode, None)  # the old one may no longer hold
             return False
         if frame.idcode not in self.layouts or self.layouts[frame.idcode].configuration != configuration:
-            self.layouts[frame.idcode] = Layout(configuration, self._claimed)
+            self.layouts[frame.idcode] = FrameLayout(configuration, self._claimed)
         return True
 
     def _joined(self, body: bytes) -> bytes | None:

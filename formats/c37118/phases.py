@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ecsim.formats.c37118.configuration import PHASE_A, Phasor
-from ecsim.formats.c37118.data import Layout
+from ecsim.formats.c37118.data import FrameLayout
 from ecsim.models.arrays import Floats
 
 _LETTERS = ("abc", "rst", "ryb", "uvw", "123")
@@ -22,7 +22,7 @@ class PhaseSets:
     in which its phasors stand about 120° apart.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: FrameLayout) -> None:
         sets, first = list[list[int]](), 0
         for station in layout.configuration.stations:
             sets += ([first + k for k in found] for found in _sets(station.phasors))

@@ -9,11 +9,11 @@ import pandas as pd
 from pandapower.pypower import idx_brch, idx_bus
 
 from ecsim.formats.fields import Omissions
-from ecsim.formats.pandapower.buses import Layout, names_of
+from ecsim.formats.pandapower.buses import BusMap, names_of
 from ecsim.formats.pandapower.checks import numbers
+from ecsim.formats.pandapower.control_initialisation import ControlState
 from ecsim.formats.pandapower.grid import Grid
 from ecsim.formats.pandapower.labels import SIDES, label
-from ecsim.formats.pandapower.settling import Settled
 from ecsim.models.arrays import Floats, Mask
 from ecsim.models.errors import InputError, Position, name_some
 from ecsim.netlist.draft import Draft, rounded
@@ -29,7 +29,7 @@ _COLUMNS = {
 _ROUNDING = 1e-12  # what pandapower's T model leaves of two equal shunts' difference, per unit
 
 
-def add_branches(draft: Draft, grid: Grid, layout: Layout, omissions: Omissions, at: Position) -> None:
+def add_branches(draft: Draft, grid: Grid, bus_map: BusMap, omissions: Omissions, at: Position) -> None:
     """Row 7 of pandapower's branch matrix is L8 or T8. Its label has the table and the index."""
     branch, ends = grid.branch, grid.ends
     on = branch[:, idx_brch.BR_STATUS] != 0
@@ -58,16 +58,16 @@ def add_branches(draft: Draft, grid: Grid, layout: Layout, omissions: Omissions,
         rows = np.flatnonzero(chosen & usable & ~loops)
         columns = {key: rounded(column[rows]) for key, column in values.items()} | {"label": labels[rows]}
         names = [f"{letter}{row + 1}" for row in rows.tolist()]
-        draft.add(letter, names, layout.node[ends[rows]], columns, flags={"off": ~on[rows]}, rank=rows)
+        draft.add(letter, names, bus_map.node[ends[rows]], columns, flags={"off": ~on[rows]}, rank=rows)
     draft.skip(len(branch))
-    _add_shunts(draft, grid, layout, values, loops & on)
+    _add_shunts(draft, grid, bus_map, values, loops & on)
 
 
-def add_series_devices(draft: Draft, grid: Grid, layout: Layout, settled: Settled) -> None:
-    table = settled.series
+def add_series_devices(draft: Draft, grid: Grid, bus_map: BusMap, controls: ControlState) -> None:
+    table = controls.series
     ends = table[["from_bus", "to_bus"]].to_numpy(int)
     x = numbers(table, "x_ohm") * grid.net.sn_mva / grid.kv[ends[:, 0]] ** 2
-    draft.add("L", [f"Ltcsc{index}" for index in table.index], layout.node[ends], {"x": rounded(x)})
+    draft.add("L", [f"Ltcsc{index}" for index in table.index], bus_map.node[ends], {"x": rounded(x)})
 
 
 def _table(grid: Grid, key: str) -> pd.DataFrame:
@@ -75,7 +75,7 @@ def _table(grid: Grid, key: str) -> pd.DataFrame:
     return grid.net.switch[grid.net._impedance_bb_switches] if key == "switch" else grid.net[key]
 
 
-def _add_shunts(draft: Draft, grid: Grid, layout: Layout, values: dict[str, Floats], loops: Mask) -> None:
+def _add_shunts(draft: Draft, grid: Grid, bus_map: BusMap, values: dict[str, Floats], loops: Mask) -> None:
     """A branch with both ends on one bus is a shunt there: the sum of its four admittances."""
     shunt = (grid.bus[:, idx_bus.GS] + 1j * grid.bus[:, idx_bus.BS]) / grid.net.sn_mva
     r, x, b, g, tap, shift, g_to, b_to = (values[key][loops] for key in (*_COLUMNS, "g_to", "b_to"))
@@ -83,9 +83,9 @@ def _add_shunts(draft: Draft, grid: Grid, layout: Layout, values: dict[str, Floa
     series = np.divide(across, r + 1j * x, out=np.zeros(len(r), complex), where=across > 0)
     np.add.at(shunt, grid.ends[loops, 0], series + (g + 1j * b) / 2 * (1 + tap**-2) + g_to + 1j * b_to)
     rows = np.flatnonzero(shunt)
-    nodes = layout.node[rows]
+    nodes = bus_map.node[rows]
     columns = {"g": rounded(shunt.real[rows]), "b": rounded(shunt.imag[rows])}
-    draft.add("Y", [f"Y{layout.buses.names[node]}" for node in nodes], nodes, columns)
+    draft.add("Y", [f"Y{bus_map.buses.names[node]}" for node in nodes], nodes, columns)
 
 
 def _tap_changers(grid: Grid) -> dict[str, Floats]:

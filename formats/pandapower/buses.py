@@ -13,9 +13,9 @@ from pandapower.pypower import idx_brch, idx_bus
 
 from ecsim.formats.fields import Omissions
 from ecsim.formats.pandapower.checks import numbers
+from ecsim.formats.pandapower.control_initialisation import ControlState
 from ecsim.formats.pandapower.grid import DEMANDS, Grid
 from ecsim.formats.pandapower.labels import bus_name, label
-from ecsim.formats.pandapower.settling import Settled
 from ecsim.models.arrays import Ints, Mask
 from ecsim.netlist.circuit import Buses
 from ecsim.netlist.draft import connected
@@ -25,7 +25,7 @@ _NO_UPPER_LIMIT = 2.0  # what pandapower fills in for max_vm_pu
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class BusMap:
     """`node` is the circuit's bus for each row of the grid. `fed` and `slack` are by row, too."""
 
     buses: Buses
@@ -39,7 +39,7 @@ def names_of(table: pd.DataFrame) -> list[str]:
     return [str(name).strip() for name in names.where(names.notna(), "")]
 
 
-def lay_out(grid: Grid, settled: Settled, omissions: Omissions) -> Layout:
+def lay_out(grid: Grid, controls: ControlState, omissions: Omissions) -> BusMap:
     """The buses that a slack feeds come first, which gives the added ones their numbers."""
     net, n, real = grid.net, len(grid.bus), len(grid.index)
     on = grid.bus[:, idx_bus.BUS_TYPE] != idx_bus.NONE
@@ -51,7 +51,7 @@ def lay_out(grid: Grid, settled: Settled, omissions: Omissions) -> Layout:
 
     ends = grid.ends[grid.branch[:, idx_brch.BR_STATUS] != 0]
     fed = reached(slack, ends)
-    ends = np.vstack([ends, settled.series[["from_bus", "to_bus"]].to_numpy(int)])
+    ends = np.vstack([ends, controls.series[["from_bus", "to_bus"]].to_numpy(int)])
     alive = reached(slack | _metered(grid), ends) if slack.any() or len(net.measurement) else on
     if not alive.any():
         alive = on
@@ -76,7 +76,7 @@ def lay_out(grid: Grid, settled: Settled, omissions: Omissions) -> Layout:
     node = np.argsort(rows)
     comments = {int(node[row]): text for row, text in enumerate(labels) if text}
     buses = Buses.named(names, comments=comments, **{key: column[rows] for key, column in columns.items()})
-    return Layout(buses, node, fed, slack)
+    return BusMap(buses, node, fed, slack)
 
 
 def _metered(grid: Grid) -> Mask:

@@ -11,8 +11,8 @@ import numpy as np
 from ecsim.formats.fields import Omissions
 from ecsim.formats.pandapower import branches, checks, devices, meters, schema
 from ecsim.formats.pandapower.buses import lay_out
+from ecsim.formats.pandapower.control_initialisation import initialise_controls
 from ecsim.formats.pandapower.grid import per_unit_grid, renumber
-from ecsim.formats.pandapower.settling import settle
 from ecsim.models.errors import Position
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.draft import Draft
@@ -27,17 +27,17 @@ def convert(net: Any, omissions: Omissions, at: Position) -> Circuit:
     checks.make_regular(net)
     schema.review(net, omissions)
     index = renumber(net)
-    settled = settle(net, omissions)
+    controls = initialise_controls(net, omissions)
     grid = per_unit_grid(net, index, omissions)
-    layout = lay_out(grid, settled, omissions)
+    bus_map = lay_out(grid, controls, omissions)
 
-    buses, unknown = layout.buses, np.zeros(len(grid.bus), bool)
+    buses, unknown = bus_map.buses, np.zeros(len(grid.bus), bool)
     if len(net.measurement):
-        held = [table.bus for table in settled.drawn.values()]
+        held = [table.bus for table in controls.drawn.values()]
         supplied = grid.marked(np.concatenate([devices.sources(grid).bus, *held]))
         empty = meters.empty_buses(grid)
         unknown = ~empty & ~supplied
-        buses = replace(buses, zero=(empty & ~supplied)[np.argsort(layout.node)] & ~buses.off)
+        buses = replace(buses, zero=(empty & ~supplied)[np.argsort(bus_map.node)] & ~buses.off)
     limited = grid.option("enforce_q_lims")
     if limited == _ONE_AT_A_TIME:
         omissions.note("stored option", ["enforce_q_lims"], "generators reach their limits at once, not one by one")
@@ -45,12 +45,12 @@ def convert(net: Any, omissions: Omissions, at: Position) -> Circuit:
     title = net.name if isinstance(net.name, str) and net.name else Path(at.file).stem
 
     draft = Draft(Circuit(title, buses, {}, float(net.sn_mva), options, (Analysis("pf"),)))
-    branches.add_branches(draft, grid, layout, omissions, at)
-    branches.add_series_devices(draft, grid, layout, settled)
-    devices.add_demands(draft, grid, layout, unknown, omissions)
-    devices.add_settled(draft, grid, layout, settled)
-    devices.add_sources(draft, grid, layout, omissions, at)
+    branches.add_branches(draft, grid, bus_map, omissions, at)
+    branches.add_series_devices(draft, grid, bus_map, controls)
+    devices.add_demands(draft, grid, bus_map, unknown, omissions)
+    devices.add_settled(draft, grid, bus_map, controls)
+    devices.add_sources(draft, grid, bus_map, omissions, at)
     circuit = draft.circuit()
     if len(net.measurement):
-        circuit = meters.add_measurements(circuit, grid, layout, omissions, at)
+        circuit = meters.add_measurements(circuit, grid, bus_map, omissions, at)
     return replace(circuit, warnings=omissions.warnings)

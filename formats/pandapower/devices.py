@@ -9,12 +9,12 @@ import pandas as pd
 from pandapower.pypower import idx_bus, idx_gen
 
 from ecsim.formats.fields import Omissions
-from ecsim.formats.pandapower.buses import Layout, names_of
+from ecsim.formats.pandapower.buses import BusMap, names_of
 from ecsim.formats.pandapower.checks import numbers
+from ecsim.formats.pandapower.control_initialisation import ControlState
 from ecsim.formats.pandapower.grid import DEMANDS, Grid
 from ecsim.formats.pandapower.labels import label
 from ecsim.formats.pandapower.schema import in_service
-from ecsim.formats.pandapower.settling import Settled
 from ecsim.models.arrays import Floats, Mask
 from ecsim.models.errors import InputError, Position, name_some
 from ecsim.netlist.draft import Draft, rounded
@@ -25,15 +25,15 @@ _UNLIMITED = 1e9  # MVAr: what pandapower writes where there is no limit
 _NEWTON_LIKE = ("nr", "iwamoto_nr", "bfsw")  # pandapower's other algorithms take every load as constant power
 
 
-def add_demands(draft: Draft, grid: Grid, layout: Layout, unknown: Mask, omissions: Omissions) -> None:
+def add_demands(draft: Draft, grid: Grid, bus_map: BusMap, unknown: Mask, omissions: Omissions) -> None:
     """One D card for all that a bus draws. `unknown` marks buses that need one although they have no element."""
     net = grid.net
     rows = np.flatnonzero(grid.holding(*DEMANDS) | unknown)
     values = {"p": grid.bus[:, idx_bus.PD] / net.sn_mva, "q": grid.bus[:, idx_bus.QD] / net.sn_mva}
     values |= _shares(grid, omissions)
-    nodes = layout.node[rows]
+    nodes = bus_map.node[rows]
     columns = {key: rounded(column[rows]) for key, column in values.items()}
-    draft.add("D", [f"D{layout.buses.names[node]}" for node in nodes], nodes, columns)
+    draft.add("D", [f"D{bus_map.buses.names[node]}" for node in nodes], nodes, columns)
     for key in ("asymmetric_load", "asymmetric_sgen"):
         phases = np.array([[numbers(net[key], f"{p}_{k}_{unit}") for k in "abc"] for p, unit in _POWERS])
         uneven = np.ptp(phases, axis=1).any(axis=0) & in_service(net[key])
@@ -62,17 +62,17 @@ def _shares(grid: Grid, omissions: Omissions) -> dict[str, Floats]:
     return {key: by_group[key].to_numpy() for key in _SHARES}
 
 
-def add_settled(draft: Draft, grid: Grid, layout: Layout, settled: Settled) -> None:
-    for key, table in settled.drawn.items():
+def add_settled(draft: Draft, grid: Grid, bus_map: BusMap, controls: ControlState) -> None:
+    for key, table in controls.drawn.items():
         powers = {"p": numbers(table, "p_mw"), "q": numbers(table, "q_mvar")}
         values = {name: rounded(column / grid.net.sn_mva) for name, column in powers.items()}
-        draft.add("D", [f"D{key}{index}" for index in table.index], layout.node[table.bus.to_numpy(int)], values)
+        draft.add("D", [f"D{key}{index}" for index in table.index], bus_map.node[table.bus.to_numpy(int)], values)
 
 
-def add_sources(draft: Draft, grid: Grid, layout: Layout, omissions: Omissions, at: Position) -> None:
+def add_sources(draft: Draft, grid: Grid, bus_map: BusMap, omissions: Omissions, at: Position) -> None:
     """Each slack bus has a V card, and each external grid, generator and end of a DC line a G card."""
     table = sources(grid)
-    table = table.iloc[np.argsort(~layout.fed[table.bus] | (table.key == "dcline"), kind="stable")]
+    table = table.iloc[np.argsort(~bus_map.fed[table.bus] | (table.key == "dcline"), kind="stable")]
     group = grid.group[table.bus]
     held = table.vm.groupby(group).transform("first").to_numpy()
     angle = table.va.groupby(group).transform("first").to_numpy()
@@ -88,10 +88,10 @@ def add_sources(draft: Draft, grid: Grid, layout: Layout, omissions: Omissions, 
         for key, index in zip(table.key[rows], table.index[rows]):
             omissions.note(key, [index], message)
 
-    nodes = layout.node[table.bus]
+    nodes = bus_map.node[table.bus]
     first = np.unique(nodes, return_index=True)[1]
-    first = first[layout.slack[table.bus.to_numpy()[first]]]
-    names = [f"V{layout.buses.names[node]}" for node in nodes[first]]
+    first = first[bus_map.slack[table.bus.to_numpy()[first]]]
+    names = [f"V{bus_map.buses.names[node]}" for node in nodes[first]]
     draft.add("V", names, nodes[first], {"vm": held[first], "va": np.nan_to_num(angle[first])})
     powers = {"p": table.p.to_numpy()}
     for key in ("qmin", "qmax"):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ecsim.formats.fields import Omissions
-from ecsim.formats.pandapower.buses import Layout, names_of
+from ecsim.formats.pandapower.buses import BusMap, names_of
 from ecsim.formats.pandapower.checks import numbers
 from ecsim.formats.pandapower.grid import DEMANDS, Grid
 from ecsim.formats.pandapower.labels import SIDES, terminals
@@ -41,14 +41,14 @@ def _injection_read(grid: Grid, kind: str) -> Mask:
     return grid.marked(grid.index.get_indexer(numbers(table, "element")))
 
 
-def add_measurements(circuit: Circuit, grid: Grid, layout: Layout, omissions: Omissions, at: Position) -> Circuit:
+def add_measurements(circuit: Circuit, grid: Grid, bus_map: BusMap, omissions: Omissions, at: Position) -> Circuit:
     """Measurement 12 becomes the card R12, or P12 if it is an angle."""
     table = grid.net.measurement
     values, sds = numbers(table, "value"), numbers(table, "std_dev")
     if (negative := sds < 0).any():
         raise InputError.of(f"measurement {name_some(map(str, table.index[negative]))}: std_dev is negative", at)
     kinds = table.measurement_type.astype(str).to_numpy()
-    bus, branch = _places(circuit, grid, layout)
+    bus, branch = _places(circuit, grid, bus_map)
     kept = np.ones(len(table), bool)
     for rows, reason in (
         (~np.isin(kinds, list(_KINDS)), f"its measurement_type is none of {', '.join(_KINDS)}"),
@@ -79,19 +79,19 @@ def add_measurements(circuit: Circuit, grid: Grid, layout: Layout, omissions: Om
     draft.skip(len(table))
     if not kept.any():
         return circuit
-    _add_xward_set_points(draft, grid, layout)
+    _add_xward_set_points(draft, grid, bus_map)
     options = circuit.options
     if floor < options.sd_floor:
         options = replace(options, sd_floor=max(float(floor) / 2, 1e-100))
     return draft.circuit(analyses=(Analysis("se", {"method": "wls"}),), options=options)
 
 
-def _places(circuit: Circuit, grid: Grid, layout: Layout) -> tuple[Ints, Ints]:
+def _places(circuit: Circuit, grid: Grid, bus_map: BusMap) -> tuple[Ints, Ints]:
     """The bus and the branch of each measurement. A side is given by its name, or by the index of its bus."""
     table, known = grid.net.measurement, terminals(circuit)
     elements, side_bus = numbers(table, "element"), grid.index.get_indexer(numbers(table, "side"))
     rows = grid.index.get_indexer(elements)
-    bus = np.where((table.element_type == "bus").to_numpy() & (rows >= 0), layout.node[rows], _NOWHERE)
+    bus = np.where((table.element_type == "bus").to_numpy() & (rows >= 0), bus_map.node[rows], _NOWHERE)
     branch = np.full(len(table), INJECTION)
     for key, sides in SIDES.items():
         found = grid.net[key].index.get_indexer(elements)
@@ -105,13 +105,13 @@ def _places(circuit: Circuit, grid: Grid, layout: Layout) -> tuple[Ints, Ints]:
     return bus, branch
 
 
-def _add_xward_set_points(draft: Draft, grid: Grid, layout: Layout) -> None:
+def _add_xward_set_points(draft: Draft, grid: Grid, bus_map: BusMap) -> None:
     """No meter can be inside an extended ward. Its set points stand in for whichever of p and q its bus lacks, so they
     fix the inner voltage and move nothing else."""
     if "xward" not in grid.sources:
         return
     table = grid.net.xward[grid.net._is_elements["xward"]]
-    nodes, first = layout.node[grid.gen_bus[grid.sources["xward"]]], ~table.bus.duplicated().to_numpy()
+    nodes, first = bus_map.node[grid.gen_bus[grid.sources["xward"]]], ~table.bus.duplicated().to_numpy()
     for key, stands_for, values in (("p", "p", np.zeros(len(table))), ("vm", "q", table.vm_pu.to_numpy())):
         rows = np.flatnonzero(~(_injection_read(grid, stands_for)[table.bus] & first))
         names = [f"Rxward{index}_{key}" for index in table.index[rows]]

@@ -74,7 +74,7 @@ TABLES = {
     "asymmetric_sgen": _PHASES,
     "dcline": Fields("from_bus to_bus p_mw loss_percent loss_mw vm_*_pu m??_q_*_mvar", "m??_p_mw"),
     "measurement": Fields("measurement_type element_type element value std_dev side", "source"),
-    # These are held as pandapower's power flow leaves them: see settling.py.
+    # These are held as pandapower's power flow leaves them: see control_initialisation.py.
     "svc": Fields("bus x_l_ohm x_cvar_ohm set_vm_pu *_angle_degree"),
     "tcsc": Fields("from_bus to_bus x_l_ohm x_cvar_ohm set_p_to_mw *_angle_degree"),
     "ssc": Fields("bus r_ohm x_ohm vm_internal_pu va_internal_degree set_vm_pu"),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecsim.formats.tables.intake import Intake
+from ecsim.formats.tables.channel_validation import ChannelValidator
 from ecsim.formats.tables.timeline import Timeline, unfold
 from ecsim.formats.tables.times import DAY, SECOND, Form, Stamp, write_time
 from ecsim.models.arrays import Floats, Ints
@@ -35,9 +35,9 @@ class Events:
     An event takes 16 bytes while they are gathered, and about 45 while they are sorted.
     """
 
-    def __init__(self, intake: Intake, options: Options) -> None:
+    def __init__(self, validator: ChannelValidator, options: Options) -> None:
         self.timeline = Timeline(keeps_texts=options.every is None)
-        self._intake, self._options = intake, options
+        self._validator, self._options = validator, options
         self._gathered: tuple[array[Any], ...] = array("i"), array("i"), array("d")
 
     def add(self, codes: Ints, channels: Ints, values: Floats) -> None:
@@ -50,27 +50,27 @@ class Events:
 
     def align(self) -> None:
         """Sets `slots`, which the columns of the snapshots fill, and `grid`, which holds their times."""
-        intake, options = self._intake, self._options
+        validator, options = self._validator, self._options
         self._codes, self._channels, self._values = (np.frombuffer(store, store.typecode) for store in self._gathered)
         self._gathered = array("i"), array("i"), array("d")
         timed = self.timeline.settle(options.dates, options.every is not None or bool(options.max_age))[self._codes]
         if not timed.all():
-            intake.lose(self._channels[~timed & (self._channels >= 0)], "in a row whose time cannot be read")
+            validator.lose(self._channels[~timed & (self._channels >= 0)], "in a row whose time cannot be read")
             self._codes, self._channels, self._values = self._codes[timed], self._channels[timed], self._values[timed]
         if not len(self._codes):
             raise InputError.of("no row of the series has a time")
         self._times = self.timeline.instant[self._codes]
         for start in unfold(self._times, self._channels, self._values) if self.timeline.form is Form.DATE else ():
             hour = write_time(Stamp(Form.DATE, start))
-            intake.remarks.append(f"The hour from {hour} comes twice, which is taken for the end of summer time.")
+            validator.remarks.append(f"The hour from {hour} comes twice, which is taken for the end of summer time.")
         order = np.argsort(self._times, kind="stable")
         for name in ("_times", "_codes", "_channels", "_values"):
             setattr(self, name, getattr(self, name)[order])
         del order
-        self.slots, columns = np.unique(intake.slots, return_inverse=True)
+        self.slots, columns = np.unique(validator.slots, return_inverse=True)
         self._column_of = np.append(columns, NOTHING)
         self._reconcile()
-        self._ages = np.where(self.slots < intake.targets.first_control, self._oldest(), np.iinfo(np.int64).max)
+        self._ages = np.where(self.slots < validator.tag_map.first_control, self._oldest(), np.iinfo(np.int64).max)
         self.grid = self._grid()
         self._latest, self._passed = np.full(len(self.slots) + 1, -1), 0
 
@@ -90,8 +90,8 @@ class Events:
                 order += start
                 low, high = (extreme.reduceat(self._values[order], firsts) for extreme in (np.fmin, np.fmax))
                 self._values[order] = np.where(low < high, np.nan, low).repeat(np.diff(firsts, append=len(order)))
-                self._intake.lose(self._channels[order[firsts[low < high]]], "given twice at one time, differently")
-        is_control = np.append(self._intake.slots >= self._intake.targets.first_control, False)
+                self._validator.lose(self._channels[order[firsts[low < high]]], "given twice at one time, differently")
+        is_control = np.append(self._validator.slots >= self._validator.tag_map.first_control, False)
         self._channels[is_control[self._channels] & np.isnan(self._values)] = NOTHING
 
     def _grid(self) -> Ints:
@@ -99,14 +99,14 @@ class Events:
         if every is None:
             grid = times[np.append(True, times[1:] != times[:-1])]
             if not self._options.max_age and 2 * len(times) < len(grid) * len(self.slots):
-                self._intake.remarks.append(
+                self._validator.remarks.append(
                     "Most times have only a few of the values. If values come at their own times, "
                     "the options every and max_age align them."
                 )
             return grid
         if self.timeline.form is Form.NUMBER:
             unix = "Unix time, or " if times[0] > 1e8 * SECOND else ""
-            self._intake.remarks.append(f"The times are plain numbers, which are taken as {unix}seconds.")
+            self._validator.remarks.append(f"The times are plain numbers, which are taken as {unix}seconds.")
         step, first, last = round(every * SECOND), int(times[0]), int(times[-1])
         midnight = 0 if self.timeline.form is Form.NUMBER else first - int(self.timeline.wall[self._codes[0]]) % DAY
         start, stop = (time + (midnight - time) % step for time in (first, last))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from ecsim.formats.tables.cells import split_heading, text_of, word_of
 from ecsim.formats.tables.sheet import Block, Sheet
-from ecsim.formats.tables.targets import Targets
+from ecsim.formats.tables.tag_map import TagMap
 from ecsim.formats.tables.times import Form, read_time
 
 _TIME = re.compile(r"time|date|stamp|zeit|datum|heure|hora|fecha|^(t|ts|day|hour)$")
@@ -43,7 +43,7 @@ class TimeColumn:
 
 
 @dataclass(frozen=True)
-class Layout:
+class SheetLayout:
     """A long sheet has `roles`. A wide one has the name of each column of values, and the place of its quality."""
 
     times: list[TimeColumn]
@@ -53,26 +53,26 @@ class Layout:
     others: list[int]
 
 
-def is_heading(targets: Targets, cell: str) -> bool:
+def is_heading(tag_map: TagMap, cell: str) -> bool:
     if not cell or len(cell) > 1000:
         return False
-    if _name(targets, cell):
+    if _name(tag_map, cell):
         return True
     return not cell[0].isdigit() and (
         (word := word_of(cell)) in _LONG_WORDS or bool(len(word) < 20 and _TIME.match(word))
     )
 
 
-def _name(targets: Targets, heading: str) -> str:
+def _name(tag_map: TagMap, heading: str) -> str:
     """A tag may itself end in brackets."""
-    if targets.knows(whole := text_of(heading)):
+    if tag_map.knows(whole := text_of(heading)):
         return whole
     name = split_heading(heading)[0]
-    return next((known for known in (name, _VALUE.sub("", name)) if targets.knows(known)), "")
+    return next((known for known in (name, _VALUE.sub("", name)) if tag_map.knows(known)), "")
 
 
-def find_layout(sheet: Sheet, targets: Targets) -> Layout:
-    names = {place: name for place, heading in enumerate(sheet.headings) if (name := _name(targets, heading))}
+def find_layout(sheet: Sheet, tag_map: TagMap) -> SheetLayout:
+    names = {place: name for place, heading in enumerate(sheet.headings) if (name := _name(tag_map, heading))}
     words = {place: word_of(heading) for place, heading in enumerate(sheet.headings) if place not in names}
     places = {word: place for place, word in reversed(words.items())}
     roles = {role: places[word] for role, options in _LONG.items() for word in options[::-1] if word in places}
@@ -86,7 +86,7 @@ def find_layout(sheet: Sheet, targets: Targets) -> Layout:
     times = _time_columns(sheet, rest, sorted(names), min(taken, default=1))
     timed = {place for column in times for place in (column.place, column.clock)}
     others = [place for place in rest if place not in timed and not _INDEX.fullmatch(word_of(sheet.headings[place]))]
-    return Layout(times, roles, names, quality, others)
+    return SheetLayout(times, roles, names, quality, others)
 
 
 def _quality_places(sheet: Sheet, names: dict[int, str]) -> dict[int, int]:

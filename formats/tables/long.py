@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from ecsim.formats.tables.cells import split_heading, text_of
+from ecsim.formats.tables.channel_validation import ChannelValidator
 from ecsim.formats.tables.events import NOTHING, Events
-from ecsim.formats.tables.intake import Intake
-from ecsim.formats.tables.layout import Layout
+from ecsim.formats.tables.layout import SheetLayout
 from ecsim.formats.tables.quality import Quality
 from ecsim.formats.tables.sheet import Block, Sheet
 from ecsim.models.arrays import Ints, Mask
@@ -21,29 +21,29 @@ MOST_TAGS = 2_000_000
 
 
 class Long:
-    def __init__(self, sheet: Sheet, layout: Layout, intake: Intake) -> None:
-        self._sheet, self._roles, self._time, self._intake = sheet, layout.roles, layout.times[0], intake
+    def __init__(self, sheet: Sheet, layout: SheetLayout, validator: ChannelValidator) -> None:
+        self._sheet, self._roles, self._time, self._validator = sheet, layout.roles, layout.times[0], validator
         self._unit = split_heading(sheet.headings[layout.roles["value"]])[1]
         self._channels: dict[object, int] = {}
         self._errors: list[Diagnostic] = []
 
     def gather(self, events: Events) -> None:
-        sheet, roles, intake = self._sheet, self._roles, self._intake
-        small = not (self._unit or "unit" in roles or any(intake.circuit.readings.tags))
+        sheet, roles, validator = self._sheet, self._roles, self._validator
+        small = not (self._unit or "unit" in roles or any(validator.circuit.readings.tags))
         comma = sheet.has_decimal_comma([roles["value"]], small)
         quality = Quality(sheet, [roles["quality"]] if "quality" in roles else [])
-        intake.remarks += [quality.note] if quality.note else []
+        validator.remarks += [quality.note] if quality.note else []
         for block in sheet.blocks():
             channels = self._find(block)
             if block.widths is not None:
                 least = 1 + max(self._time.place, roles["tag"], roles["value"])
                 broken = (channels >= 0) & ((block.widths < least) | (block.widths > len(sheet.headings)))
-                intake.lose(channels[broken], "in a row that cannot be read")
+                validator.lose(channels[broken], "in a row that cannot be read")
                 channels[broken] = -1
             if len(block := block.only(channels >= 0)) and not self._errors:
                 channels = channels[channels >= 0]
                 good: Mask = quality.good(block.columns[roles["quality"]]) if "quality" in roles else True
-                values, lost = intake.admit(channels, block.columns[roles["value"]], comma, good)
+                values, lost = validator.admit(channels, block.columns[roles["value"]], comma, good)
                 codes = events.timeline.codes(self._time.texts(block), sheet, block.lines, self._time.place)
                 events.add(codes, np.where(np.isnan(values) & ~lost, NOTHING, channels), values)
         if self._errors:
@@ -65,13 +65,13 @@ class Long:
         return np.fromiter(map(known.__getitem__, keys), np.int32, len(keys))
 
     def _open(self, line: int, cell: object, unit: str) -> int:
-        intake, fault = self._intake, partial(self._sheet.fault, line, self._roles["tag"])
+        validator, fault = self._validator, partial(self._sheet.fault, line, self._roles["tag"])
         tag = text_of(cell)
-        name, own = split_heading(tag) if intake.targets.knows(split_heading(tag)[0]) else (tag, "")
-        if intake.targets.knows(tag):
+        name, own = split_heading(tag) if validator.tag_map.knows(split_heading(tag)[0]) else (tag, "")
+        if validator.tag_map.knows(tag):
             name, own = tag, ""
         try:
-            return intake.channel(name, own or unit or self._unit, fault) if name else -1
+            return validator.channel(name, own or unit or self._unit, fault) if name else -1
         except BadValue as error:
             if len(self._errors) < limits.ERRORS:
                 self._errors.append(fault(f"{name}: {error.message}", error.hint))

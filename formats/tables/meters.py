@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ecsim.formats.tables.rows import Rows, read_rows
-from ecsim.formats.tables.targets import CONTROLS
+from ecsim.formats.tables.tag_map import CONTROLS
 from ecsim.models import CARDS
 from ecsim.models.arrays import Ints, Mask
 from ecsim.models.card import Dimension, MeterCard

@@ -7,7 +7,7 @@ from collections import defaultdict
 from functools import cached_property
 
 from ecsim.formats.tables.places import BadCell
-from ecsim.formats.tables.targets import CONTROLS
+from ecsim.formats.tables.tag_map import CONTROLS
 from ecsim.models.phases.devices import SUMMED
 from ecsim.models.phases.wires import EARTH, PHASES, WIRES
 from ecsim.netlist.circuit import Circuit

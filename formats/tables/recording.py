@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ecsim.formats.tables.cells import split_heading, text_of
+from ecsim.formats.tables.channel_validation import ChannelValidator
 from ecsim.formats.tables.events import Events, Snapshots
-from ecsim.formats.tables.intake import Intake
-from ecsim.formats.tables.layout import Layout, find_layout, is_heading
+from ecsim.formats.tables.layout import SheetLayout, find_layout, is_heading
 from ecsim.formats.tables.long import Long
 from ecsim.formats.tables.opening import open_sheet
 from ecsim.formats.tables.sheet import Sheet
@@ -25,29 +25,29 @@ MOST_ROWS = 50_000_000
 
 
 class Recording:
-    """The columns of the snapshots fill `slots` (see `Targets`). There are about `size` snapshots.
+    """The columns of the snapshots fill `slots` (see `TagMap`). There are about `size` snapshots.
 
     One wide sheet is streamed, in its own order, unless it is to be aligned. Anything else is sorted in memory,
     in `events`.
     """
 
     def __init__(self, circuit: Circuit, sources: Sequence[Any], options: Options) -> None:
-        self.intake = intake = Intake(circuit)
+        self.validator = validator = ChannelValidator(circuit)
         self.events: Events | None = None
-        self.sheets = [open_sheet(source, partial(is_heading, intake.targets), MOST_ROWS) for source in sources]
+        self.sheets = [open_sheet(source, partial(is_heading, validator.tag_map), MOST_ROWS) for source in sources]
         layouts = [self._layout(sheet) for sheet in self.sheets]
         (sheet, *more), (self._time, *own_times) = self.sheets, layouts[0].times
         self.time_name = text_of(sheet.headings[self._time.place]) if self._time.clock is None else ""
         self._has_own_times = not more and not own_times and self._time.clock is None
         self.indexed_by_time = self._has_own_times and self._time.place < sheet.index_columns
         if not (more or own_times or layouts[0].roles or options.every or options.max_age):
-            wide = Wide(sheet, layouts[0], intake)
-            self.slots, self.size, blocks = intake.slots[wide.channels], sheet.size, wide.snapshots()
+            wide = Wide(sheet, layouts[0], validator)
+            self.slots, self.size, blocks = validator.slots[wide.channels], sheet.size, wide.snapshots()
         else:
-            self.events = events = Events(intake, options)
+            self.events = events = Events(validator, options)
             for sheet, layout in zip(self.sheets, layouts):
                 before = len(events)
-                (Long if layout.roles else Wide)(sheet, layout, intake).gather(events)
+                (Long if layout.roles else Wide)(sheet, layout, validator).gather(events)
                 if len(events) == before:
                     raise self._nothing_known(sheet, layout.roles.get("tag", 0), "tag")
             events.align()
@@ -57,31 +57,31 @@ class Recording:
             raise sheet.refusal(sheet.line, 0, "the series has no rows")
         self._blocks = chain([first], blocks)
 
-    def _layout(self, sheet: Sheet) -> Layout:
-        layout = find_layout(sheet, self.intake.targets)
+    def _layout(self, sheet: Sheet) -> SheetLayout:
+        layout = find_layout(sheet, self.validator.tag_map)
         others = [split_heading(sheet.headings[place])[0] for place in layout.others]
         if layout.roles:
-            self.intake.remarks += [f"Columns that are not read: {name_some(others)}."] if others else []
+            self.validator.remarks += [f"Columns that are not read: {name_some(others)}."] if others else []
         else:
-            self.intake.unknown |= dict.fromkeys(others)
+            self.validator.unknown |= dict.fromkeys(others)
             if not layout.names:
                 raise self._nothing_known(sheet, next(iter(layout.others), 0), "column")
         return layout
 
     def _nothing_known(self, sheet: Sheet, place: int, what: str) -> InputError:
-        found = f": {name_some(self.intake.unknown, 4)}" if self.intake.unknown else ""
-        usual = f"name one like {self.intake.targets.example}, or give the tags in a table of readings"
+        found = f": {name_some(self.validator.unknown, 4)}" if self.validator.unknown else ""
+        usual = f"name one like {self.validator.tag_map.example}, or give the tags in a table of readings"
         return sheet.refusal(
-            sheet.line, place, f"no {what} names a reading{found}", " ".join(self.intake.hints()) or usual
+            sheet.line, place, f"no {what} names a reading{found}", " ".join(self.validator.hints()) or usual
         )
 
     @property
     def warnings(self) -> list[Diagnostic]:
-        return [*(warning for sheet in self.sheets for warning in sheet.warnings), *self.intake.warnings]
+        return [*(warning for sheet in self.sheets for warning in sheet.warnings), *self.validator.warnings]
 
     def snapshots(self) -> Iterator[Snapshots]:
         """Can be gone through once. A state or a tap position that is not given stays as it last was."""
-        controls = np.flatnonzero(self.slots >= self.intake.targets.first_control)
+        controls = np.flatnonzero(self.slots >= self.validator.tag_map.first_control)
         last = np.full(len(controls), np.nan)
         for block in self._blocks:
             given = np.vstack([last, block.values[:, controls]])

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ecsim.formats.tables import slips
+from ecsim.formats.tables import unit_checks
 from ecsim.formats.tables.cells import NO_VALUE, Percentage, read_number, read_unit, split_heading, text_of, word_of
 from ecsim.formats.tables.opening import open_sheet
 from ecsim.formats.tables.phases import Phases
 from ecsim.formats.tables.places import BadCell, Places
 from ecsim.formats.tables.sheet import Sheet
-from ecsim.formats.tables.targets import CONTROLS, STATE_WORDS, size_of, takes_position
+from ecsim.formats.tables.tag_map import CONTROLS, STATE_WORDS, size_of, takes_position
 from ecsim.models.arrays import Floats, Ints, Texts
 from ecsim.models.errors import Diagnostic, InputError, did_you_mean
 from ecsim.netlist import limits
@@ -221,11 +221,11 @@ class _Reader:
             raise BadCell(
                 "value", f"{key} must be {(abs(value) < 1e50 and param.limits) or 'finite'}, not {value:g}", hint
             )
-        if slip := slips.suspect(circuit, key, bus, value, unit, leg=leg):
-            hint = f"give the unit {slip.unit} if that is meant" + ("" if unit else ", or pu to confirm")
-            if slip.certain and not unit:
-                raise BadCell("value", slip.message, hint)
-            self._warn("value", slip.message, hint)
+        if wrong_unit := unit_checks.suspect(circuit, key, bus, value, unit, leg=leg):
+            hint = f"give the unit {wrong_unit.unit} if that is meant" + ("" if unit else ", or pu to confirm")
+            if wrong_unit.certain and not unit:
+                raise BadCell("value", wrong_unit.message, hint)
+            self._warn("value", wrong_unit.message, hint)
         if circuit.buses.off[bus] or (branch >= 0 and not circuit.branches.live[branch] and not row["tag"]):
             off = f"bus {circuit.buses.names[bus]}" if circuit.buses.off[bus] else circuit.branches.names[branch]
             self._warn("bus", f"{off} is off in the grid, and its readings are not used while it is")

@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from ecsim.formats.tables.cells import read_numbers, split_heading, text_of
+from ecsim.formats.tables.channel_validation import ChannelValidator
 from ecsim.formats.tables.events import NOTHING, Events, Snapshots
-from ecsim.formats.tables.intake import Intake
-from ecsim.formats.tables.layout import Layout
+from ecsim.formats.tables.layout import SheetLayout
 from ecsim.formats.tables.quality import Quality
 from ecsim.formats.tables.sheet import Block, Sheet
 from ecsim.formats.tables.times import read_time
@@ -24,16 +24,16 @@ _SUMMARY = re.compile(r"\W*(av|mean|median|min|max|sum|total|count|std|mittel|ge
 
 
 class Wide:
-    def __init__(self, sheet: Sheet, layout: Layout, intake: Intake) -> None:
-        self._sheet, self._layout, self._intake = sheet, layout, intake
+    def __init__(self, sheet: Sheet, layout: SheetLayout, validator: ChannelValidator) -> None:
+        self._sheet, self._layout, self._validator = sheet, layout, validator
         self._places = np.array(list(layout.names), int)
         self.channels = self._open_channels()
-        self._comma = sheet.has_decimal_comma(list(layout.names), small=not intake.has_units)
+        self._comma = sheet.has_decimal_comma(list(layout.names), small=not validator.has_units)
         flags = sorted(set(layout.quality.values()))
         self._quality = Quality(sheet, flags)
         if flags:
             columns = name_some(dict.fromkeys(text_of(sheet.headings[place]) for place in flags), 3)
-            intake.remarks.append(f"Quality flags are read from {columns}. {self._quality.note}".strip())
+            validator.remarks.append(f"Quality flags are read from {columns}. {self._quality.note}".strip())
         assert sheet.first
         labels = layout.times[0].texts(sheet.first)[:50]
         self._timed = bool(read_time(labels[0]).form) or 2 * sum(read_time(t).form > 0 for t in labels) > len(labels)
@@ -41,18 +41,18 @@ class Wide:
         self._footers: list[str] = []
 
     def _open_channels(self) -> Ints:
-        sheet, intake, channels = self._sheet, self._intake, []
+        sheet, validator, channels = self._sheet, self._validator, []
         errors: list[Diagnostic] = []
         for place, name in self._layout.names.items():
             heading, fault = text_of(sheet.headings[place]), partial(sheet.fault, sheet.line, place)
             try:
-                channels.append(intake.channel(name, "" if heading == name else split_heading(heading)[1], fault))
+                channels.append(validator.channel(name, "" if heading == name else split_heading(heading)[1], fault))
             except BadValue as error:
                 if len(errors) < limits.ERRORS:
                     errors.append(fault(f"{name}: {error.message}", error.hint))
         if errors:
             raise InputError(errors)
-        slots = intake.slots[channels]
+        slots = validator.slots[channels]
         for k in np.setdiff1d(np.arange(len(slots)), np.unique(slots, return_index=True)[1]).tolist():
             place = int(self._places[k])
             raise sheet.refusal(sheet.line, place, f"{self._layout.names[place]} already has a column")
@@ -91,7 +91,7 @@ class Wide:
         if owners := self._layout.quality:
             flags, which = np.unique([owners.get(place, -1) for place in self._layout.names], return_inverse=True)
             good = (self._quality.good(block.take(flags)) | (flags < 0))[:, which]
-        return self._intake.admit(self.channels, block.take(self._places), self._comma, good)
+        return self._validator.admit(self.channels, block.take(self._places), self._comma, good)
 
     def _read(self) -> Iterator[tuple[Block, Snapshots, Mask]]:
         for block in filter(len, map(self._data, self._sheet.blocks())):
@@ -105,7 +105,7 @@ class Wide:
                 lost = np.vstack([lost, np.ones(len(self._places), bool)])[rows]
             yield block, Snapshots(labels, values, faults), lost
         if self._footers:
-            self._intake.remarks.append(f"Not snapshots, since they have no time: {name_some(self._footers, 5)}.")
+            self._validator.remarks.append(f"Not snapshots, since they have no time: {name_some(self._footers, 5)}.")
 
     def snapshots(self) -> Iterator[Snapshots]:
         """In the order of the file."""
@@ -116,7 +116,7 @@ class Wide:
         owner = (np.searchsorted([column.place for column in times], self._places) - 1).clip(0)
         for block, (_, values, faults), lost in self._read():
             broken = np.array(faults, object) != ""
-            self._intake.lose(np.tile(self.channels, broken.sum()), "in a row that cannot be read")
+            self._validator.lose(np.tile(self.channels, broken.sum()), "in a row that cannot be read")
             for k, column in enumerate(times):
                 codes = events.timeline.codes(column.texts(block), self._sheet, block.lines, column.place)
                 rows, places = np.nonzero((lost | ~np.isnan(values)) & (owner == k) & ~broken[:, None])

@@ -107,10 +107,10 @@ def _run(
     batches = islice(_batched(recording.snapshots(), job.size), kept // job.size, None)
     for rows in workers.map(job, batches, -(-(recording.size - kept) // job.size)):
         spool.append(rows)
-    intake, constant = recording.intake, int(np.sum(~np.isnan(job.unlisted)))
+    validator, constant = recording.validator, int(np.sum(~np.isnan(job.unlisted)))
     verdicts = read_verdicts(spool.path)
     errors = persistent_errors(circuit, verdicts["time"], verdicts["reason"])
-    account = dict(intake.missing), list(intake.unknown), intake.notes, recording.warnings
+    account = dict(validator.missing), list(validator.unknown), validator.notes, recording.warnings
     result = Series(circuit, verdicts, *account, constant, errors, kept)
     for target in reversed(outputs):
         if target.suffix.lower() == ".parquet":

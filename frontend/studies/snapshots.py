@@ -15,7 +15,7 @@ from ecsim.engine.estimator import StateEstimator
 from ecsim.engine.operation import Operation
 from ecsim.engine.solution import Solution
 from ecsim.formats.tables.events import Snapshots
-from ecsim.formats.tables.targets import Targets
+from ecsim.formats.tables.tag_map import TagMap
 from ecsim.models.arrays import Floats, Ints
 from ecsim.models.errors import InputError
 from ecsim.netlist.circuit import Circuit
@@ -62,7 +62,7 @@ class Row(NamedTuple):
 
 @dataclass
 class SnapshotJob(BatchJob):
-    """The columns of a snapshot fill `slots` (see `Targets`)."""
+    """The columns of a snapshot fill `slots` (see `TagMap`)."""
 
     slots: Ints
 
@@ -110,8 +110,8 @@ class SnapshotJob(BatchJob):
         """That of the circuit with these states and tap positions."""
         key, kept = settings.tobytes(), self._estimators
         if key not in kept:
-            targets = Targets(self.circuit)
-            circuit = targets.controlled(self.slots[self.slots >= targets.first_control], settings)
+            tag_map = TagMap(self.circuit)
+            circuit = tag_map.controlled(self.slots[self.slots >= tag_map.first_control], settings)
             kept[key] = self.estimator if circuit is self.circuit else StateEstimator(circuit, self.options)
         kept[key] = kept.pop(key)
         if len(kept) > _CONFIGURATIONS_KEPT:

@@ -16,12 +16,12 @@ from ecsim.netlist.elaboration import wiring
 from ecsim.netlist.elaboration.card_models import read_model, with_matrices, with_models
 from ecsim.netlist.elaboration.cells import CellReader
 from ecsim.netlist.elaboration.directives import Settings, prints_on, read_prints, read_settings
-from ecsim.netlist.elaboration.grouping import BUS, TRUTH, Layout
+from ecsim.netlist.elaboration.grouping import BUS, TRUTH, CardGrouper
 from ecsim.netlist.elaboration.hierarchy import flatten
 from ecsim.netlist.elaboration.log import Log
 from ecsim.netlist.elaboration.scope import Reported, Scope
-from ecsim.netlist.elaboration.slips import check_units
 from ecsim.netlist.elaboration.tabulate import Rows, Tabulator
+from ecsim.netlist.elaboration.unit_checks import check_units
 from ecsim.netlist.elaboration.windings import with_stars
 from ecsim.netlist.phases.lowering import lowered
 from ecsim.netlist.syntax.source import Source
@@ -44,7 +44,7 @@ def extend(
         raise InputError.of(".phases cannot be added to a circuit", hint="put it in the netlist")
     phases = scope.definition.phases = max(scope.definition.phases, start.phases)
     _read_definitions(scope)
-    layout, statements = Layout(start.buses.names, scope.cards), flatten(body, scope)
+    layout, statements = CardGrouper(start.buses.names, scope.cards), flatten(body, scope)
     layout.sort(with_models(with_matrices(statements) if phases == 3 else statements, scope.cards, layout.rejected))
     settings = read_settings(
         layout.directives, scope, Settings(mva=start.base_mva if start.tables else None, hz=start.hz)

@@ -56,7 +56,7 @@ _OTHER_KINDS = {BUS.letter: BUS, TRUTH.letter: TRUTH, three_winding.CARD.letter:
 _NAME = re.compile(r"[^\s,{}()\[\]\"'=;$*+][^\s,{}()\"'=;]*")
 
 
-class Layout:
+class CardGrouper:
     def __init__(self, bus_names: list[str], cards: dict[str, Card]) -> None:
         self.kinds = cards | _OTHER_KINDS
         self.bus_names = list(bus_names)

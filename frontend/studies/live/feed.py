@@ -22,14 +22,14 @@ _FOREVER = 1e11  # seconds
 
 
 class Feed:
-    """A snapshot has a value for every slot (see `Targets`). `constant` holds those that come from the circuit.
+    """A snapshot has a value for every slot (see `TagMap`). `constant` holds those that come from the circuit.
 
     A phasor that is not streamed is left out, since its angle is of another time and would contradict the others.
     """
 
     def __init__(self, circuit: Circuit, files: Sequence[Any], options: Options) -> None:
         self.channels, self._readings = Channels(circuit, balanced=circuit.phases == 1), circuit.readings
-        readings, size = circuit.readings, self.channels.intake.targets.size
+        readings, size = circuit.readings, self.channels.validator.tag_map.size
         self.constant, self._settings = np.full(size, np.nan), np.full(size - len(readings), np.nan)
         if options.unlisted == "keep":
             self.constant[: len(readings)] = readings.values
@@ -46,7 +46,7 @@ class Feed:
             raise InputError.of("a file that joins a stream needs dates in its times")
         if form is not Form.ZONED:
             taken = "UTC, since they have no offset" if form is Form.DATE else "Unix time"
-            recording.intake.remarks.append(f"The file's times are taken as {taken}.")
+            recording.validator.remarks.append(f"The file's times are taken as {taken}.")
         self._stale = np.union1d(self._stale, np.intersect1d(recording.slots, self._of_phasors))
         self.constant[recording.slots] = np.nan
         self._joined = np.zeros(len(recording.slots), bool)
@@ -81,7 +81,7 @@ class Feed:
 
     @property
     def warnings(self) -> list[Diagnostic]:
-        return [*(self.recording.warnings if self.recording else ()), *self.channels.intake.warnings]
+        return [*(self.recording.warnings if self.recording else ()), *self.channels.validator.warnings]
 
     @property
     def notes(self) -> list[str]:
@@ -91,7 +91,7 @@ class Feed:
         if self._replaced:
             notes.append(f"Constant readings that the stream's own replace: {self._replaced:,}.")
         if self.recording:
-            notes += self.recording.intake.notes
+            notes += self.recording.validator.notes
             if not self._joined.any():
                 notes.append("No value of the file was used: none is from before a time stamp and within max_age.")
         return notes

@@ -13,7 +13,7 @@ import numpy as np
 
 from ecsim.files import replacing
 from ecsim.formats.c37118.configuration import Form, write_configuration
-from ecsim.formats.c37118.data import Layout
+from ecsim.formats.c37118.data import FrameLayout
 from ecsim.formats.c37118.frames import Frame, Kind
 from ecsim.formats.c37118.server import Server
 from ecsim.formats.tables.times import SECOND
@@ -65,7 +65,7 @@ class Player:
         scada = programme.opens is not None if programme.scada is None else programme.scada
         self.stations = Stations(circuit, programme.opens, scada, form, self.hz)
         self.configurations = self.stations.configurations(self.rate)
-        self._layouts = list(map(Layout, self.configurations))
+        self._layouts = list(map(FrameLayout, self.configurations))
         names = [name for layout in self._layouts for name in layout.names]
         places = {name: place for place, name in enumerate(names)}
         self._places = np.array([places[tag] for tag in self.stations.tags])

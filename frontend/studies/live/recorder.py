@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ecsim.files import check_output, replacing
-from ecsim.formats.c37118.data import Layout, Sample
+from ecsim.formats.c37118.data import FrameLayout, Sample
 from ecsim.formats.c37118.sources import Sources, is_stream
 from ecsim.models.arrays import Ints
 from ecsim.models.errors import InputError, Position
@@ -25,7 +25,7 @@ class _Sheet:
     def __init__(self, path: Path) -> None:
         self.file = RowFile(path, "")
         self._columns: dict[str, int] = {}
-        self._places: WeakKeyDictionary[Layout, Ints] = WeakKeyDictionary()
+        self._places: WeakKeyDictionary[FrameLayout, Ints] = WeakKeyDictionary()
 
     def append(self, sample: Sample) -> None:
         if sample.layout not in self._places:

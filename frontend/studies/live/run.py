@@ -118,12 +118,12 @@ def _summary(follower: Follower, digest: Digest, interrupted: bool) -> Series:
         median, p99, most = (f"{1e3 * delay:,.1f} ms" for delay in delays.values())
         notes.append(f"Delay: median {median}, 99th percentile {p99}, longest {most}.")
     stream = watch.losses | {"missing_pmus": dict(watch.absences), "delay": delays or None, "stretch": digest.stretch}
-    intakes = [feed.channels.intake, *([feed.recording.intake] if feed.recording else [])]
+    validators = [feed.channels.validator, *([feed.recording.validator] if feed.recording else [])]
     return Series(
         follower.circuit,
         verdict_columns(digest.rows),
-        {name: count for intake in intakes for name, count in intake.missing.items()},
-        [*feed.channels.unused, *(name for intake in intakes for name in intake.unknown)],
+        {name: count for validator in validators for name, count in validator.missing.items()},
+        [*feed.channels.unused, *(name for validator in validators for name in validator.unknown)],
         notes,
         feed.warnings,
         int(np.sum(~np.isnan(feed.constant))),

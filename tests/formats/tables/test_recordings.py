@@ -30,10 +30,10 @@ def read(tmp_path):
                 sources[k].write_text(source, "utf-8")
         recording = Recording(CIRCUIT, sources, CIRCUIT.options.updated(options))
         blocks = list(recording.snapshots())
-        names = [recording.intake.targets.names[slot] for slot in recording.slots]
+        names = [recording.validator.tag_map.names[slot] for slot in recording.slots]
         times = [time for block in blocks for time in block.times]
         frame = pd.DataFrame(np.vstack([block.values for block in blocks]), times, names)
-        frame.attrs = {"missing": dict(recording.intake.missing), "notes": " ".join(recording.intake.notes)}
+        frame.attrs = {"missing": dict(recording.validator.missing), "notes": " ".join(recording.validator.notes)}
         frame.attrs["warnings"] = " ".join(map(str, recording.warnings))
         return frame
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ecsim.formats.tables import slips
+from ecsim.formats.tables import unit_checks
 from ecsim.formats.tables.cells import Cells, read_numbers, text_of
-from ecsim.formats.tables.targets import STATE_WORDS, Target, Targets
+from ecsim.formats.tables.tag_map import STATE_WORDS, TagMap, Target
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.errors import Diagnostic, InputError, name_some
 from ecsim.netlist import limits
@@ -17,15 +17,15 @@ from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.switching import can_take, tap_steps
 
 Fault = Callable[..., Diagnostic]  # words a message and a hint at the place where a name stands
-_MOST_SLIPS, _MOST_HINTS = 5, 3
+_MOST_WARNINGS, _MOST_HINTS = 5, 3
 
 
-class Intake:
+class ChannelValidator:
     """A channel is a name that the series uses, with its unit. `missing` counts, by name, the values that were there
     but of no use, and `unknown` lists the names that stand for nothing."""
 
     def __init__(self, circuit: Circuit) -> None:
-        self.circuit, self.targets = circuit, Targets(circuit)
+        self.circuit, self.tag_map = circuit, TagMap(circuit)
         self.names: list[str] = []
         self.missing: Counter[str] = Counter()
         self.unknown: dict[str, None] = {}
@@ -36,16 +36,18 @@ class Intake:
         self._checked = np.zeros(0, bool)
         self._examples: dict[str, str] = {}
 
-        readings, others = circuit.readings, np.full(self.targets.size - len(circuit.readings), np.nan)
-        self._is_vm = np.append(readings.of("vm") & ~(readings.values >= slips.HIGHEST_VM), np.zeros(len(others), bool))
+        readings, others = circuit.readings, np.full(self.tag_map.size - len(circuit.readings), np.nan)
+        self._is_vm = np.append(
+            readings.of("vm") & ~(readings.values >= unit_checks.HIGHEST_VM), np.zeros(len(others), bool)
+        )
         low, high = (np.append(limit, others) for limit in readings.limits)
-        self._low, self._high = low, np.where(self._is_vm, slips.HIGHEST_VM, high)
+        self._low, self._high = low, np.where(self._is_vm, unit_checks.HIGHEST_VM, high)
         self._usual = np.abs(np.append(readings.values, others))
         self._steps = tap_steps(circuit)
 
     def channel(self, name: str, unit: str, fault: Fault) -> int:
         """The number of a new channel, or -1 if the name stands for nothing. Raises BadValue for a wrong unit."""
-        if (target := self.targets.find(name, unit)) is None:
+        if (target := self.tag_map.find(name, unit)) is None:
             self.unknown[name] = None
             return -1
         self.names.append(name)
@@ -73,7 +75,7 @@ class Intake:
         """The values in per unit, and where one was lost. `channels` follows the last axis of `cells`."""
         slots, factors, bare = (column[channels] for column in self._table())
         raw, unread = read_numbers(cells, decimal_comma)
-        kind, branch = np.divmod(slots - self.targets.first_control, max(1, len(self._steps)))
+        kind, branch = np.divmod(slots - self.tag_map.first_control, max(1, len(self._steps)))
         for at in zip(*np.nonzero(unread & (kind == 0))) if unread.any() else ():
             raw[at] = STATE_WORDS.get(text_of(cells[at]).lower(), np.nan)
             unread[at] = np.isnan(raw[at])
@@ -106,8 +108,8 @@ class Intake:
 
     def _check_units(self, channels: Ints, values: Floats, slots: Ints, bare: Mask) -> None:
         """Judges a channel's unit by most of its first values."""
-        low, high = slips.ORDINARY_VM
-        large = np.abs(values) > np.nan_to_num(slips.FAR_OFF * self._usual[slots], nan=1.0)
+        low, high = unit_checks.ORDINARY_VM
+        large = np.abs(values) > np.nan_to_num(unit_checks.FAR_OFF * self._usual[slots], nan=1.0)
         odd = np.where(self._is_vm[slots], (values < low) | (values > high), large & bare) & (values != 0)
         every = np.broadcast_to(channels, values.shape)
         given, doubted = (np.bincount(every[m], minlength=len(self.names)) for m in (np.abs(values) > 0, odd))
@@ -120,23 +122,23 @@ class Intake:
             own = values[..., channels == channel]
             typical = float(np.median(own[np.abs(own) > 0])) / factor * scale
             key, name = readings.quantities[slot], self.names[channel]
-            if slip := slips.suspect(
+            if wrong_unit := unit_checks.suspect(
                 self.circuit, key, readings.bus[slot], typical, unit, self._usual[slot], readings.legs[slot]
             ):
-                hint = f"if {slip.unit} is meant, write {name} [{slip.unit}]" + (
+                hint = f"if {wrong_unit.unit} is meant, write {name} [{wrong_unit.unit}]" + (
                     "" if unit else "; [pu] confirms per unit"
                 )
-                if slip.certain:
-                    errors.append(fault(f"{name}: {slip.message}", hint))
-                elif len(self.warnings) < _MOST_SLIPS:
-                    self.warnings.append(fault(f"{name}: {slip.message}", hint, "warning"))
+                if wrong_unit.certain:
+                    errors.append(fault(f"{name}: {wrong_unit.message}", hint))
+                elif len(self.warnings) < _MOST_WARNINGS:
+                    self.warnings.append(fault(f"{name}: {wrong_unit.message}", hint, "warning"))
         if errors:
             raise InputError([*errors, *self.warnings])
         self._checked |= given > 0
 
     def hints(self) -> list[str]:
         """For the first unknown names that are close to a known one."""
-        close = ((name, self.targets.suggest(name)) for name, _ in zip(self.unknown, range(10 * _MOST_HINTS)))
+        close = ((name, self.tag_map.suggest(name)) for name, _ in zip(self.unknown, range(10 * _MOST_HINTS)))
         return [f"for {name}, {hint}" for name, hint in close if hint][:_MOST_HINTS]
 
     @property

@@ -20,14 +20,14 @@ _HELD = "as pandapower's power flow finds it"
 
 
 @dataclass(frozen=True)
-class Settled:
+class ControlState:
     """`drawn` has, by table, each device's bus, p_mw and q_mvar. `series` has each TCSC's buses and x_ohm."""
 
     drawn: dict[str, pd.DataFrame] = field(default_factory=dict)
     series: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["from_bus", "to_bus", "x_ohm"]))
 
 
-def settle(net: Any, omissions: Omissions) -> Settled:
+def initialise_controls(net: Any, omissions: Omissions) -> ControlState:
     """Takes the FACTS devices and the DC grid out of `net`, and writes what the options settle into its tables."""
     options = applied_options(net)
     devices = {key: net[key][in_service(net[key])] for key in (*_SHUNT_DEVICES, "tcsc") if len(net[key])}
@@ -41,7 +41,7 @@ def settle(net: Any, omissions: Omissions) -> Settled:
         omissions.note("stored option", modes, message)
         for key, table in devices.items():
             omissions.note(key, table.index, message)
-        return Settled()
+        return ControlState()
     if "distributed_slack" in modes:
         _share_slack(net, solved, omissions)
     if "tdpf" in modes:
@@ -56,7 +56,7 @@ def settle(net: Any, omissions: Omissions) -> Settled:
         omissions.note(key, table.index, f"its {'reactance' if key == 'tcsc' else 'power'} is held {_HELD}")
         powers = solved[f"res_{key}"].reindex(table.index, columns=["p_mw", "q_mvar", "x_ohm"])
         drawn[key] = table.filter(["bus", "from_bus", "to_bus"]).join(powers.fillna({"p_mw": 0.0, "q_mvar": 0.0}))
-    return Settled(drawn, drawn.pop("tcsc").dropna()) if "tcsc" in drawn else Settled(drawn)
+    return ControlState(drawn, drawn.pop("tcsc").dropna()) if "tcsc" in drawn else ControlState(drawn)
 
 
 def _solved(net: Any, options: dict[str, Any]) -> tuple[Any, str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ecsim.formats.tables.targets import size_of
+from ecsim.formats.tables.tag_map import size_of
 from ecsim.models.card import Dimension
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.readings import QUANTITIES
@@ -17,7 +17,7 @@ _FITTING_VM = 0.8, 1.2  # what another unit must make of a voltage to be offered
 FAR_OFF = 10  # a power or current this many times the netlist's, which another unit would bring near it
 
 
-class Slip(NamedTuple):
+class WrongUnit(NamedTuple):
     """It is `certain` if the value makes no sense as it stands."""
 
     message: str
@@ -27,7 +27,7 @@ class Slip(NamedTuple):
 
 def suspect(
     circuit: Circuit, key: str, bus: int, value: float, unit: str, usual: float = math.nan, leg: str = ""
-) -> Slip | None:
+) -> WrongUnit | None:
     """`usual` is the same reading's value in the netlist, per unit, if it has one."""
     dimension, kv = QUANTITIES[key].dimension, circuit.buses.kv[bus]
     read = f"{key} of {value:g} {unit}" if unit else f"{key} of {value:g} has no unit, so it"
@@ -43,10 +43,10 @@ def suspect(
             return None
         if not kv > 0:
             message = f"{read} is {vm:g} per unit; for kV, the bus needs .bus {circuit.buses.names[bus]} kv=..."
-            return Slip(message, "kV", True) if vm >= HIGHEST_VM else None
+            return WrongUnit(message, "kV", True) if vm >= HIGHEST_VM else None
         for other in ("kV", "V", "kVln", "Vln", "pu", "%"):
             if _FITTING_VM[0] <= value * size_of(circuit, key, bus, other, leg) <= _FITTING_VM[1]:
-                return Slip(f"{read} is {vm:.4g} per unit on a {kv:g} kV bus", other, vm >= HIGHEST_VM or not unit)
+                return WrongUnit(f"{read} is {vm:.4g} per unit on a {kv:g} kV bus", other, vm >= HIGHEST_VM or not unit)
         return None
     if unit or dimension not in IMPLAUSIBLE:
         return None
@@ -58,4 +58,4 @@ def suspect(
             return None
     elif not abs(value) >= limit:
         return None
-    return Slip(f"{read} is in per unit, which is very large", other, False)
+    return WrongUnit(f"{read} is in per unit, which is very large", other, False)

@@ -47,7 +47,7 @@ class Target(NamedTuple):
     scale: float = 1.0
 
 
-class Targets:
+class TagMap:
     """The slots are the circuit's readings, then each branch's state, then each branch's tap position.
 
     Under a tag, values are in the reading's own unit and take its scale. Under a name they are per unit. A unit given
