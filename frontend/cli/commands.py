@@ -26,7 +26,7 @@ from ecsim.netlist.options import Options
 from ecsim.netlist.syntax.source import read_source
 from ecsim.reports import saving, spice
 from ecsim.reports.verdict import count, verdict
-from ecsim.results.outcome import Outcome
+from ecsim.results.base import BaseResult
 from ecsim.studies.analyses import planned
 
 
@@ -68,12 +68,12 @@ def overrides_of(method: str | None, settings: list[str]) -> dict[str, Any]:
     return found
 
 
-def exit_status(outcomes: Sequence[Outcome], on_screen: bool = False) -> int:
+def exit_status(results: Sequence[BaseResult], on_screen: bool = False) -> int:
     """Says what failed on standard error, unless the report is `on_screen` already."""
-    failed = [outcome for outcome in outcomes if outcome.status != "solved"]
-    for outcome in [] if on_screen else failed[:5]:
-        found = verdict(outcome)
-        say(" ".join([f"{found.heading}.", found.headline, *outcome.summary.get("notes", ())]))
+    failed = [result for result in results if result.status != "solved"]
+    for result in [] if on_screen else failed[:5]:
+        found = verdict(result)
+        say(" ".join([f"{found.heading}.", found.headline, *result.summary.get("notes", ())]))
     return 1 if failed else 0
 
 

@@ -24,7 +24,7 @@ from ecsim.reports.data import csv_text
 from ecsim.reports.printable import Result
 from ecsim.reports.terminal import render
 from ecsim.reports.verdict import count
-from ecsim.results.outcome import Outcome
+from ecsim.results.base import BaseResult
 from ecsim.studies import analyses
 from ecsim.studies.series import STATE_FORMATS, run_series
 from ecsim.studies.workers import Progress
@@ -62,44 +62,44 @@ def run(
         names = name_some((circuit.readings.tags[k] or circuit.readings.names[k] for k in awaited), 5)
         message = f"these readings have no value, and are not used: {names}"
         say(Diagnostic(message, hint="give them one, or a --series", severity="warning"))
-    outcomes: Sequence[Outcome]
+    results: Sequence[BaseResult]
     keywords: dict[str, Any] = workers | overrides | ({"resume": resume, "frames": frames} if series else {})
     if any(map(is_stream, series)):
         from ecsim.cli.stream import listening
 
         with listening(to_stdout=not outputs) as listener:
-            outcomes = [run_series(circuit, series, states, listener=listener, **keywords)]
+            results = [run_series(circuit, series, states, listener=listener, **keywords)]
     else:
         with _progress_bar() as progress:
             if series:
-                outcomes = [_run_series(circuit, series, states, not outputs, progress=progress, **keywords)]
+                results = [_run_series(circuit, series, states, not outputs, progress=progress, **keywords)]
             else:
-                outcomes = analyses.run(circuit, progress=progress, **keywords)
+                results = analyses.run(circuit, progress=progress, **keywords)
     solved = perf_counter()
-    report = render(outcomes)
+    report = render(results)
     checked = perf_counter()
     prints_table = bool(table) and not any(path.suffix.lower() == ".csv" for path in outputs)
     if prints_table:
-        sys.stdout.write(csv_text(outcomes, table))
+        sys.stdout.write(csv_text(results, table))
     for path in others:
-        saving.save(outcomes, path, table)
+        saving.save(results, path, table)
     print(report, file=sys.stderr if prints_table or (series and not outputs) else sys.stdout)
     if timing:
-        stamp = sum(
-            outcome.timings["stamp"] for outcome in outcomes if isinstance(outcome, Result) and not outcome.step
-        )
+        stamp = sum(result.timings["stamp"] for result in results if isinstance(result, Result) and not result.step)
         spans = loaded - started, stamp, solved - loaded - stamp, checked - solved, perf_counter() - checked
         say("seconds: parse={:.3f} stamp={:.3f} solve={:.3f} assess={:.3f} write={:.3f}".format(*spans))
-    if getattr(outcomes[0], "interrupted", False):
+    if getattr(results[0], "interrupted", False):
         return 130
     reported = prints_table or bool(series and not outputs)
-    return exit_status(outcomes, (reported or (sys.stdout.isatty() and sys.stderr.isatty())) and not circuit.sweep)
+    return exit_status(results, (reported or (sys.stdout.isatty() and sys.stderr.isatty())) and not circuit.sweep)
 
 
-def _run_series(circuit: Circuit, series: list[str], states: list[Path], to_stdout: bool, **keywords: Any) -> Outcome:
+def _run_series(
+    circuit: Circuit, series: list[str], states: list[Path], to_stdout: bool, **keywords: Any
+) -> BaseResult:
     with TemporaryDirectory() as folder:
         try:
-            outcome = run_series(circuit, series, states or Path(folder, "states.csv"), **keywords)
+            result = run_series(circuit, series, states or Path(folder, "states.csv"), **keywords)
         except (KeyboardInterrupt, SolveError):
             if states and Path(f"{states[0]}.partial").exists():
                 say(f"The finished rows are in {states[0]}.partial; the same command goes on from there.")
@@ -107,11 +107,11 @@ def _run_series(circuit: Circuit, series: list[str], states: list[Path], to_stdo
         if to_stdout:
             with Path(folder, "states.csv").open(encoding="utf-8") as file:
                 shutil.copyfileobj(file, sys.stdout)
-    for warning in outcome.warnings:
+    for warning in result.warnings:
         say(warning)
-    if outcome.resumed:
-        say(f"resumed after {count(outcome.resumed, 'snapshot')}")
-    return outcome
+    if result.resumed:
+        say(f"resumed after {count(result.resumed, 'snapshot')}")
+    return result
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import numpy as np
 from ecsim.models.card import BranchCard, Card
 from ecsim.netlist.circuit import Circuit
 from ecsim.reports.operating import violation
-from ecsim.results.outcome import Outcome, height
+from ecsim.results.base import BaseResult, height
 
 COLOURS = {
     "model error": "#9c36b5",
@@ -62,28 +62,28 @@ class Places:
         return tuple(home[name] for home in homes if name in home)[:1]
 
 
-def concerns(outcome: Outcome, places: Places) -> list[Concern]:
+def concerns(result: BaseResult, places: Places) -> list[Concern]:
     """Those that put the rest in doubt come first."""
-    summary, found = outcome.summary, []
+    summary, found = result.summary, []
     for error in summary.get("model_errors") or ():
         element = error["element"]
         at = places.find(element, error["kind"] == "injection") or places.find(element.rpartition(".")[0])
         found.append(Concern("model error", error["finding"], at))
-    if "readings" in outcome.tables:
-        found += _suspects(outcome)
-    broken = outcome.tables.get("violations", {})
+    if "readings" in result.tables:
+        found += _suspects(result)
+    broken = result.tables.get("violations", {})
     for row in range(height(broken)):
         at = places.find(broken["element"][row], broken["kind"][row] != "overload")
         found.append(Concern("violation", violation(broken, row), at))
-    if outcome.status in ("solved", "partial"):
-        unseen = "not energised" if outcome.analysis == "pf" else "unobservable"
+    if result.status in ("solved", "partial"):
+        unseen = "not energised" if result.analysis == "pf" else "unobservable"
         for kind, key, text in ((unseen, "unobservable", ""), ("ambiguous", "ambiguous", ": another voltage may fit")):
             found += [Concern(kind, f"bus {name}{text}", places.find(name, True)) for name in summary.get(key, ())]
     return found
 
 
-def _suspects(outcome: Outcome) -> Iterator[Concern]:
-    table, readings, buses = outcome.tables["readings"], outcome.circuit.readings, len(outcome.circuit.buses)
+def _suspects(result: BaseResult) -> Iterator[Concern]:
+    table, readings, buses = result.tables["readings"], result.circuit.readings, len(result.circuit.buses)
     rows, on_bus = np.flatnonzero(table["bad"]), readings.of("vm", "va", "vr", "vi") | (readings.branch < 0)
     for k in rows[np.argsort(-np.nan_to_num(table["normalized_residual"][rows]), kind="stable")].tolist():
         unit, tag, estimated = table["unit"][k], table["tag"][k], table["estimated_in_unit"][k]

@@ -11,7 +11,7 @@ from ecsim.models.arrays import Floats, Ints
 from ecsim.models.phases.wires import PHASES
 from ecsim.netlist.phases.lowering import lowered
 from ecsim.reports.terminal import step_table
-from ecsim.results.outcome import Outcome
+from ecsim.results.base import BaseResult
 from ecsim.results.phases import distances
 
 BLUE, RED, GREY = "#2166ac", "#c62828", "#666666"
@@ -42,14 +42,14 @@ class Chart:
     ticks: dict[float, str] = field(default_factory=dict)
 
 
-def charts(outcome: Outcome) -> list[Chart]:
-    tables = outcome.tables
-    if outcome.analysis == "series":
-        found = _over_time(outcome)
+def charts(result: BaseResult) -> list[Chart]:
+    tables = result.tables
+    if result.analysis == "series":
+        found = _over_time(result)
     else:
-        found = _along_feeder(outcome) if "nodes" in tables else [_profile(outcome)]
+        found = _along_feeder(result) if "nodes" in tables else [_profile(result)]
         if "readings" in tables:
-            found.append(_residuals(outcome))
+            found.append(_residuals(result))
         if "draws" in tables:
             found += [_histogram(key, tables["draws"][key]) for key in ("sum_sq", "xi", "max_abs")]
     return [
@@ -61,8 +61,8 @@ def _thinned(size: int) -> Ints:
     return np.unique(np.linspace(0, size - 1, min(size, _POINTS)).round().astype(int))
 
 
-def _profile(outcome: Outcome) -> Chart:
-    buses = outcome.tables["buses"]
+def _profile(result: BaseResult) -> Chart:
+    buses = result.tables["buses"]
     vm, half = buses["vm"], 1.96 * buses["vm_sd"]
     if len(vm) <= _LABELLED:
         shown, label, ticks = np.arange(len(vm)), "bus", {float(k): name for k, name in enumerate(buses["name"])}
@@ -74,12 +74,12 @@ def _profile(outcome: Outcome) -> Chart:
     traces = [Trace("dots" if ticks else "line", x, vm[shown], "" if np.isnan(half).all() else "estimate")]
     if not np.isnan(half).all():
         traces.insert(0, Trace("band", x, (vm - half)[shown], "95% interval", top=(vm + half)[shown]))
-    return Chart("Voltage profile", label, "vm (p.u.)", [*traces, *_limits(outcome, x)], ticks)
+    return Chart("Voltage profile", label, "vm (p.u.)", [*traces, *_limits(result, x)], ticks)
 
 
-def _limits(outcome: Outcome, x: Floats) -> Iterator[Trace]:
+def _limits(result: BaseResult, x: Floats) -> Iterator[Trace]:
     """Those that all buses have in common."""
-    for limits, name in ((outcome.circuit.buses.vmin, "vmin"), (outcome.circuit.buses.vmax, "vmax")):
+    for limits, name in ((result.circuit.buses.vmin, "vmin"), (result.circuit.buses.vmax, "vmax")):
         if len(x) and len(common := np.unique(limits[np.isfinite(limits)])) == 1:
             yield Trace("level", np.array([np.nanmin(x), np.nanmax(x)]), common[[0, 0]], name, GREY)
 
@@ -90,9 +90,9 @@ def _segments(x: Floats, y: Floats, label: str, colour: str) -> Trace:
     return Trace("segments", x, y, label, colour)
 
 
-def _along_feeder(outcome: Outcome) -> list[Chart]:
+def _along_feeder(result: BaseResult) -> list[Chart]:
     """Each phase's voltage, drawn conductor by conductor, and the unbalance, against the distance from the source."""
-    circuit, nodes, buses = lowered(outcome.circuit), outcome.tables["nodes"], outcome.tables["buses"]
+    circuit, nodes, buses = lowered(result.circuit), result.tables["nodes"], result.tables["buses"]
     assert circuit.phasing
     along, label = buses["distance_km"], "distance from the source (km)"
     if np.isnan(along).all():
@@ -123,13 +123,13 @@ def _along_feeder(outcome: Outcome) -> list[Chart]:
     rows = np.flatnonzero(np.isfinite(buses["unbalance"] + along))
     rows = rows[np.argsort(buses["unbalance"][rows])][_thinned(len(rows))]
     return [
-        Chart(title, label, "vm (p.u.)", [*traces, *_limits(outcome, x)]),
+        Chart(title, label, "vm (p.u.)", [*traces, *_limits(result, x)]),
         Chart("Voltage unbalance", label, "V2/V1 (%)", [Trace("dots", along[rows], buses["unbalance"][rows].round(6))]),
     ]
 
 
-def _residuals(outcome: Outcome) -> Chart:
-    readings, limit = outcome.tables["readings"], outcome.summary["residual_threshold"]
+def _residuals(result: BaseResult) -> Chart:
+    readings, limit = result.tables["readings"], result.summary["residual_threshold"]
     size, bad = readings["normalized_residual"], readings["bad"]
     shown = np.argsort(-np.nan_to_num(size))[: 2 * _POINTS]
     traces = [
@@ -149,9 +149,9 @@ def _histogram(name: str, values: Floats) -> Chart:
     return Chart(f"Distribution of {name}", name, "runs", [Trace("bars", (edges[1:] + edges[:-1]) / 2, counts * 1.0)])
 
 
-def _over_time(outcome: Outcome) -> list[Chart]:
+def _over_time(result: BaseResult) -> list[Chart]:
     """Thinning keeps each stretch's extreme, so that no dip or alarm disappears."""
-    rows = outcome.tables["snapshots"]
+    rows = result.tables["snapshots"]
     starts = _thinned(len(rows["time"]))
     x = starts * 1.0
     ticks = {float(k): rows["time"][k] for k in np.linspace(0, len(rows["time"]) - 1, 3).round().astype(int)}
@@ -172,9 +172,9 @@ def _over_time(outcome: Outcome) -> list[Chart]:
     ]
 
 
-def step_charts(outcomes: Sequence[Outcome]) -> list[Chart]:
+def step_charts(results: Sequence[BaseResult]) -> list[Chart]:
     """One chart for each column of the table of steps."""
-    table, names = step_table(outcomes), list(outcomes[0].step)
+    table, names = step_table(results), list(results[0].step)
     kinds = np.array(table["analysis"])
     x, label = (np.array(table[names[0]]), names[0]) if len(names) == 1 else (np.arange(1.0, len(kinds) + 1), "row")
     found = []
@@ -189,9 +189,9 @@ def step_charts(outcomes: Sequence[Outcome]) -> list[Chart]:
     return found
 
 
-def featured(outcomes: Sequence[Outcome]) -> list[Outcome]:
+def featured(results: Sequence[BaseResult]) -> list[BaseResult]:
     """The results to show in full: of a sweep, the first that failed or else the last point's."""
-    if not outcomes[0].step:
-        return list(outcomes)
-    chosen = next((outcome for outcome in outcomes if outcome.status != "solved"), outcomes[-1])
-    return [outcome for outcome in outcomes if outcome.step == chosen.step]
+    if not results[0].step:
+        return list(results)
+    chosen = next((result for result in results if result.status != "solved"), results[-1])
+    return [result for result in results if result.step == chosen.step]

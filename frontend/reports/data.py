@@ -15,7 +15,7 @@ import numpy as np
 import orjson
 
 from ecsim.netlist.syntax.units import NUMBER
-from ecsim.results.outcome import Columns, Outcome, height, plain
+from ecsim.results.base import BaseResult, Columns, height, plain
 
 FORMAT = 1
 _FORMULA = re.compile(rf"'*\s*(?![+-]{NUMBER}\Z)[=+@-]|'*[\t\r]")
@@ -24,15 +24,15 @@ _ROWS_AT_ONCE = 2000
 _FIRST_COLUMNS = re.compile(r"bus|phase|v[mari]|v[ma]_(sd|error)|entry|analysis|status|step\..*")
 
 
-def document(outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    return {"format": FORMAT, "title": outcomes[0].circuit.title, "analyses": [entry.to_dict() for entry in outcomes]}
+def document(results: Sequence[BaseResult]) -> dict[str, Any]:
+    return {"format": FORMAT, "title": results[0].circuit.title, "analyses": [entry.to_dict() for entry in results]}
 
 
-def json_parts(outcomes: Sequence[Outcome]) -> Iterator[bytes]:
+def json_parts(results: Sequence[BaseResult]) -> Iterator[bytes]:
     """The `document`, a few rows at a time, so that its size does not count against memory."""
-    yield json.dumps({"format": FORMAT, "title": outcomes[0].circuit.title, "analyses": []})[:-2].encode()
-    for number, outcome in enumerate(outcomes):
-        fields, tables = outcome.entry()
+    yield json.dumps({"format": FORMAT, "title": results[0].circuit.title, "analyses": []})[:-2].encode()
+    for number, result in enumerate(results):
+        fields, tables = result.entry()
         yield b", " * bool(number) + json.dumps(fields, allow_nan=False)[:-1].encode()
         for name, columns in tables.items():
             yield f', "{name}": ['.encode()
@@ -79,16 +79,16 @@ def csv_line(cells: Iterable[Any]) -> str:
     return line.getvalue()[:-2] + "\n"
 
 
-def stacked(outcomes: Sequence[Outcome], name: str | None = None) -> dict[str, list[Any]]:
+def stacked(results: Sequence[BaseResult], name: str | None = None) -> dict[str, list[Any]]:
     """A table, by default the first, of every result that has it. With several results, more columns say which one
     a row belongs to."""
-    having = [(k, outcome) for k, outcome in enumerate(outcomes, 1) if name is None or name in outcome.tables]
+    having = [(k, result) for k, result in enumerate(results, 1) if name is None or name in result.tables]
     tables = []
-    for number, outcome in having or [(1, outcomes[-1])]:
-        table = {key: plain(column) for key, column in outcome.table(name).items()}
-        if len(outcomes) > 1:
-            labels = {"entry": number, "analysis": outcome.analysis, "status": outcome.status}
-            labels |= {f"step.{key}": value for key, value in outcome.step.items()}
+    for number, result in having or [(1, results[-1])]:
+        table = {key: plain(column) for key, column in result.table(name).items()}
+        if len(results) > 1:
+            labels = {"entry": number, "analysis": result.analysis, "status": result.status}
+            labels |= {f"step.{key}": value for key, value in result.step.items()}
             table |= {key: [value] * height(table) for key, value in labels.items() if key not in table}
         tables.append(
             {"branch" if name == "branches" else "bus": table.pop("name")} | table if "name" in table else table
@@ -99,8 +99,8 @@ def stacked(outcomes: Sequence[Outcome], name: str | None = None) -> dict[str, l
     return {key: [cell for table in tables for cell in table.get(key, [None] * height(table))] for key in keys}
 
 
-def csv_text(outcomes: Sequence[Outcome], table: str | None = None) -> str:
-    columns, lines = stacked(outcomes, table), list[str]()
+def csv_text(results: Sequence[BaseResult], table: str | None = None) -> str:
+    columns, lines = stacked(results, table), list[str]()
     cells = ([guarded(cell) if isinstance(cell, str) else cell for cell in column] for column in columns.values())
     csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n").writerows(zip(*cells))
     return csv_line(columns) + "".join(line[:-2] + "\n" for line in lines)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ecsim.results.outcome import Columns, Outcome
+from ecsim.results.base import BaseResult, Columns
 
 _SUFFIXES = {"kv": "kV", "mw": "MW", "mvar": "MVAr", "ka": "kA", "km": "km"}
 _UNITS = dict.fromkeys(("vm", "vr", "vi", "vm_sd", "vm_error", "vm_min", "vm_max"), "pu")
@@ -76,9 +76,9 @@ def shown(columns: Columns) -> dict[str, Shown]:
     return found
 
 
-def in_engineering_units(outcome: Outcome) -> bool:
-    units = outcome.units or outcome.circuit.options.units
-    return units == "si" or (units == "auto" and bool(np.isfinite(outcome.circuit.buses.kv).any()))
+def in_engineering_units(result: BaseResult) -> bool:
+    units = result.units or result.circuit.options.units
+    return units == "si" or (units == "auto" and bool(np.isfinite(result.circuit.buses.kv).any()))
 
 
 def is_blank(column: Any) -> bool:

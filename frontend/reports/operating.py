@@ -8,25 +8,25 @@ import numpy as np
 
 from ecsim.reports import phases
 from ecsim.reports.display import in_engineering_units
-from ecsim.results.outcome import Columns, Outcome, height
+from ecsim.results.base import BaseResult, Columns, height
 
 _NAMED = 3
 _SURE = 0.975  # a violation that is less likely than this lies within two deviations of its limit
 
 
-def voltage_range(outcome: Outcome) -> str:
+def voltage_range(result: BaseResult) -> str:
     """Over the buses, or in a three-phase grid over their phases."""
-    table = outcome.tables.get("nodes") or outcome.tables["buses"]
+    table = result.tables.get("nodes") or result.tables["buses"]
     vm = np.where(np.array(table["phase"]) == "n", np.nan, table["vm"]) if "phase" in table else table["vm"]
-    low, high, names = np.nanargmin(vm), np.nanargmax(vm), outcome.bus_names
+    low, high, names = np.nanargmin(vm), np.nanargmax(vm), result.bus_names
     return f"Voltages run from {vm[low]:.4f} p.u. at bus {names[low]} to {vm[high]:.4f} at bus {names[high]}."
 
 
-def sentences(outcome: Outcome) -> list[str]:
+def sentences(result: BaseResult) -> list[str]:
     """For the verdict of a power flow or an estimate."""
-    losses, branches, broken = outcome.summary["losses_mw"], outcome.tables["branches"], outcome.tables["violations"]
-    found = phases.unbalance(outcome)
-    found += [f"Losses are {_power(outcome, losses)}."] if math.isfinite(losses) and height(branches) else []
+    losses, branches, broken = result.summary["losses_mw"], result.tables["branches"], result.tables["violations"]
+    found = phases.unbalance(result)
+    found += [f"Losses are {_power(result, losses)}."] if math.isfinite(losses) and height(branches) else []
     if np.isfinite(branches["loading"]).any() and "overload" not in broken["kind"]:
         k = np.nanargmax(branches["loading"])
         loading = _uncertain(branches["loading"][k], branches["loading_sd"][k], "%", 1)
@@ -57,9 +57,9 @@ def _uncertain(value: float, sd: float, unit: str, decimals: int) -> str:
     return f"{value:.{decimals}f}{unit} ± {sd:.{decimals}f}{unit}"
 
 
-def _power(outcome: Outcome, mw: float) -> str:
-    per_unit = round(mw / outcome.circuit.base_mva, 10) + 0.0
-    if not in_engineering_units(outcome):
+def _power(result: BaseResult, mw: float) -> str:
+    per_unit = round(mw / result.circuit.base_mva, 10) + 0.0
+    if not in_engineering_units(result):
         return f"{per_unit:.4g} per unit"
     mw = mw if per_unit else 0.0
     return f"{mw:,.2f} MW" if abs(mw) >= 1 else f"{1000 * mw:.4g} kW"

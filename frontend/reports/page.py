@@ -20,7 +20,7 @@ from ecsim.reports.diagram.scene import scene
 from ecsim.reports.display import is_blank, shown
 from ecsim.reports.terminal import step_table
 from ecsim.reports.verdict import Verdict, count, verdict
-from ecsim.results.outcome import Columns, Outcome, height, pick, plain
+from ecsim.results.base import BaseResult, Columns, height, pick, plain
 from ecsim.version import VERSION
 
 _MOST_ROWS = 5_000  # in the tables of one kind, over the whole page
@@ -38,38 +38,38 @@ def _environment() -> Environment:
     return environment
 
 
-def page(outcomes: Sequence[Outcome]) -> str:
-    results, sections = featured(outcomes), [_sweep(outcomes)] if outcomes[0].step else []
-    for outcome in results:
-        tables = {name: _table(outcome, name, _MOST_ROWS // len(results)) for name in _in_order(outcome)}
-        drawn = scene(outcome) if "buses" in tables else None
-        sections.append({"verdict": verdict(outcome), "scene": drawn, "charts": charts(outcome), "tables": tables})
+def page(results: Sequence[BaseResult]) -> str:
+    in_full, sections = featured(results), [_sweep(results)] if results[0].step else []
+    for result in in_full:
+        tables = {name: _table(result, name, _MOST_ROWS // len(in_full)) for name in _in_order(result)}
+        drawn = scene(result) if "buses" in tables else None
+        sections.append({"verdict": verdict(result), "scene": drawn, "charts": charts(result), "tables": tables})
     every_table = [table for section in sections for table in section["tables"].values()]
     data = {
         "sections": [{"tables": s["tables"], "scene": s["scene"] and web.scene_data(s["scene"])} for s in sections],
-        "sources": _sources(outcomes[0].circuit, every_table),
+        "sources": _sources(results[0].circuit, every_table),
     }
     payload = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     template = _environment().get_template("page.html")
-    return template.render(title=outcomes[0].circuit.title or "ecsim", sections=sections, data=Markup(payload))
+    return template.render(title=results[0].circuit.title or "ecsim", sections=sections, data=Markup(payload))
 
 
-def _in_order(outcome: Outcome) -> list[str]:
-    return sorted((name for name, c in outcome.tables.items() if height(c)), key=lambda name: name != "violations")
+def _in_order(result: BaseResult) -> list[str]:
+    return sorted((name for name, c in result.tables.items() if height(c)), key=lambda name: name != "violations")
 
 
-def _sweep(outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    failed = sum(outcome.status != "solved" for outcome in outcomes)
-    doubtful = sum(verdict(outcome).level != "good" for outcome in outcomes)
-    headline = f"{count(len(outcomes), 'result')}: {failed:,} not solved, {doubtful - failed:,} more in doubt."
+def _sweep(results: Sequence[BaseResult]) -> dict[str, Any]:
+    failed = sum(result.status != "solved" for result in results)
+    doubtful = sum(verdict(result).level != "good" for result in results)
+    headline = f"{count(len(results), 'result')}: {failed:,} not solved, {doubtful - failed:,} more in doubt."
     said = Verdict("Steps", "doubtful" if doubtful else "good", headline, ["One step is shown in full below."])
-    table = _packed({key: np.array(c) if isinstance(c[0], float) else c for key, c in step_table(outcomes).items()})
-    return {"verdict": said, "scene": None, "charts": step_charts(outcomes), "tables": {"steps": table}}
+    table = _packed({key: np.array(c) if isinstance(c[0], float) else c for key, c in step_table(results).items()})
+    return {"verdict": said, "scene": None, "charts": step_charts(results), "tables": {"steps": table}}
 
 
-def _table(outcome: Outcome, name: str, most: int) -> dict[str, Any]:
+def _table(result: BaseResult, name: str, most: int) -> dict[str, Any]:
     """Buses and branches are given in full, since the diagram shows their rows. Of other tables, `most` rows."""
-    columns = {key: column for key, column in outcome.tables[name].items() if key not in ("vr", "vi")}
+    columns = {key: column for key, column in result.tables[name].items() if key not in ("vr", "vi")}
     total = height(columns)
     if name in _FIRST:
         keys = sorted(dict.fromkeys([*_FIRST[name], *columns]), key=_PER_UNIT_FLOWS.__contains__)
@@ -77,8 +77,8 @@ def _table(outcome: Outcome, name: str, most: int) -> dict[str, Any]:
         return _packed({key: columns[key] for key in keys if key in columns and key not in left_out})
     rows = np.arange(total)
     if name == "readings":
-        columns = _readings(outcome)
-        rows = np.lexsort((-np.nan_to_num(columns["normalized_residual"]), ~outcome.tables[name]["bad"]))
+        columns = _readings(result)
+        rows = np.lexsort((-np.nan_to_num(columns["normalized_residual"]), ~result.tables[name]["bad"]))
     elif name in ("nodes", "conductors"):
         most *= 4
     elif name == "snapshots":
@@ -88,11 +88,11 @@ def _table(outcome: Outcome, name: str, most: int) -> dict[str, Any]:
     return _packed(pick(columns, rows[:most])) | {"total": total}
 
 
-def _readings(outcome: Outcome) -> Columns:
-    table, readings = outcome.tables["readings"], outcome.circuit.readings
+def _readings(result: BaseResult) -> Columns:
+    table, readings = result.tables["readings"], result.circuit.readings
     columns = {key: table[key] for key in ("element", "quantity", "tag")}
     columns |= {key: table[f"{key}_in_unit"] for key in ("measured", "estimated")} | {"unit": table["unit"]}
-    if np.any(outcome.circuit.reading_factors != 1):
+    if np.any(result.circuit.reading_factors != 1):
         columns |= {f"{key} [pu, deg]": table[key] for key in ("measured", "estimated")}
     marks = [table[key] for key in ("removed", "bad", "critical")]
     columns["normalized_residual"] = table["normalized_residual"]
@@ -135,20 +135,20 @@ def _sources(circuit: Circuit, tables: list[dict[str, Any]]) -> dict[int, Any]:
     return sources
 
 
-def fragment(outcomes: Sequence[Outcome]) -> str:
+def fragment(results: Sequence[BaseResult]) -> str:
     """For a notebook: the verdict, a chart and the first rows, with no script."""
     sections = []
-    for outcome in featured(outcomes):
-        columns = step_table(outcomes) if len(outcomes) > 1 and outcome.step else next(iter(outcome.tables.values()))
+    for result in featured(results):
+        columns = step_table(results) if len(results) > 1 and result.step else next(iter(result.tables.values()))
         kept = [c for key, c in shown(columns).items() if key not in ("vr", "vi") and not is_blank(c.values)]
         rows = [[column.text(row) for column in kept] for row in range(min(height(columns), _NOTEBOOK_ROWS))]
         sections.append(
             {
-                "verdict": verdict(outcome),
-                "charts": charts(outcome)[:2],
+                "verdict": verdict(result),
+                "charts": charts(result)[:2],
                 "keys": [column.heading for column in kept],
                 "rows": rows,
                 "more": height(columns) - len(rows),
             }
         )
-    return _environment().get_template("notebook.html").render(title=outcomes[0].circuit.title, sections=sections)
+    return _environment().get_template("notebook.html").render(title=results[0].circuit.title, sections=sections)

@@ -9,13 +9,13 @@ import numpy as np
 from ecsim.engine.solution import Solution
 from ecsim.models.errors import Diagnostic, Position
 from ecsim.netlist.circuit import Circuit
-from ecsim.results.outcome import Outcome
+from ecsim.results.base import BaseResult
 
 _AGREEMENT = 1e-5  # per unit
 
 
-def unbalance(outcome: Outcome) -> list[str]:
-    buses = outcome.tables["buses"]
+def unbalance(result: BaseResult) -> list[str]:
+    buses = result.tables["buses"]
     if not np.isfinite(buses.get("unbalance", np.nan)).any():
         return []
     k = np.nanargmax(buses["unbalance"])

@@ -19,7 +19,7 @@ from ecsim.reports.charts import Chart, charts, featured, step_charts
 from ecsim.reports.diagram import canvas
 from ecsim.reports.diagram.scene import Scene, scene
 from ecsim.reports.verdict import verdict
-from ecsim.results.outcome import Outcome
+from ecsim.results.base import BaseResult
 
 _STYLE = {"text.parse_math": False, "text.usetex": False, "svg.fonttype": "none", "font.size": 9}  # text stays text
 _WIDTH, _TALLEST, _TITLE, _LEGEND, _CHART, _MARGIN = 12.0, 9.0, 0.85, 0.75, 2.9, 0.2  # inches
@@ -40,18 +40,18 @@ def _styled() -> Iterator[None]:
         yield
 
 
-def save_picture(outcomes: Sequence[Outcome], path: Path, kind: str) -> None:
+def save_picture(results: Sequence[BaseResult], path: Path, kind: str) -> None:
     with _styled():
-        picture(outcomes).savefig(path, format=kind, dpi=130)
+        picture(results).savefig(path, format=kind, dpi=130)
 
 
-def picture(outcomes: Sequence[Outcome], colour: str = "voltage", around: str | None = None) -> Figure:
+def picture(results: Sequence[BaseResult], colour: str = "voltage", around: str | None = None) -> Figure:
     """Its parts are placed by hand, in inches, so that the diagram's labels can be fitted before it is drawn."""
-    outcome = featured(outcomes)[-1]
-    found = (step_charts(outcomes) if outcome.step else charts(outcome))[:4]
+    result = featured(results)[-1]
+    found = (step_charts(results) if result.step else charts(result))[:4]
     network, place, tall = None, None, 0.0
-    if "buses" in outcome.tables:
-        network = scene(outcome)
+    if "buses" in result.tables:
+        network = scene(result)
         place = _checked(network, colour, around)
         size = canvas.window(network, place)[1]
         tall = max(size.imag * canvas.scale_for(size, 72 * complex(_WIDTH - 2 * _MARGIN, _TALLEST)) / 72, 2.0)
@@ -61,11 +61,11 @@ def picture(outcomes: Sequence[Outcome], colour: str = "voltage", around: str | 
     def box(left: float, top: float, wide: float, tall: float) -> tuple[float, float, float, float]:
         return left / _WIDTH, 1 - (top + tall) / height, wide / _WIDTH, tall / height
 
-    said = verdict(outcome)
+    said = verdict(result)
     lines = textwrap.wrap(one_line(f"{said.heading}. {said.headline}"), 160, max_lines=2)
     with _styled():
         figure = Picture(figsize=(_WIDTH, height))
-        figure.suptitle(one_line(outcome.circuit.title)[:110], y=1 - 0.1 / height, size=12, weight="bold")
+        figure.suptitle(one_line(result.circuit.title)[:110], y=1 - 0.1 / height, size=12, weight="bold")
         figure.text(0.5, 1 - 0.4 / height, "\n".join(lines), ha="center", va="top")
         if network:
             axes = figure.add_axes(box(_MARGIN, _TITLE, _WIDTH - 2 * _MARGIN, tall))

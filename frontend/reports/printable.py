@@ -12,11 +12,11 @@ from ecsim.reports import model_errors, saving
 from ecsim.reports.data import document
 from ecsim.reports.findings import words
 from ecsim.reports.terminal import render
-from ecsim.results.outcome import Outcome
+from ecsim.results.base import BaseResult
 from ecsim.results.steady_state import SteadyState
 
 
-class Printable(Outcome):
+class Printable(BaseResult):
     def save(self, path: str | os.PathLike[str], table: str | None = None) -> None:
         """Writes `.json`, `.csv`, `.xlsx`, `.html`, `.raw`, `.png` or `.svg`. A `.csv` holds one `table`."""
         saving.save([self], Path(path), table)
@@ -46,7 +46,7 @@ class Result(SteadyState, Printable):
         return model_errors.entry(note.figures[0])
 
 
-class Results(list[Outcome]):
+class Results(list[BaseResult]):
     """One entry for each analysis at each `.step` point. Other attributes, such as `vm`, are the last entry's."""
 
     @property

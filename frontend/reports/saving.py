@@ -9,7 +9,7 @@ from ecsim.files import check_output, inputs_of, replacing
 from ecsim.models.errors import InputError, Position
 from ecsim.netlist.extras import require
 from ecsim.reports import data, spice
-from ecsim.results.outcome import Outcome
+from ecsim.results.base import BaseResult
 
 FORMATS = (".json", ".csv", ".xlsx", ".html", ".raw", ".png", ".svg")
 
@@ -27,29 +27,29 @@ def check_target(path: Path, inputs: Iterable[Path]) -> None:
     check_output(path, inputs)
 
 
-def save(outcomes: Sequence[Outcome], path: Path, table: str | None = None) -> None:
+def save(results: Sequence[BaseResult], path: Path, table: str | None = None) -> None:
     """`table` chooses the one that a .csv file holds."""
-    check_target(path, inputs_of(outcomes[0].circuit))
+    check_target(path, inputs_of(results[0].circuit))
     suffix = path.suffix.lower()
     with replacing(path) as draft:
         if suffix == ".json":
             with draft.open("wb") as file:
-                file.writelines(data.json_parts(outcomes))
+                file.writelines(data.json_parts(results))
         elif suffix == ".xlsx":
             from ecsim.reports.workbook import save_workbook
 
-            save_workbook(outcomes, draft)
+            save_workbook(results, draft)
         elif suffix in (".png", ".svg"):
             from ecsim.reports.plot import save_picture
 
-            save_picture(outcomes, draft, suffix[1:])
+            save_picture(results, draft, suffix[1:])
         else:
-            draft.write_text(_text(outcomes, suffix, table), "utf-8", "replace", "\n")
+            draft.write_text(_text(results, suffix, table), "utf-8", "replace", "\n")
 
 
-def _text(outcomes: Sequence[Outcome], suffix: str, table: str | None) -> str:
+def _text(results: Sequence[BaseResult], suffix: str, table: str | None) -> str:
     if suffix == ".html":
         from ecsim.reports.page import page
 
-        return page(outcomes)
-    return data.csv_text(outcomes, table) if suffix == ".csv" else spice.rawfile(outcomes)
+        return page(results)
+    return data.csv_text(results, table) if suffix == ".csv" else spice.rawfile(results)

@@ -11,7 +11,7 @@ import numpy as np
 from ecsim.engine.split_circuit import Element, SplitCircuit
 from ecsim.models.errors import InputError
 from ecsim.netlist.writer import number, one_line
-from ecsim.results.outcome import Outcome
+from ecsim.results.base import BaseResult
 
 
 def spice_names(names: Iterable[str]) -> list[str]:
@@ -68,12 +68,12 @@ def _cards(element: Element, nodes: list[list[str]]) -> Iterator[tuple[str, str]
             yield "G", f"{ends} {other[control[0]]} {other[control[1]]} {number(sign * value.imag)}"
 
 
-def rawfile(outcomes: Sequence[Outcome]) -> str:
+def rawfile(results: Sequence[BaseResult]) -> str:
     """ASCII, with a plot for each analysis, whose points are the `.step` points. An unknown value is nan."""
-    if "buses" not in outcomes[0].tables:
+    if "buses" not in results[0].tables:
         raise InputError.of("a series cannot be written as a rawfile", hint="use .csv or .parquet")
-    first = outcomes[0]
-    analyses = len(outcomes) // len(first.circuit.sweep) if first.step and first.circuit.sweep else len(outcomes)
+    first = results[0]
+    analyses = len(results) // len(first.circuit.sweep) if first.step and first.circuit.sweep else len(results)
     stems, lines = spice_names(first.bus_names), []
     forms = {"vr": "v({}_r)\tvoltage", "vi": "v({}_i)\tvoltage", "vm": "vm({})\tvoltage", "va": "va({})\tphase"}
     variables = [f"{name}\tnotype" for name in spice_names(first.step)]
@@ -82,7 +82,7 @@ def rawfile(outcomes: Sequence[Outcome]) -> str:
     halves = [f"{stem}_{side}" for stem in stems for side in "ri"]
     variables += [f"v({stem})\tvoltage" for stem in spice_names([*halves, *stems])[len(halves) :]]
     for start in range(max(analyses, 1)):
-        points = outcomes[start :: max(analyses, 1)]
+        points = results[start :: max(analyses, 1)]
         lines += [
             f"Title: {one_line(first.circuit.title)} ({points[0].analysis})",
             f"Date: {time.asctime()}",

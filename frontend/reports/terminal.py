@@ -10,40 +10,40 @@ import numpy as np
 from ecsim.netlist.syntax.source import printable
 from ecsim.reports.display import in_engineering_units, is_blank, shown
 from ecsim.reports.verdict import verdict
-from ecsim.results.outcome import Columns, Outcome, height, pick
+from ecsim.results.base import BaseResult, Columns, height, pick
 
 _WHOLE, _CUT = 60, 20  # a table of more than the first number of rows is cut to the second
 _FULL_STEPS = 5
 
 
-def render(outcomes: Sequence[Outcome]) -> str:
-    lines = [outcomes[0].circuit.title]
-    brief = bool(outcomes[0].step) and (len(outcomes) > _FULL_STEPS or bool(outcomes[0].circuit.prints))
-    for outcome in outcomes:
-        found = verdict(outcome)
+def render(results: Sequence[BaseResult]) -> str:
+    lines = [results[0].circuit.title]
+    brief = bool(results[0].step) and (len(results) > _FULL_STEPS or bool(results[0].circuit.prints))
+    for result in results:
+        found = verdict(result)
         if not brief:
-            lines += ["", found.heading, found.headline, *found.details, *_tables(outcome)]
+            lines += ["", found.heading, found.headline, *found.details, *_tables(result)]
         elif found.level != "good" and len(lines) < 100:
-            lines += ["", found.heading, found.headline, *outcome.summary.get("notes", ())]
-    if outcomes[0].step:
-        lines += ["", *table(step_table(outcomes), 1000, 1000)]
+            lines += ["", found.heading, found.headline, *result.summary.get("notes", ())]
+    if results[0].step:
+        lines += ["", *table(step_table(results), 1000, 1000)]
     return "\n".join(printable(line).rstrip() for line in lines)
 
 
-def step_table(outcomes: Sequence[Outcome]) -> Columns:
+def step_table(results: Sequence[BaseResult]) -> Columns:
     """A row for each result: its step, its status, and what `.print` asks for or else its voltage range."""
     rows = []
-    for outcome in outcomes:
-        buses = outcome.tables["buses"]
+    for result in results:
+        buses = result.tables["buses"]
         low, high = (buses[key if key in buses else "vm"] for key in ("vm_min", "vm_max"))
-        values = outcome.summary.get("print") or {"lowest vm": np.fmin.reduce(low), "highest vm": np.fmax.reduce(high)}
-        rows.append({**outcome.step, "analysis": outcome.analysis, "status": outcome.status, **values})
+        values = result.summary.get("print") or {"lowest vm": np.fmin.reduce(low), "highest vm": np.fmax.reduce(high)}
+        rows.append({**result.step, "analysis": result.analysis, "status": result.status, **values})
     return {key: [row.get(key, math.nan) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)}
 
 
-def _tables(outcome: Outcome) -> list[str]:
-    tables, engineering = outcome.tables, in_engineering_units(outcome)
-    found = [_suspects(outcome)] if "readings" in tables else []
+def _tables(result: BaseResult) -> list[str]:
+    tables, engineering = result.tables, in_engineering_units(result)
+    found = [_suspects(result)] if "readings" in tables else []
     if "parameters" in tables:
         columns = tables["parameters"]
         names = {"parameter": [f"{a}.{b}" for a, b in zip(columns["element"], columns["quantity"])]}
@@ -64,7 +64,7 @@ def _tables(outcome: Outcome) -> list[str]:
             found.append(_filled(tables["conductors"], keys))
         elif "branches" in tables:
             found.append(_flows(tables["branches"], engineering))
-    if printed := outcome.summary.get("print"):
+    if printed := result.summary.get("print"):
         found.append({"print": list(printed), "value": list(printed.values())})
     return [line for columns in found if height(columns) for line in ("", *table(columns))]
 
@@ -73,13 +73,13 @@ def _filled(columns: Columns, keys: Sequence[str]) -> Columns:
     return {key: columns[key] for key in keys if key in columns and not is_blank(columns[key])}
 
 
-def _suspects(outcome: Outcome) -> Columns:
+def _suspects(result: BaseResult) -> Columns:
     """In the units in which they were given, unless the option asks for per unit."""
-    readings = outcome.tables["readings"]
+    readings = result.tables["readings"]
     rows = np.flatnonzero(readings["bad"])
     found = pick(readings, rows[np.argsort(-np.nan_to_num(readings["normalized_residual"][rows]), kind="stable")])
     columns = {"suspect": [f"{a}.{b}" for a, b in zip(found["element"], found["quantity"])]} | _filled(found, ["tag"])
-    if (outcome.units or outcome.circuit.options.units) == "pu":
+    if (result.units or result.circuit.options.units) == "pu":
         columns |= {key: found[key] for key in ("measured", "estimated")}
     else:
         columns |= {key: found[f"{key}_in_unit"] for key in ("measured", "estimated")} | {"unit": found["unit"]}

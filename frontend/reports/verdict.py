@@ -9,7 +9,7 @@ import numpy as np
 
 from ecsim.models.errors import name_some
 from ecsim.reports import model_errors, operating
-from ecsim.results.outcome import Outcome
+from ecsim.results.base import BaseResult
 
 _KINDS = {"pf": "Power flow", "se": "State estimation", "mc": "Monte Carlo", "series": "Series"}
 _INDICES = {
@@ -34,53 +34,53 @@ def count(number: int, noun: str, plural: str = "") -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
-def verdict(outcome: Outcome) -> Verdict:
-    step = "".join(f", {name}={value:g}" for name, value in outcome.step.items())
-    heading = f"{_KINDS[outcome.analysis]} (method {outcome.method}{step}): {outcome.status}"
-    headline, details, doubtful = {"mc": _monte_carlo, "series": _series}.get(outcome.analysis, _single)(outcome)
-    failed = outcome.status in ("infeasible", "not_converged")
-    level = "failed" if failed else "doubtful" if doubtful or outcome.status == "partial" else "good"
+def verdict(result: BaseResult) -> Verdict:
+    step = "".join(f", {name}={value:g}" for name, value in result.step.items())
+    heading = f"{_KINDS[result.analysis]} (method {result.method}{step}): {result.status}"
+    headline, details, doubtful = {"mc": _monte_carlo, "series": _series}.get(result.analysis, _single)(result)
+    failed = result.status in ("infeasible", "not_converged")
+    level = "failed" if failed else "doubtful" if doubtful or result.status == "partial" else "good"
     return Verdict(heading, level, headline, details)
 
 
-def _single(outcome: Outcome) -> tuple[str, list[str], bool]:
-    summary, buses = outcome.summary, outcome.tables["buses"]
+def _single(result: BaseResult) -> tuple[str, list[str], bool]:
+    summary, buses = result.summary, result.tables["buses"]
     vm, unseen, details = buses["vm"], summary["unobservable"], []
     solved = int(np.sum(~np.isnan(vm)))
-    if outcome.status == "solved":
+    if result.status == "solved":
         headline = f"Solved {count(solved, 'bus', 'buses')} in {count(summary['iterations'], 'iteration')}."
-    elif outcome.status == "partial":
-        lack = "not observable" if outcome.analysis == "se" else "not energised"
+    elif result.status == "partial":
+        lack = "not observable" if result.analysis == "se" else "not energised"
         headline = (
             f"Solved {solved:,} of {count(solved + len(unseen), 'bus', 'buses')}; {lack}: bus {name_some(unseen, 20)}."
         )
-    elif outcome.status == "not_converged" and summary.get("doubtful"):
+    elif result.status == "not_converged" and summary.get("doubtful"):
         headline = "No solution that can be trusted."
-    elif outcome.status == "infeasible":
+    elif result.status == "infeasible":
         headline = "No solution: the readings' bounds or exact values contradict each other."
     else:
         headline = f"No solution: the solver did not converge in {count(summary['iterations'], 'iteration')}."
     if solved:
-        details.append(operating.voltage_range(outcome))
-    details += operating.sentences(outcome)
+        details.append(operating.voltage_range(result))
+    details += operating.sentences(result)
     doubtful = False
-    if outcome.analysis == "se":
-        trust, more, doubtful = _trust(summary, outcome.tables["readings"])
+    if result.analysis == "se":
+        trust, more, doubtful = _trust(summary, result.tables["readings"])
         errors = summary.get("model_errors", [])
         headline += _of_model(errors) + trust + " Heed the warnings below." * summary["doubtful"]
         details[:0] = _model_details(errors)
-        details.append(f"Why {outcome.method}: {summary['reason']}.")
+        details.append(f"Why {result.method}: {summary['reason']}.")
         if summary["distance_from_wls"] > 0:
             distance = f"This answer is within {summary['distance_from_wls']:.2g} p.u. of the weighted estimate"
             details.append(distance + ", which the tests of the readings belong to.")
         details += more
     details += summary["notes"]
-    if off := [buses["name"][k] for k in np.flatnonzero(outcome.circuit.buses.off)]:
+    if off := [buses["name"][k] for k in np.flatnonzero(result.circuit.buses.off)]:
         details.append(f"Switched off: bus {name_some(off)}.")
     if solved and (indices := summary.get("indices")):
         scores = (f"{_INDICES[key]} {_figure(value)}" for key, value in indices.items() if np.isfinite(value))
         details.append(f"Against the true state: {'; '.join(scores)}.")
-    return headline, details, doubtful or bool(outcome.tables["violations"]["kind"])
+    return headline, details, doubtful or bool(result.tables["violations"]["kind"])
 
 
 def _of_model(errors: list[dict[str, Any]]) -> str:
@@ -140,8 +140,8 @@ def _figure(value: float) -> str:
     return f"{value:.3g}" if np.isfinite(value) else "unknown"
 
 
-def _monte_carlo(outcome: Outcome) -> tuple[str, list[str], bool]:
-    summary = outcome.summary
+def _monte_carlo(result: BaseResult) -> tuple[str, list[str], bool]:
+    summary = result.summary
     failed = summary["failed"]
     headline = f"{count(summary['runs'], 'run')} with {summary['noise']} noise, seed {summary['seed']}: "
     headline += f"{len(failed):,} failed." if failed else "all solved."
@@ -155,8 +155,8 @@ def _monte_carlo(outcome: Outcome) -> tuple[str, list[str], bool]:
     return headline, details, bool(failed)
 
 
-def _series(outcome: Outcome) -> tuple[str, list[str], bool]:
-    summary, rows = outcome.summary, outcome.tables["snapshots"]
+def _series(result: BaseResult) -> tuple[str, list[str], bool]:
+    summary, rows = result.summary, result.tables["snapshots"]
     flagged = [k for k, names in enumerate(rows["suspects"]) if names]
     failed = [k for k, status in enumerate(rows["status"]) if status != "solved"]
     counts = ", ".join(f"{number:,} {status}" for status, number in summary["counts"].items())

@@ -13,20 +13,20 @@ from xlsxwriter import Workbook
 from ecsim.reports.data import stacked
 from ecsim.reports.display import heading
 from ecsim.reports.verdict import verdict
-from ecsim.results.outcome import Outcome, height
+from ecsim.results.base import BaseResult, height
 
 _SHEET_ROWS = 2**20 - 1  # Excel's limit, less the headings
 
 
-def save_workbook(outcomes: Sequence[Outcome], path: Path) -> None:
-    lines = [outcomes[0].circuit.title]
-    for said in map(verdict, outcomes):
+def save_workbook(results: Sequence[BaseResult], path: Path) -> None:
+    lines = [results[0].circuit.title]
+    for said in map(verdict, results):
         lines += ["", said.heading, said.headline, *said.details]
     packed = io.BytesIO()
     with Workbook(packed, {"in_memory": True}) as book:
         _add_sheets(book, "summary", {"ecsim": lines})
-        for name in dict.fromkeys(name for outcome in outcomes for name in outcome.tables):
-            _add_sheets(book, name, stacked(outcomes, name))
+        for name in dict.fromkeys(name for result in results for name in result.tables):
+            _add_sheets(book, name, stacked(results, name))
     path.write_bytes(packed.getbuffer())
 
 

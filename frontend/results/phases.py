@@ -10,7 +10,7 @@ from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.card import LENGTHS
 from ecsim.models.phases.wires import NOMINAL, PHASES
 from ecsim.netlist.circuit import Circuit, Phasing
-from ecsim.results.outcome import Columns, pick
+from ecsim.results.base import Columns, pick
 
 _NODE_KEYS = ("vm", "va", "vm_kv", "vm_sd", "va_sd", "vm_error", "va_error", "p_mw", "q_mvar")
 _CONDUCTOR_KEYS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "i_from_ka", "i_to_ka", "loading", "loading_sd")

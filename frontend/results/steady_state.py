@@ -14,12 +14,12 @@ from ecsim.engine.notes import Note
 from ecsim.engine.operation import Operation
 from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Complexes, Floats, Mask
-from ecsim.results.outcome import Columns, Outcome
+from ecsim.results.base import BaseResult, Columns
 from ecsim.results.phases import as_written, buses_with
 from ecsim.results.tables import engine_tables, steady_tables
 
 
-class SteadyState(Outcome):
+class SteadyState(BaseResult):
     """Arrays follow `bus_names`, in per unit and degrees, with NaN where a value is not known.
 
     Deviations and the bad-data analysis cost more than the estimate, so they are worked out on first use.

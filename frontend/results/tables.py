@@ -12,7 +12,7 @@ from ecsim.engine.operation import Operation
 from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Floats
 from ecsim.results import phases
-from ecsim.results.outcome import Columns, LazyTables, pick
+from ecsim.results.base import Columns, LazyTables, pick
 
 
 def engine_tables(solution: Solution, operation: Operation) -> LazyTables:

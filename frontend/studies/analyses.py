@@ -11,7 +11,7 @@ from ecsim.api import estimate, power_flow
 from ecsim.netlist.circuit import Circuit, Sweep
 from ecsim.netlist.options import Analysis
 from ecsim.reports.printable import Results
-from ecsim.results.outcome import Outcome
+from ecsim.results.base import BaseResult
 from ecsim.studies.montecarlo import monte_carlo
 from ecsim.studies.workers import Progress, Workers
 
@@ -36,28 +36,28 @@ def run(
     workers = Workers(jobs, scheduler, progress)
     if not circuit.sweep:
         return Results(_analyse(circuit, overrides, workers))
-    results, count = Results(), len(circuit.sweep)
+    everything, count = Results(), len(circuit.sweep)
     finished = workers.map(_Step(circuit.sweep, overrides), range(count), count)
-    for outcomes, point in zip(finished, circuit.sweep.points()):
-        for outcome in outcomes:
-            outcome.circuit, outcome.step = circuit, point  # a step changes values, never names or connections
-        results += outcomes
-    return results
+    for results, point in zip(finished, circuit.sweep.points()):
+        for result in results:
+            result.circuit, result.step = circuit, point  # a step changes values, never names or connections
+        everything += results
+    return everything
 
 
-def _analyse(circuit: Circuit, overrides: Mapping[str, Any], workers: Workers) -> list[Outcome]:
-    outcomes: list[Outcome] = []
+def _analyse(circuit: Circuit, overrides: Mapping[str, Any], workers: Workers) -> list[BaseResult]:
+    results: list[BaseResult] = []
     analyses = planned(circuit)
     for analysis in analyses:
         # Each function takes its keys from the first analysis of its kind.
         focused = replace(circuit, analyses=(analysis, *analyses)) if len(analyses) > 1 else circuit
         if analysis.kind == "mc":
-            outcomes.append(monte_carlo(focused, **vars(workers), **overrides))
+            results.append(monte_carlo(focused, **vars(workers), **overrides))
         elif analysis.kind == "se":
-            outcomes.append(estimate(focused, **overrides))
+            results.append(estimate(focused, **overrides))
         else:
-            outcomes.append(power_flow(focused, **overrides))
-    return outcomes
+            results.append(power_flow(focused, **overrides))
+    return results
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ class _Step:
     sweep: Sweep
     overrides: Mapping[str, Any]
 
-    def __call__(self, index: int) -> list[Outcome]:
-        outcomes = [copy.copy(outcome) for outcome in _analyse(self.sweep.circuit(index), self.overrides, Workers())]
-        for outcome in outcomes:
-            del outcome.circuit  # it would be sent back, and kept, once for every step
-        return outcomes
+    def __call__(self, index: int) -> list[BaseResult]:
+        results = [copy.copy(result) for result in _analyse(self.sweep.circuit(index), self.overrides, Workers())]
+        for result in results:
+            del result.circuit  # it would be sent back, and kept, once for every step
+        return results

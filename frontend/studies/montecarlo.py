@@ -15,7 +15,7 @@ from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
 from ecsim.reports.findings import explained, shortfall
 from ecsim.reports.printable import Printable
-from ecsim.results.outcome import Columns
+from ecsim.results.base import Columns
 from ecsim.results.phases import as_written, voltage_tables
 from ecsim.studies.batch import BatchJob
 from ecsim.studies.workers import Progress, Workers

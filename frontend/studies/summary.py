@@ -16,7 +16,7 @@ from ecsim.models.errors import Diagnostic
 from ecsim.netlist.circuit import Circuit
 from ecsim.reports.data import unguarded
 from ecsim.reports.printable import Printable
-from ecsim.results.outcome import Columns
+from ecsim.results.base import Columns
 from ecsim.studies.snapshots import NUMBERS, TEXTS
 
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from ecsim.models.arrays import Floats, Ints
-from ecsim.results.outcome import Columns, Outcome
+from ecsim.results.base import BaseResult, Columns
 
 PLAIN, UNKNOWN = "#5b6573", "#b4bac2"
 _VOLTAGES = (0.9, 0.95, 0.98, 1.02, 1.05, 1.1)
@@ -38,9 +38,9 @@ def shown_voltage(buses: Columns) -> Floats:
     return np.where(1 - low > high - 1, low, high)
 
 
-def colourings(outcome: Outcome) -> dict[str, Colouring]:
+def colourings(result: BaseResult) -> dict[str, Colouring]:
     """Those for which the result has values, by name."""
-    circuit, buses = outcome.circuit, outcome.tables["buses"]
+    circuit, buses = result.circuit, result.tables["buses"]
     ends, dead = circuit.branches.nodes, np.concatenate([np.isnan(buses["vm"]), ~circuit.branches.live])
     ends = np.where(ends < 0, ends[:, ::-1], ends)
 
@@ -60,7 +60,7 @@ def colourings(outcome: Outcome) -> dict[str, Colouring]:
     found = {"voltage": banded(title, with_branches(shown_voltage(buses)), _VOLTAGES, _LOW_TO_HIGH)}
     if np.isfinite(buses.get("unbalance", np.nan)).any():
         found["unbalance"] = banded("Unbalance (%)", with_branches(buses["unbalance"]), _UNBALANCES, _CALM_TO_ALARM)
-    loading = outcome.tables.get("branches", {}).get("loading", np.zeros(0))
+    loading = result.tables.get("branches", {}).get("loading", np.zeros(0))
     if np.isfinite(loading).any():
         values = np.concatenate([np.full(len(circuit.buses), np.nan), loading])
         found["loading"] = banded("Loading (%)", values, _LOADINGS, _CALM_TO_ALARM)

@@ -10,7 +10,7 @@ from ecsim.reports.attention import Concern, Places, concerns
 from ecsim.reports.diagram.colouring import Colouring, colourings, shown_voltage
 from ecsim.reports.diagram.drawing import Drawing, drawing
 from ecsim.reports.display import in_engineering_units
-from ecsim.results.outcome import Outcome
+from ecsim.results.base import BaseResult
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,25 +33,25 @@ class Scene:
         return {kind: list(places) for kind, places in found.items()}
 
 
-def scene(outcome: Outcome) -> Scene:
-    circuit, places = outcome.circuit, Places(outcome.circuit)
-    shapes = drawing(circuit, outcome.tables.get("branches", {}).get("p_from"))
+def scene(result: BaseResult) -> Scene:
+    circuit, places = result.circuit, Places(result.circuit)
+    shapes = drawing(circuit, result.tables.get("branches", {}).get("p_from"))
     labels = circuit.buses.comments
     titles = [f"{name} · {labels[k]}" if labels.get(k) else name for k, name in enumerate(places.names)]
     titles = [title if len(title) <= 26 else title[:25] + "…" for title in titles]
-    values = _voltages(outcome) + _flows(outcome)
-    return Scene(shapes, places, colourings(outcome), concerns(outcome, places), titles, values)
+    values = _voltages(result) + _flows(result)
+    return Scene(shapes, places, colourings(result), concerns(result, places), titles, values)
 
 
 def _figure(value: float, figures: int) -> str:
     return f"{value:.{max(figures - len(str(int(value))), 0)}f}"
 
 
-def _voltages(outcome: Outcome) -> list[str]:
+def _voltages(result: BaseResult) -> list[str]:
     """A three-phase bus shows which phases it has, and the worst of them in per unit."""
-    buses, table = outcome.circuit.buses, outcome.tables["buses"]
+    buses, table = result.circuit.buses, result.tables["buses"]
     vm, wires = shown_voltage(table), table.get("phases")
-    levels = buses.kv if in_engineering_units(outcome) and not wires else np.full(len(vm), np.nan)
+    levels = buses.kv if in_engineering_units(result) and not wires else np.full(len(vm), np.nan)
 
     def text(vm: float, kv: float, off: bool) -> str:
         if np.isnan(vm):
@@ -62,19 +62,19 @@ def _voltages(outcome: Outcome) -> list[str]:
     return list(map(" ".join, zip(wires, texts))) if wires else texts
 
 
-def _flows(outcome: Outcome) -> list[str]:
+def _flows(result: BaseResult) -> list[str]:
     """What enters at the sending end, and the loading."""
-    live = outcome.circuit.branches.live
-    if "branches" not in outcome.tables:
+    live = result.circuit.branches.live
+    if "branches" not in result.tables:
         return ["" if on else "open" for on in live]
-    branches, engineering = outcome.tables["branches"], in_engineering_units(outcome)
+    branches, engineering = result.tables["branches"], in_engineering_units(result)
     sent = np.fmax(branches["p_from_mw"], branches["p_to_mw"]).clip(min=0)
 
     def text(mw: float, loading: float, on: bool) -> str:
         if not on or np.isnan(mw):
             return "" if on else "open"
         power = f"{_figure(mw, 3)} MW" if mw >= 1 else f"{_figure(1000 * mw, 3)} kW"
-        power = power if engineering else f"{mw / outcome.circuit.base_mva:.3f} pu"
+        power = power if engineering else f"{mw / result.circuit.base_mva:.3f} pu"
         return power if np.isnan(loading) else f"{power}, {loading:.0f}%"
 
     return list(map(text, sent.tolist(), branches["loading"].tolist(), live.tolist()))

@@ -70,7 +70,7 @@ class LazyTables(Mapping[str, Columns]):
         return f"<tables {', '.join(self)}>"
 
 
-class Outcome(ABC):
+class BaseResult(ABC):
     """`step` holds the values of the stepped parameters, if there are any. `units` is the option of that name, if
     the run overrode the circuit's."""
 
