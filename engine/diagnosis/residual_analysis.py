@@ -110,12 +110,11 @@ class ResidualAnalysis:
         if not self._looks:
             return ()
         bad_data, names, network = self.bad_data, self.circuit.buses.names, self.fitter.network
-        rest, rows = bad_data.cleaned.structure.rows.virtual, np.array(bad_data.doubted, int)
-        stated = rows[rows < rest.parameters.stop] - rest.parameters.start
+        rows, doubted = bad_data.cleaned.structure.rows, np.array(bad_data.doubted, int)
         return (
             about("unexplained", names, bad_data.unexplained, self._robust)
-            + about("injection", names, rest.zero_buses(rows))
-            + about("parameter", [parameter.name for parameter in network.parameters], stated)
+            + about("injection", names, rows.zero_buses_among(doubted))
+            + about("parameter", [parameter.name for parameter in network.parameters], rows.parameters_among(doubted))
         )
 
     def remedies(self) -> tuple[Note, ...]:
@@ -129,10 +128,10 @@ class ResidualAnalysis:
         bad_data, final, test = self.bad_data, self.weighted, None
         normalized, redundancy = blank.normalized, blank.redundancy
         if final.fit.converged:
-            sensitivity, reading = self.fitter.sensitivity(final), final.structure.rows.reading
-            soft = final.problem.sd[: len(reading)] > 0
-            normalized[reading[soft]] = np.abs(sensitivity.normalized[: len(reading)][soft])
-            redundancy[reading[soft]] = sensitivity.redundancy[: len(reading)][soft]
+            sensitivity, reading = self.fitter.sensitivity(final), final.structure.rows.reading_of
+            soft = (reading >= 0) & (final.problem.sd > 0)
+            normalized[reading[soft]] = np.abs(sensitivity.normalized[soft])
+            redundancy[reading[soft]] = sensitivity.redundancy[soft]
             freedom = sensitivity.degrees_of_freedom
             threshold = float(chdtri(freedom, self.fitter.options.alpha)) if freedom else np.nan
             test = ChiSquared(final.fit.objective, freedom, threshold)

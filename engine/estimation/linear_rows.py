@@ -9,9 +9,9 @@ import numpy as np
 
 from ecsim.engine.estimation.pairing import CURRENT_PAIRS, POWER_PAIRS, VOLTAGE_PAIRS, Pairing
 from ecsim.engine.estimation.prior import Prior
+from ecsim.engine.estimation.row_blocks import RowBlock, RowStack, RowValues
 from ecsim.engine.estimation.virtual_measurements import CURRENT_ALONG, VOLTAGE_ALONG, VirtualMeasurements, across
 from ecsim.engine.estimation.weights import Measured
-from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel
 from ecsim.engine.solvers.problem import Problem
 from ecsim.models import rtu
@@ -62,17 +62,15 @@ class LinearRows:
         self._legs = np.nonzero(pairing.splits.legs >= 0)
         self._forecast = np.flatnonzero(pairing.forecasts.given.any(axis=0))
         powers = network.meter_probes(at(self._powers, pairing.splits.legs[self._legs], self._forecast))
-        blocks = [
-            Block(VOLTAGE_ALONG, network.meter_probes(np.tile(voltages, 2))),
-            Block(CURRENT_ALONG, network.meter_probes(np.tile(currents, 2))),
-            Block(Kernel(_mismatch_re, 2, 2), powers),
-            Block(Kernel(_mismatch_im, 2, 2), powers),
-        ]
-        none = np.zeros(0, int), np.zeros(0)
-        self._rest = VirtualMeasurements(network, sum(map(len, blocks)), none, pairing.metered)
-        self.equations = Equations(network, blocks + self._rest.blocks)
-        own = np.repeat([1.0, *[network.typical_strength] * 3], list(map(len, blocks)))
-        self._units = np.append(own, self._rest.units)
+        strength = network.typical_strength
+        blocks = {
+            "voltages": RowBlock([Block(VOLTAGE_ALONG, network.meter_probes(np.tile(voltages, 2)))], 1.0),
+            "currents": RowBlock([Block(CURRENT_ALONG, network.meter_probes(np.tile(currents, 2)))], strength),
+            "powers": RowBlock([Block(Kernel(part, 2, 2), powers) for part in (_mismatch_re, _mismatch_im)], strength),
+        }
+        no_references = np.zeros(0, int), np.zeros(0)
+        self._virtual = VirtualMeasurements(network, no_references, pairing.metered)
+        self._stack = RowStack(network, blocks | self._virtual.blocks)
 
     @cached_property
     def used(self) -> Mask:
@@ -92,10 +90,10 @@ class LinearRows:
         angles = np.concatenate([self._reference_angles, value[self.pairing.index["va"]], np.angle(network.level)])
         anchors = angles[self._anchor_choice], 1.0, 0.0, self._anchor_sd, self._anchor_sd
         tie_sd = _LOOSE_TIE * self._ties.currents(measured)
-        data, targets, sds = [], [], []
-        for (rectangular, polar), extra in (
-            (self._voltages, anchors),
-            (self._currents, (0.0, 0.0, 0.0, tie_sd, tie_sd)),
+        values = dict(self._virtual.values)
+        for name, (rectangular, polar), extra in (
+            ("voltages", self._voltages, anchors),
+            ("currents", self._currents, (0.0, 0.0, 0.0, tie_sd, tie_sd)),
         ):
             (re, im), (size, angle) = rectangular, polar
             parts = [
@@ -105,16 +103,14 @@ class LinearRows:
             ]
             direction, *rest = np.hstack([np.broadcast_arrays(*part) for part in parts])
             cos, sin = np.cos(direction), np.sin(direction)
-            data.append((np.concatenate([cos, -sin]), np.concatenate([sin, cos])))
-            targets += rest[:2]
-            sds += rest[2:]
+            axes = np.concatenate([cos, -sin]), np.concatenate([sin, cos])
+            values[name] = RowValues(np.concatenate(rest[:2]), np.concatenate(rest[2:]), [axes])
         admittance, deviation = self._admittances(value, sd)
         deviation = np.where(deviation > 0, np.maximum(deviation, floor[np.hstack(self._powers)[0]]), 0.0)
         admittance, deviation = map(np.concatenate, zip((admittance, deviation), *self._loose_admittances(measured)))
-        data += [(admittance.real.copy(), admittance.imag.copy())] * 2
-        target = np.concatenate([*targets, np.zeros(2 * len(admittance)), self._rest.target])
-        all_sd = np.concatenate([*sds, deviation, deviation, self._rest.sd])
-        return Problem(network, self.equations, data + list(self._rest.data), target, all_sd, self._units)
+        data = [(admittance.real.copy(), admittance.imag.copy())] * 2
+        values["powers"] = RowValues(np.zeros(2 * len(admittance)), np.tile(deviation, 2), data)
+        return self._stack.problem(values)
 
     def _admittances(self, value: Floats, sd: Floats) -> tuple[Complexes, Floats]:
         """G + jB, and one deviation for both parts of the current, since the voltage's angle is not known yet."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.pseudo_measurements import Forecasts
+from ecsim.engine.estimation.row_blocks import RowBlock, RowValues
 from ecsim.engine.estimation.virtual_measurements import tie_deviations
 from ecsim.engine.estimation.weights import FLOW_KEYS, Measured
 from ecsim.engine.mna.kernels import Block, Kernel
@@ -33,9 +34,10 @@ class Prior:
             ties = network.live & weak[network.ends].any(axis=1) & (network.ends >= 0).all(axis=1)
             self._buses, self.terminals = np.flatnonzero(weak), network.buses + np.flatnonzero(ties)
             self._stated = tie_deviations(network, np.flatnonzero(ties), _DROP)
-        self.blocks = [Block(Kernel(pmu.vm), network.meter_probes(self._buses))]
-        self.blocks += [Block(Kernel(part), network.meter_probes(self.terminals)) for part in (pmu.ir, pmu.ii)]
-        self.units = np.repeat([1.0, network.typical_strength], [len(self._buses), 2 * len(self.terminals)])
+        parts = [Block(Kernel(pmu.vm), network.meter_probes(self._buses))]
+        parts += [Block(Kernel(part), network.meter_probes(self.terminals)) for part in (pmu.ir, pmu.ii)]
+        units = np.repeat([1.0, network.typical_strength], [len(self._buses), 2 * len(self.terminals)])
+        self.block = RowBlock(parts, units)
 
     def currents(self, measured: Measured) -> Floats:
         """The deviation from zero of the current at each of its `terminals`."""
@@ -46,8 +48,8 @@ class Prior:
             currents = np.nan_to_num(currents, nan=usual)
         return currents
 
-    def load(self, measured: Measured, width: float) -> tuple[Floats, Floats]:
+    def load(self, measured: Measured, width: float) -> RowValues:
         """Its rows' targets and deviations."""
         currents = self.currents(measured)
         target = np.repeat([self.pairing.usual_vm(measured.value), 0.0], [len(self._buses), 2 * len(currents)])
-        return target, width * np.concatenate([np.full(len(self._buses), _VM), currents, currents])
+        return RowValues(target, width * np.concatenate([np.full(len(self._buses), _VM), currents, currents]))

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.reading_rows import ReadingRows
+from ecsim.engine.estimation.row_blocks import RowStack
 from ecsim.engine.estimation.virtual_measurements import VirtualMeasurements
 from ecsim.engine.estimation.weights import Measured, in_radians
 from ecsim.engine.mna.equations import Equations
@@ -53,7 +54,7 @@ class NullSpace:
         values, leads = read_meters(pairing.readings, pairing.terminal, *phasors, pairing.totals)
         ones, faint = np.ones(len(values)), np.full(len(values), _MOVES * network.typical_strength)
         rows.load(Measured(values, *in_radians(pairing.readings, values, 1.0, leads), ones, faint)).residuals(state)
-        return unit_rows(rows.equations.jacobian() @ self._units)
+        return unit_rows(rows.stack.equations.jacobian() @ self._units)
 
     def _powers(self, terminals: Ints) -> Sparse:
         probes = self._network.meter_probes(terminals)
@@ -83,11 +84,11 @@ def _generic_state(network: Network, pairing: Pairing, random: np.random.Generat
     state = network.flat_state(np.where(network.neutral, spread - 1, network.level * spread))
     currents, phasors = slice(2 * n, network.first_parameter), slice(0, network.first_parameter)
     state[currents] = variety * network.units[currents] * random.standard_normal(network.first_parameter - 2 * n)
-    rest = VirtualMeasurements(network, 0, none, pairing.metered)
-    laws = Equations(network, rest.blocks)
-    laws.evaluate(state, rest.data)
+    virtual = VirtualMeasurements(network, none, pairing.metered)
+    laws = RowStack(network, virtual.blocks).problem(virtual.values)
+    laws.residuals(state)
     units = network.units[phasors]
-    linear = unit_rows(laws.jacobian()[rest.sd == 0][:, phasors] @ sparse.diags_array(units))
+    linear = unit_rows(laws.equations.jacobian()[laws.exact][:, phasors] @ sparse.diags_array(units))
     lawful = state.copy()
     lawful[phasors] = Projector(linear, _NULL)((state[phasors] / units)[:, None])[:, 0] * units
     # Nothing in such an island can hold up a voltage.

@@ -8,9 +8,9 @@ import numpy as np
 
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.prior import Prior
+from ecsim.engine.estimation.row_blocks import RowBlock, RowStack, RowValues
 from ecsim.engine.estimation.virtual_measurements import CURRENT_ALONG, VirtualMeasurements, across, along
 from ecsim.engine.estimation.weights import FLOW_KEYS, Measured
-from ecsim.engine.mna.equations import Equations
 from ecsim.engine.mna.kernels import Block, Kernel
 from ecsim.engine.mna.meters import summed
 from ecsim.engine.solvers.gain import scale_rows
@@ -20,7 +20,7 @@ from ecsim.models.arrays import Floats, Ints, Mask, Sparse
 from ecsim.models.phases.devices import SUMMED
 from ecsim.netlist.readings import QUANTITIES
 
-_DIRECT = ("im", "vm", "vr", "vi", "ir", "ii", "p", "q", "g", "b")  # im comes first: see `magnitudes`
+_DIRECT = ("im", "vm", "vr", "vi", "ir", "ii", "p", "q", "g", "b")  # im comes first: see `_curvature`
 _FAINT = 100.0  # a current below so many times its resolution has no angle
 
 
@@ -28,8 +28,9 @@ class ReadingRows:
     """A current's magnitude and angle become its components along and across the reading, which are linear in the
     current and smooth at zero. Either one alone is used as it is.
 
-    `reading` gives the reading behind each of the first rows, and `virtual` holds the next. Then come the even
-    splits and the forecasts. The last are a prior for the `weak` buses.
+    The blocks of its `stack` are `readings`, those of the virtual measurements, `even_splits`, `forecasts`, and a
+    `prior` for the `weak` buses. `reading` gives the reading behind each row of the first, whose rows are
+    `of_readings`; `reading_of` gives it for any row, or -1.
     """
 
     def __init__(self, pairing: Pairing, chosen: Mask, weak: Mask | None = None) -> None:
@@ -55,25 +56,64 @@ class ReadingRows:
         members += [(kernel, np.concatenate(parts)) for kernel, *parts in self._framed]
         self.reading: Ints = np.concatenate([found for _, found in members] + [self._totals])
         self._direct = self.reading[: sum(len(index[key]) for key in _DIRECT)]
-        self._magnitudes = slice(0, len(index["im"]))
-        self.virtual = VirtualMeasurements(network, len(self.reading), pairing.references, pairing.metered)
-        blocks = [Block(kernel, network.meter_probes(pairing.terminal[found])) for kernel, found in members]
-        blocks += [summed(network, part, totals.terminals[rows]) for part, rows in zip(SUMMED.values(), sums)]
+        self._magnitudes = len(index["im"])
+        parts = [Block(kernel, network.meter_probes(pairing.terminal[found])) for kernel, found in members]
+        parts += [summed(network, part, totals.terminals[rows]) for part, rows in zip(SUMMED.values(), sums)]
         self._weights = [tuple(totals.weights[rows].T.copy()) for rows in sums]
-        self._forecast = pairing.forecasts.given
-        assumed = [summed(network, part, splits.legs[splits.total]) for part in (rtu.p, rtu.q)]
-        for part, buses in zip((rtu.p, rtu.q), self._forecast):
-            assumed.append(Block(Kernel(part), network.meter_probes(np.flatnonzero(buses))))
-        self._prior = None if weak is None else Prior(pairing, weak)
-        prior = self._prior.blocks if self._prior else []
-        self.equations = Equations(network, blocks + self.virtual.blocks + assumed + prior)
         flows = readings.of(*FLOW_KEYS) | (readings.of("phi", "pf", "ia") & (partner >= 0))
-        own = np.where(flows[self.reading], network.typical_strength, 1.0)
-        loose = np.full(sum(map(len, assumed)), network.typical_strength)
-        self._units = np.concatenate([own, self.virtual.units, loose, self._prior.units if self._prior else []])
+        blocks = {"readings": RowBlock(parts, np.where(flows[self.reading], network.typical_strength, 1.0))}
+
+        self._virtual = VirtualMeasurements(network, pairing.references, pairing.metered)
+        self.zero = self._virtual.zero
+        blocks |= self._virtual.blocks
+        contrasts = [summed(network, part, splits.legs[splits.total]) for part in (rtu.p, rtu.q)]
+        blocks["even_splits"] = RowBlock(contrasts, network.typical_strength)
+        self._forecast = pairing.forecasts.given
+        forecasts = [
+            Block(Kernel(part), network.meter_probes(np.flatnonzero(buses)))
+            for part, buses in zip((rtu.p, rtu.q), self._forecast)
+        ]
+        blocks["forecasts"] = RowBlock(forecasts, network.typical_strength)
+        self._prior = None if weak is None else Prior(pairing, weak)
+        if self._prior:
+            blocks["prior"] = self._prior.block
+
+        self.stack = RowStack(network, blocks)
+        self.of_readings = self.stack.place["readings"]
+        self.reading_of: Ints = np.full(self.stack.size, -1)
+        self.reading_of[self.of_readings] = self.reading
+
+    def readings_among(self, rows: Ints) -> Ints:
+        """The readings behind these rows."""
+        found = self.reading_of[rows]
+        return found[found >= 0]
+
+    def zero_buses_among(self, rows: Ints) -> Ints:
+        """The buses whose zero injections are among these rows."""
+        chosen = np.isin(np.arange(self.stack.size), rows)[self.stack.place["zero_injections"]]
+        return self.zero[chosen.reshape(2, -1).any(axis=0)]
+
+    def parameters_among(self, rows: Ints) -> Mask:
+        """Marks the parameters whose stated values are among these rows."""
+        return np.isin(np.arange(self.stack.size), rows)[self.stack.place["parameters"]]
 
     def load(self, measured: Measured, prior_width: float = 1.0) -> Problem:
-        value, sd, partner, network = measured.value, measured.sd, self.pairing.partner, self.pairing.network
+        """The problem of one snapshot."""
+        splits, forecasts = self.pairing.splits, self.pairing.forecasts
+        uneven = np.tile(splits.deviations(measured.value, np.maximum(measured.sd, measured.floor))[splits.total], 2)
+        values = {
+            "readings": self._reading_values(measured),
+            "even_splits": RowValues(np.zeros(len(uneven)), uneven, [tuple(splits.weights.T.copy())] * 2),
+            "forecasts": RowValues(forecasts.power[self._forecast], forecasts.sd[self._forecast]),
+            **self._virtual.values,
+        }
+        if self._prior:
+            values["prior"] = self._prior.load(measured, prior_width)
+        magnitudes = values["readings"].target[: self._magnitudes]
+        return self.stack.problem(values, partial(self._curvature, magnitudes) if self._magnitudes else None)
+
+    def _reading_values(self, measured: Measured) -> RowValues:
+        value, sd, partner = measured.value, measured.sd, self.pairing.partner
         targets, sds = [value[self._direct]], [sd[self._direct]]
         data: list[tuple[Floats, ...]] = [()] * len(_DIRECT)
         for kernel, magnitudes, angles, lone in self._framed:
@@ -85,24 +125,15 @@ class ReadingRows:
                 across(value[partner[angles]], sd[partner[angles]], sd[angles], measured.floor[partner[angles]]),
                 sd[lone],
             ]
-        splits, forecasts = self.pairing.splits, self.pairing.forecasts
-        uneven = np.tile(splits.deviations(value, np.maximum(sd, measured.floor))[splits.total], 2)
-        targets += [value[self._totals], self.virtual.target, 0 * uneven, forecasts.power[self._forecast]]
-        sds += [sd[self._totals], self.virtual.sd, uneven, forecasts.sd[self._forecast]]
-        data += [*self._weights, *self.virtual.data, *[()] * (len(self.virtual.blocks) - len(self.virtual.data))]
-        data += [tuple(splits.weights.T.copy())] * 2
-        if self._prior:
-            prior = self._prior.load(measured, prior_width)
-            targets, sds = [*targets, prior[0]], [*sds, prior[1]]
-        target = np.concatenate(targets)
-        curvature = partial(self._curvature, target) if self._magnitudes.stop else None
-        return Problem(network, self.equations, data, target, np.concatenate(sds), self._units, curvature)
+        targets.append(value[self._totals])
+        sds.append(sd[self._totals])
+        return RowValues(np.concatenate(targets), np.concatenate(sds), data + self._weights)
 
-    def _curvature(self, target: Floats, weights: Floats, residuals: Floats) -> Sparse:
-        """|I| bends sharply when the current is small. These rows, at right angles to the current, are the term
-        of the Hessian that Gauss-Newton leaves out; without it the current's direction swings to and fro."""
-        rows = self._magnitudes
-        derivatives = self.equations.probe_jacobian.tocsr()[rows]
+    def _curvature(self, magnitudes: Floats, weights: Floats, residuals: Floats) -> Sparse:
+        """The term of the Hessian that Gauss-Newton leaves out for lone current magnitudes, as rows at right angles to
+        the current. |I| bends sharply when it is small, and without these its direction swings to and fro."""
+        rows = slice(self.of_readings.start, self.of_readings.start + self._magnitudes)
+        derivatives = self.stack.equations.probe_jacobian.tocsr()[rows]
         derivatives.data = (derivatives.data.reshape(-1, 2)[:, ::-1] * [-1, 1]).ravel()
-        share = np.clip(residuals[rows] / (residuals[rows] + target[rows] + 1e-300), 0.0, 1.0)
+        share = np.clip(residuals[rows] / (residuals[rows] + magnitudes + 1e-300), 0.0, 1.0)
         return scale_rows(derivatives @ self.pairing.network.probes, np.sqrt(weights[rows] * share))

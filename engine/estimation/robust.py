@@ -31,14 +31,16 @@ def huber(fitter: Fitter, structure: Structure, measured: Measured, limit: float
     """
     rows, relative = structure.rows, fitter.network.circuit.readings.relative
     measured = measured.at_least(relative * fitter.weighting.nearby(measured))
-    problem, count = rows.load(measured), len(rows.reading)
-    state, root, previous = _start(fitter, structure, measured), np.sqrt(problem.weights[:count]), np.zeros(count)
+    problem = rows.load(measured)
+    state = _start(fitter, structure, measured)
+    root = np.sqrt(problem.weights[rows.of_readings])
+    previous = np.zeros(len(root))
     for _ in range(_PASSES):
-        errors = np.abs(problem.residuals(state)[:count]) * root
+        errors = np.abs(problem.residuals(state)[rows.of_readings]) * root
         if np.allclose(previous, errors, rtol=0.02, atol=0.1):
             break
         previous, sd = errors, problem.sd.copy()
-        sd[:count] *= np.sqrt(np.maximum(errors / _KNEE, 1.0))
+        sd[rows.of_readings] *= np.sqrt(np.maximum(errors / _KNEE, 1.0))
         state = fitter.solver(replace(problem, sd=sd), structure).solve(state, _STEPS).state
     outliers = np.zeros(len(relative), bool)
     outliers[rows.reading] = errors > limit

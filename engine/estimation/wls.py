@@ -20,8 +20,8 @@ class WeightedLeastSquares(Method):
         estimate, notes = self._by_ipopt(snapshot) if self.options.solver == "ipopt" else (snapshot.weighted, ())
         rows, readings, measured = estimate.structure.rows, self.circuit.readings, snapshot.measured
         if len(conflicts := estimate.fit.conflicts):
-            named = [readings.names[k] for k in rows.reading[conflicts[conflicts < len(rows.reading)]]]
-            zero = [self.circuit.buses.names[k] for k in rows.virtual.zero_buses(conflicts)]
+            named = [readings.names[k] for k in rows.readings_among(conflicts)]
+            zero = [self.circuit.buses.names[k] for k in rows.zero_buses_among(conflicts)]
             notes += (Note("conflict", named, (zero,)),)
         if estimate.regularised:
             notes += (Note("regularised"),)

@@ -71,12 +71,12 @@ class BadDataIdentification:
     def _distorted(self, bad_data: BadData) -> bool:
         """Whether a reading is wild, and leaving that one out does not settle it. Huber's estimate is slower, and one
         reading that is far more exact than the rest can drag it along too."""
-        first, reading = bad_data.cleaned, bad_data.cleaned.structure.rows.reading
+        first = bad_data.cleaned
         squares = self.fitter.sensitivity(first).normalized ** 2
         scores = self._scores(first, squares, np.arange(len(squares)))
-        if not (scores.max(initial=0.0) > WILD**2 and np.argmax(scores) < len(reading)):
+        if not scores.max(initial=0.0) > WILD**2 or (worst := first.structure.rows.reading_of[np.argmax(scores)]) < 0:
             return False
-        self._refit(bad_data, np.arange(len(self.present)) == reading[np.argmax(scores)], None)
+        self._refit(bad_data, np.arange(len(self.present)) == worst, None)
         return not passes_residual_test(self.fitter, bad_data.cleaned, self.threshold)
 
     def _refit(self, bad_data: BadData, removed: Mask, near: Floats | None) -> None:
@@ -94,16 +94,16 @@ class BadDataIdentification:
     def _scores(self, estimate: WeightedFit, squares: Floats, rows: Ints) -> Floats:
         """Squared normalised residuals, of the rows that can be wrong. In a close call, a meter is likelier to be
         wrong than a zero injection or a stated parameter, and one that reads exactly zero is likelier still."""
-        reading, rest = estimate.structure.rows.reading, estimate.structure.rows.virtual
+        reading = estimate.structure.rows.reading_of[rows]
         squares = np.nan_to_num(squares)
-        of_model = (rows >= rest.parameters.start) & (rows < rest.zero_rows.stop)
-        of_reading = (rows < len(reading)) & (estimate.problem.sd[rows] > 0)
-        stuck = np.append(self._stuck[reading], False)[rows.clip(max=len(reading))] & (squares > self.threshold**2)
+        of_model = estimate.structure.rows.stack.mask("parameters", "zero_injections")[rows]
+        of_reading = (reading >= 0) & (estimate.problem.sd[rows] > 0)
+        stuck = np.append(self._stuck, False)[reading] & (squares > self.threshold**2)
         return np.select([of_reading, of_model], [squares + _STUCK_ODDS * stuck, 0.98 * squares - _MODEL_PENALTY], 0.0)
 
     def _identify(self, bad_data: BadData, sensitivity: Sensitivity) -> Mask:
         """Takes the worst row, works out the others' residuals without it, and repeats."""
-        reading, size = bad_data.cleaned.structure.rows.reading, len(sensitivity.residuals)
+        reading, size = bad_data.cleaned.structure.rows.reading_of, len(sensitivity.residuals)
         scores = self._scores(bad_data.cleaned, sensitivity.normalized**2, np.arange(size))
         candidates = np.flatnonzero(scores > self.threshold**2)
         candidates = candidates[np.argsort(-scores[candidates])[:_CANDIDATES]]
@@ -122,7 +122,7 @@ class BadDataIdentification:
             if scores[worst := int(np.argmax(scores))] < self.threshold**2:
                 break
             share = coupling[worst] / coupling[worst, worst]
-            if candidates[worst] < len(reading):
+            if reading[candidates[worst]] >= 0:
                 named[reading[candidates[worst]]] = True
             else:  # it stays in the fit, so the readings that it strains cannot be judged
                 bad_data.doubted.append(int(candidates[worst]))
@@ -144,20 +144,24 @@ class BadDataIdentification:
             return sound
         cleaned = bad_data.cleaned
         rows = ReadingRows(cleaned.structure.pairing, bad_data.removed)
-        problem, count = rows.load(self.measured), len(rows.reading)
-        misses = problem.residuals(cleaned.fit.state)[:count] / problem.sd[:count]
-        derivatives = rows.equations.jacobian()[:count].multiply(1 / problem.sd[:count, None]).tocsr()
+        problem, own = rows.load(self.measured), rows.of_readings
+        misses = problem.residuals(cleaned.fit.state)[own] / problem.sd[own]
+        derivatives = problem.equations.jacobian()[own].multiply(1 / problem.sd[own, None]).tocsr()
         spread = 1 + sensitivity.variances(derivatives).clip(min=0.0)
         scores = np.abs(misses) / np.sqrt(spread)
         bad_data.scores = dict(zip(rows.reading.tolist(), scores.tolist()))
-        bad_data.spreads = dict(zip(rows.reading.tolist(), (spread * problem.sd[:count] ** 2).tolist()))
+        bad_data.spreads = dict(zip(rows.reading.tolist(), (spread * problem.sd[own] ** 2).tolist()))
         sound[rows.reading] = (scores < self.threshold) & may_clear[rows.reading]
         if sound.any() or not thorough:
             return sound
         kept = cleaned.structure.rows.reading
         for row, suspect in enumerate(rows.reading.tolist()):
             alternatives, margins = _alternatives(
-                sensitivity, derivatives[[row]].toarray()[0], misses[row], spread[row], len(kept)
+                sensitivity,
+                derivatives[[row]].toarray()[0],
+                misses[row],
+                spread[row],
+                cleaned.structure.rows.of_readings,
             )
             alternatives, margins = kept[alternatives], self._with_odds(suspect, kept[alternatives], margins)
             alternatives, margins = alternatives[margins < _ALTERNATIVE], margins[margins < _ALTERNATIVE]
@@ -217,17 +221,17 @@ class BadDataIdentification:
 
 
 def _alternatives(
-    sensitivity: Sensitivity, derivative: Floats, miss: float, spread: float, count: int
+    sensitivity: Sensitivity, derivative: Floats, miss: float, spread: float, kept: slice
 ) -> tuple[Ints, Floats]:
     """The kept readings whose normalised residuals would come near a removed one's if it were put back: by how much
     each fits worse, and the odds against it from the size of the error that it would need."""
     gain = sensitivity.gain
-    link = (gain.rows @ gain.solve(-derivative, np.zeros(len(gain.exact)))[0])[:count]
+    link = (gain.rows @ gain.solve(-derivative, np.zeros(len(gain.exact)))[0])[kept]
     added = link * link / spread
-    redundancy = sensitivity.redundancy[:count]
-    squares = (sensitivity.residuals[:count] - link * miss / spread) ** 2 / (redundancy + added + 1e-300)
+    redundancy = sensitivity.redundancy[kept]
+    squares = (sensitivity.residuals[kept] - link * miss / spread) ** 2 / (redundancy + added + 1e-300)
     worse = np.where(redundancy > 0, miss * miss / spread - squares, 0.0)  # a critical one fits just as well
     # Smaller errors are more common. With a 1/e² tail, the odds go as the inverse of the error that is needed.
     odds = -np.log((redundancy + added) * spread + 1e-300)
-    alternatives = np.flatnonzero((added > redundancy) & (sensitivity.problem.sd[:count] > 0))
+    alternatives = np.flatnonzero((added > redundancy) & (sensitivity.problem.sd[kept] > 0))
     return alternatives, np.array([worse[alternatives], odds[alternatives]])

@@ -46,8 +46,10 @@ class PersistentBadData:
         if not self._own or self._own.network is not fitter.network:
             self._own = Fitter(fitter.network, fitter.options)
         cleaned = self._own.fit(measured, present & ~earlier.removed)
-        misses = np.abs(problem.residuals(cleaned.fit.state)[: len(bad)])
-        spreads = np.maximum([earlier.spreads.get(reading, np.inf) for reading in bad], problem.sd[: len(bad)] ** 2)
+        misses = np.abs(problem.residuals(cleaned.fit.state)[rows.of_readings])
+        spreads = np.maximum(
+            [earlier.spreads.get(reading, np.inf) for reading in bad], problem.sd[rows.of_readings] ** 2
+        )
         scores = misses / np.sqrt(spreads)
         spare = max(1, len(cleaned.problem.sd) - int(np.sum(~cleaned.structure.observable.free)))
         if np.any(scores < _PLAIN * threshold) or not cleaned.fit.objective < chdtri(spare, fitter.options.alpha**2):

@@ -30,25 +30,27 @@ class Candidate:
 
 
 class LinearisedFit:
-    """`residuals` are in deviations, and `squares` are the squared normalised residuals of the rows that a bad meter
-    could be behind, which come first. It holds until the fitter's next fit."""
+    """A fit's residuals in deviations, and their response to trial errors. It holds until the fitter's next fit.
+
+    By row: the `reading` and the `meter` behind it, or -1; and `squares`, the squared normalised residual if a bad
+    meter could be behind it, and else zero.
+    """
 
     def __init__(self, fitter: Fitter, estimate: WeightedFit, threshold: float) -> None:
         self.estimate, self.threshold, self.network = estimate, threshold, fitter.network
         self.sensitivity = sensitivity = fitter.sensitivity(estimate)
         self.gain, self.residuals, self.root = fitter.gain, sensitivity.residuals, np.sqrt(fitter.gain.weights)
         self.objective = float(np.sum(self.residuals**2))
-        self.reading = estimate.structure.rows.reading
-        count = len(self.reading)
-        self.redundancy = np.where(estimate.problem.sd[:count] > 0, sensitivity.redundancy[:count], 0.0)
+        self.reading = estimate.structure.rows.reading_of
+        self.redundancy = np.where((self.reading >= 0) & (estimate.problem.sd > 0), sensitivity.redundancy, 0.0)
+        self.meter = np.append(self.network.circuit.readings.order, -1)[self.reading]
         self.squares = self.normalised(self.residuals)
         self._columns: dict[int, Floats] = {}
         self._couplings: dict[int, Floats] = {}
 
     def normalised(self, residuals: Floats) -> Floats:
-        """Squared."""
-        squares = residuals[: len(self.reading)] ** 2
-        return np.divide(squares, self.redundancy, out=np.zeros(len(squares)), where=self.redundancy > 0)
+        """The squared normalised residuals that these would be."""
+        return np.divide(residuals**2, self.redundancy, out=np.zeros(len(residuals)), where=self.redundancy > 0)
 
     @cached_property
     def state(self) -> Floats:
@@ -90,7 +92,7 @@ class LinearisedFit:
         price of so many bad meters, and their readings."""
         rows = np.sort(rows[self.redundancy[rows] > 0])
         left, own = residuals[rows], self.redundancy[rows]
-        variances, meter = own.copy(), self.network.circuit.readings.order[self.reading[rows]]
+        variances, meter = own.copy(), self.meter[rows]
         first, further = (BadMeter((0,) * count).penalty(self.threshold) for count in (1, 2))
         penalties, drop, penalty, blamed = np.full(len(rows), first), 0.0, 0.0, []
         taken: list[Floats] = []

@@ -52,7 +52,7 @@ class _Wiring:
         self.voltage, self.current = self.network.voltages(self.linear.state), self.network.currents(self.linear.state)
         self.node = {(bus, wire): k for k, (bus, wire) in enumerate(zip(phasing.bus.tolist(), phasing.wire))}
         self.meters_at, self.loads_at = _single_phase(phasing.circuit, "RP"), _single_phase(phasing.circuit, "DG")
-        self.row_order = self.network.circuit.readings.order[self.linear.reading]
+        self.row_order = self.linear.meter
 
     def _wires(self, bus: int) -> list[str]:
         return [wire for wire in PHASES if (bus, wire) in self.node]

@@ -46,13 +46,14 @@ class MultiplierScreening:
         self.linear, self.network = linear, linear.network
         network, estimate = linear.network, linear.estimate
         rows, self.count = estimate.structure.rows, len(network.live)
-        self.zero = rows.virtual.zero
+        self.zero = rows.zero
         self.direct = self._currents()
         estimate.problem.residuals(estimate.fit.state)  # sets the Jacobian
-        self.probe_jacobian = rows.equations.probe_jacobian.tocsr()
-        self._laws = range(rows.virtual.zero_rows.stop, len(rows.reading) + len(rows.virtual.target))
-        outside = ~np.isin(np.arange(len(linear.root)), self._laws)
-        errors = scale_rows(self.probe_jacobian, outside) @ self.direct + self._voltages()
+        self.probe_jacobian = rows.stack.equations.probe_jacobian.tocsr()
+        outside = ~rows.stack.mask("current_laws", "voltage_laws")
+        errors = scale_rows(self.probe_jacobian, outside) @ self.direct + self._voltages(
+            rows.stack.mask("voltage_laws")
+        )
         self.errors = scale_rows(errors.tocsr(), linear.root).tocsc()
 
     def _currents(self) -> Sparse:
@@ -72,12 +73,12 @@ class MultiplierScreening:
         direct.resize(len(network.offset), direct.shape[1])
         return direct
 
-    def _voltages(self) -> Sparse:
-        """The voltage laws are the last of the circuit's rows: by card, the real parts and then the imaginary ones."""
+    def _voltages(self, voltage_laws: Mask) -> Sparse:
+        """What a voltage along each explicit branch adds to its law, whose rows go by card, real parts first."""
         explicit, size = self.network.explicit, len(self.linear.root)
         groups = [rows[explicit[rows]] for rows in self.network.circuit.branches.rows.values()]
         columns = np.concatenate([np.zeros(0, int), *(4 * rows + part for rows in groups for part in (0, 1))])
-        rows = np.arange(self._laws.stop - len(columns), self._laws.stop)
+        rows = np.flatnonzero(voltage_laws)
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, self.direct.shape[1]))
 
     def likeliest(self) -> Ints:

@@ -225,7 +225,7 @@ def _may_match(
 
 def _worst_meters(linear: LinearisedFit) -> list[Candidate]:
     """The worst one, and if its error is wild, those that cannot be told from it."""
-    order, squares = linear.network.circuit.readings.order[linear.reading], linear.squares
+    order, squares = linear.meter, linear.squares
     found: dict[int, Candidate] = {}
     for row in largest(squares, _TIED_METERS).tolist():
         if order[row] not in found and (not found or squares[row] > max(WILD**2, 0.98 * squares.max())):

@@ -9,6 +9,7 @@ import pytest
 from support import ROOT, grid, worst
 
 import ecsim
+from ecsim.engine.estimation.row_blocks import RowStack
 from ecsim.engine.estimator import StateEstimator
 from ecsim.engine.mna.meters import Totals, read_meters, terminals
 from ecsim.engine.simulation.noise import true_readings, with_values
@@ -299,3 +300,18 @@ FEEDER += "".join(f"R{wire} h branch=Ln1 ph={wire} vm=1+-0.1% p=1 q=1\n" for wir
 )
 def test_three_phases(pattern, replacement, error, words):
     assert_mends(stated(re.sub(pattern, replacement, FEEDER), FEEDER), [error], words)
+
+
+@pytest.mark.parametrize("name", ["really_open", "missing_load", "wrong_base", "volts_for_kv"])
+def test_no_finding_depends_on_the_order_of_the_row_blocks(name, monkeypatch):
+    def findings():
+        result = ecsim.estimate(fault(name), "wls", model_errors="fix", baddata="remove")
+        blind = ecsim.estimate(fault(name), "wls", model_errors="off")
+        return (named(result), blind.suspects, blind.summary["notes"]), result.voltage, result.vm_sd
+
+    usual, stack = findings(), RowStack.__init__
+    monkeypatch.setattr(RowStack, "__init__", lambda *given: stack(*given[:2], dict(reversed(given[2].items()))))
+    said, voltage, vm_sd = findings()
+    assert said == usual[0]
+    assert voltage == pytest.approx(usual[1], abs=1e-7)
+    assert vm_sd == pytest.approx(usual[2], rel=1e-3)
