@@ -4,13 +4,17 @@ PYTHON ?= python3
 # Libraries are compiled on first import, not on install. Without the cache, each test's process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint lowest bench clean
+.PHONY: demo test survey lint lowest bench clean
 
 demo: .venv/demo/installed
 	.venv/demo/bin/ecsim run ieee14
 
 test: lint
 	OPENBLAS_NUM_THREADS=1 .venv/dev/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# The property tests at full size, and the statistical surveys.
+survey: .venv/dev/installed
+	SURVEY=1 OPENBLAS_NUM_THREADS=1 .venv/dev/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "hypothesis or survey"
 
 # mypy does not follow setuptools' package-dir, so it gets a tree of links in the installed layout.
 lint: .venv/dev/installed

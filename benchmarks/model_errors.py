@@ -1,29 +1,23 @@
 """How often a wrong status is named, how often a right model is called wrong, and what looking costs.
 
-It is the last part of trust.py, and runs alone too: python benchmarks/model_errors.py
+python benchmarks/model_errors.py
 """
 
 import time
-from dataclasses import replace
-from functools import cache
 
 import numpy as np
 from harness import QUICK, banner, heading, row
+from truth import at_state, metered, power_flow
 
 import ecsim
 from ecsim.engine.mna.network import components
-from ecsim.engine.simulation.noise import draw, true_readings, with_values
+from ecsim.engine.simulation.noise import draw, with_values
 from ecsim.netlist.switching import switched
 
 MIXES = {"half of the flows": "scada", "paper's mix": "paper"}
 REVEALED = 50.0  # a wrong status raises the objective by this much, or the readings cannot be said to reveal it
 GROSS = 20  # deviations
 KINDS = {"one": (1, 0), "two": (2, 0), "one, beside a bad meter": (1, 1)}
-
-
-@cache
-def metered(case, measure):
-    return ecsim.convert(case, measure, noise="none")
 
 
 def opened(circuit, branches):
@@ -47,10 +41,10 @@ def scenario(case, measure, wrong, bad, seed):
     circuit, random = metered(case, measure), np.random.default_rng([seed, wrong, bad])
     while True:
         branches, is_open = pick_branches(circuit, wrong, random), random.random(wrong) < 0.5
-        flow = ecsim.power_flow(opened(circuit, branches[is_open])).solution
-        if flow.status == "solved":
+        if flow := power_flow(opened(circuit, branches[is_open])):
             break
-    circuit, true = true_readings(circuit, flow.voltage, flow.network.currents(flow.state))
+    circuit = at_state(circuit, *flow)
+    true = circuit.readings.values
     readings, values = circuit.readings, draw(circuit, true, "gaussian", random)
     if measure == "scada":
         values[np.append(random.random(len(circuit.branches)) < 0.5, False)[readings.branch]] = np.nan
@@ -61,8 +55,7 @@ def scenario(case, measure, wrong, bad, seed):
     shift[random.choice(np.flatnonzero(eligible), bad, replace=False)] = GROSS * random.choice([-1, 1], bad)
     shift *= np.maximum(readings.deviations(true), circuit.options.sd_floor)
     values = np.where(readings.admits(values + shift), values + shift, values - shift)
-    truth = {"true_vm": np.abs(flow.voltage), "true_va": np.degrees(np.angle(flow.voltage))}
-    circuit = replace(with_values(circuit, values), buses=replace(circuit.buses, **truth))
+    circuit = with_values(circuit, values)
     return opened(circuit, branches[is_open]), opened(circuit, branches[~is_open]), branches
 
 

@@ -8,13 +8,15 @@ from time import perf_counter
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecsim.engine.diagnosis.model_errors.identification import Memory, Mended, ModelErrorIdentification
+from ecsim.engine.diagnosis.diagnosis import SnapshotDiagnosis
+from ecsim.engine.diagnosis.model_errors.hypothesis import MendedModels
 from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
 from ecsim.engine.estimation.ecf import EquivalentCircuit
 from ecsim.engine.estimation.fitting import Fitter
 from ecsim.engine.estimation.linear import Linear
 from ecsim.engine.estimation.method import Method
 from ecsim.engine.estimation.robust import Robust
+from ecsim.engine.estimation.warm_start import WarmStart
 from ecsim.engine.estimation.wls import WeightedLeastSquares
 from ecsim.engine.mna.network import Network
 from ecsim.engine.mna.parameters import uncertain_parameters
@@ -26,14 +28,12 @@ from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
 from ecsim.netlist.readings import QUANTITIES
 
-# Once so large a block has been freed, glibc keeps smaller ones for reuse instead of mapping each array's pages anew,
-# which takes a sixth of an estimate's time.
-np.empty(30 * 2**20, np.uint8)
-
 METHODS = {method.name: method for method in (EquivalentCircuit, WeightedLeastSquares, Linear, Robust)}
 
 
 class StateEstimator:
+    """Estimates snapshots of one topology. What it keeps between them changes the time, never the answer."""
+
     def __init__(self, circuit: Circuit, options: Options) -> None:
         started = perf_counter()
         self.circuit, self.options = circuit, options
@@ -43,8 +43,9 @@ class StateEstimator:
         self.network = Network(circuit, uncertain_parameters(circuit))
         self.circuit = self.network.circuit
         self.fitter = Fitter(self.network, options)
-        self._methods = self._mended = _Methods(self.fitter)
-        self._memory = Memory()
+        self._methods = _Methods(self.fitter)
+        self._warm_start = WarmStart(self.fitter)
+        self._models = MendedModels(self.fitter)
         if options.method == "linear":
             self.check_method()
         self._stamping = perf_counter() - started
@@ -60,32 +61,28 @@ class StateEstimator:
         return method == "ecf" or (method == "auto" and not self._methods.ecf.coverage(self.fitter.usable).obstacle)
 
     def forget(self) -> None:
-        """Makes the next estimate independent of the earlier ones, to the last bit."""
-        self.fitter.forget()
-        self._memory, self._mended = Memory(), self._methods
+        """Makes the next estimate a cold one, which is independent of the earlier ones to the last bit."""
+        self._warm_start.forget()
 
-    def solve(self, values: ArrayLike) -> Solution:
-        """`values` has one entry per reading, NaN where it is missing. With `model_errors=fix`, the solution is that
-        of the mended circuit."""
+    def solve(self, values: ArrayLike, diagnosed: bool = False) -> Solution:
+        """The estimate from one value per reading, NaN where it is missing. With `model_errors=fix`, it is that of the
+        mended circuit.
+
+        `diagnosed` says that its diagnosis will be read, so that even `linear` needs the weighted fit.
+        """
         started = perf_counter()
-        snapshot, methods = self._snapshot(self._checked(values)), self._methods
-        if snapshot.fitter is not self.fitter:
-            methods = self._mended = (
-                self._mended if self._mended.fitter is snapshot.fitter else _Methods(snapshot.fitter)
-            )
-        solution = methods.solve(snapshot)
+        analysis = ResidualAnalysis(self.fitter, self._checked(values))
+        if diagnosed or self.options.method != "linear":
+            analysis.start_from(self._warm_start)
+        diagnosis = SnapshotDiagnosis(analysis, None if self.options.model_errors == "off" else self._models)
+        if self.options.model_errors == "fix":
+            diagnosis = diagnosis.mended()
+        methods = self._methods if diagnosis.fitter is self.fitter else _Methods(diagnosis.fitter)
+        solution = methods.solve(diagnosis)
         stamping = solution.timings.get("stamp", 0.0)
         timings = {"stamp": self._stamping + stamping, "solve": perf_counter() - started - stamping}
         self._stamping = 0.0
         return replace(solution, timings=timings)
-
-    def _snapshot(self, values: Floats) -> ResidualAnalysis:
-        if self.options.model_errors == "off":
-            return ResidualAnalysis(self.fitter, values, self._memory.persistent)
-        identification = ModelErrorIdentification(self.fitter, values, self._memory)
-        return (
-            Mended(identification) if self.options.model_errors == "fix" and identification.errors else identification
-        )
 
     def _checked(self, given: ArrayLike) -> Floats:
         readings = self.circuit.readings
@@ -112,14 +109,14 @@ class _Methods:
         self.asked: Method = METHODS.get(self.options.method, WeightedLeastSquares)(fitter)
         self.ecf = EquivalentCircuit(fitter)
 
-    def solve(self, snapshot: ResidualAnalysis) -> Solution:
+    def solve(self, snapshot: SnapshotDiagnosis) -> Solution:
         return self._auto(snapshot) if self.options.method == "auto" else self._run(self.asked, snapshot)
 
-    def _run(self, method: Method, snapshot: ResidualAnalysis, reason: Note | None = None) -> Solution:
+    def _run(self, method: Method, snapshot: SnapshotDiagnosis, reason: Note | None = None) -> Solution:
         solution, limit = method.solve(snapshot), self.options.ecf_limit
         return replace(solution, reason=reason or Note("asked"), diagnosis=snapshot, exact=method.exact, limit=limit)
 
-    def _auto(self, snapshot: ResidualAnalysis) -> Solution:
+    def _auto(self, snapshot: SnapshotDiagnosis) -> Solution:
         """The paper's estimate where its circuit fits and the weighted estimate bears it out."""
         reason = self.ecf.coverage(snapshot.present).obstacle
         if not reason and snapshot.removed.any():

@@ -21,6 +21,7 @@ _WARNINGS = {
     "vague",
     "unexplained",
     "injection",
+    "parameter",
     "model_error",
     "flow_when_open",
     "low_solution",
@@ -42,7 +43,7 @@ class Note:
 
     @property
     def is_model_error(self) -> bool:
-        """Its figure is then a `ModelError`."""
+        """Whether its figures are the stated circuit and a `ModelError`."""
         return self.kind in ("model_error", "mended")
 
 

@@ -43,7 +43,7 @@ class Operation:
         solution, kv, mva = self.solution, self.circuit.buses.kv, self.circuit.base_mva
         voltage, at, phasing = solution.voltage, np.arange(len(kv)), self.circuit.phasing
         vm = np.abs(voltage)
-        shunt = mva * vm**2 * self.network.shunt.conj()
+        shunt = mva * vm**2 * self.network.shunt_admittances(self._state).conj()
         if phasing:  # a wire's injection counts the source and the legs between wires
             at = np.where(phasing.feed < 0, at, self._ends[1, phasing.feed])
             shunt += mva * voltage * (phasing.shunts @ voltage).conj()
@@ -105,10 +105,14 @@ class Operation:
         sd = self.solution.deviations.vm[rows] if len(rows) else np.zeros(0)
         return Violations(rows, vm[rows], sd, np.where(low, buses.vmin, buses.vmax)[rows])
 
+    @property
+    def _state(self) -> Floats:
+        state = self.solution.state
+        return np.full(self.network.size, np.nan) if state is None else state
+
     @cached_property
     def _current(self) -> Complexes:
-        state = self.solution.state
-        return self.network.currents(np.full(self.network.size, np.nan) if state is None else state)
+        return self.network.currents(self._state)
 
     @cached_property
     def _loss(self) -> Floats:

@@ -70,6 +70,7 @@ class Diagnosis(Protocol):
     def ambiguous(self) -> tuple[Mask, Mask]: ...
     def warnings(self) -> tuple[Note, ...]: ...
     def remedies(self) -> tuple[Note, ...]: ...
+    def may_be_vague(self, distance: float) -> bool: ...
     def weighted_voltage(self) -> Complexes: ...
     def deviations(self, solution: Solution) -> Deviations | None: ...
     def deviation_of(self, solution: Solution, function: Callable[..., Expr], terminals: Ints) -> Floats: ...
@@ -171,7 +172,7 @@ class Solution:
 
     @cached_property
     def suspects(self) -> Mask:
-        """The same as `findings.bad`, but quick for a clean snapshot that follows a similar one."""
+        """The readings that look wrong: `findings.bad`, without the cost of the rest."""
         return self.diagnosis.suspects() if self.diagnosis else np.zeros(len(self.circuit.readings), bool)
 
     @cached_property
@@ -212,8 +213,8 @@ class Solution:
         return self._ambiguity[0] | self._ambiguity[1]
 
     @cached_property
-    def warnings(self) -> tuple[Note, ...]:
-        """The notes that are cheap enough for every snapshot of a series."""
+    def remarks(self) -> tuple[Note, ...]:
+        """The notes that need no deviations."""
         names, (losses, second), (distance, bus) = self.circuit.buses.names, self._ambiguity, self.distance
         notes = about("through_losses", names, losses) + about("second_solution", names, second & ~losses)
         if self._assessed and self.known.any() and not distance <= self.limit:
@@ -221,9 +222,16 @@ class Solution:
         return (self.diagnosis.warnings() if self.diagnosis else ()) + notes + self.notes
 
     @cached_property
+    def warnings(self) -> tuple[Note, ...]:
+        """Those of `all_notes` that warn, without the cost of the deviations where no bus can be vague."""
+        in_doubt = self._assessed and self._assessed.may_be_vague(self.distance[0])
+        notes = (self.deviations.notes if in_doubt else ()) + self.remarks
+        return tuple(note for note in notes if note.warns)
+
+    @cached_property
     def all_notes(self) -> tuple[Note, ...]:
         remedies = self.diagnosis.remedies() if self.diagnosis and self.status == "partial" else ()
-        return remedies + self.deviations.notes + self.warnings
+        return remedies + self.deviations.notes + self.remarks
 
     @cached_property
     def indices(self) -> dict[str, float] | None:

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 from ecsim.version import VERSION
 
 if TYPE_CHECKING:
+    from ecsim.analyses import run
     from ecsim.api import Estimator, convert, estimate, load, parse, place, power_flow, write
     from ecsim.circuit import Circuit
     from ecsim.models.errors import EcsimError, InputError, SolveError
     from ecsim.reports.printable import Result, Results
-    from ecsim.studies.analyses import run
-    from ecsim.studies.live.estimation import stream
+    from ecsim.studies.live.results import stream
     from ecsim.studies.montecarlo import monte_carlo
     from ecsim.studies.series import run_series
 
@@ -43,10 +43,10 @@ _HOMES = {
     **dict.fromkeys(("EcsimError", "InputError", "SolveError"), "models.errors"),
     "Circuit": "circuit",
     **dict.fromkeys(("Result", "Results"), "reports.printable"),
-    "run": "studies.analyses",
+    "run": "analyses",
     "monte_carlo": "studies.montecarlo",
     "run_series": "studies.series",
-    "stream": "studies.live.estimation",
+    "stream": "studies.live.results",
 }
 
 

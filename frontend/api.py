@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecsim import circuit as public
-from ecsim.engine.estimator import StateEstimator
 from ecsim.engine.powerflow import newton
 from ecsim.engine.simulation.metering import Recipe, add_meters
 from ecsim.engine.solution import Solution
@@ -19,7 +17,7 @@ from ecsim.formats.tables import with_stated_readings
 from ecsim.formats.tables.tag_map import TagMap
 from ecsim.models.errors import InputError, Position, did_you_mean
 from ecsim.netlist import library
-from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.circuit import Circuit, options_for
 from ecsim.netlist.elaboration.reader import read_netlist
 from ecsim.netlist.options import Options
 from ecsim.netlist.syntax.source import Source, read_source, tidy
@@ -27,6 +25,9 @@ from ecsim.netlist.writer import write_netlist
 from ecsim.reports.findings import explained
 from ecsim.reports.phases import compared
 from ecsim.reports.printable import Result
+from ecsim.results.snapshot import Snapshot
+from ecsim.studies.session import Session
+from ecsim.studies.sources import SnapshotMaker
 
 if TYPE_CHECKING:
     from ecsim.engine.simulation.placement import Placement
@@ -83,34 +84,29 @@ def convert(
         return public.editable(add_meters(circuit, recipe) if recipe else circuit)
 
 
-def options_for(circuit: Circuit, kind: str, overrides: Mapping[str, object]) -> Options:
-    """`.options`, then the keys on the circuit's first analysis of this kind, then those overrides that are set."""
-    stated = next((analysis.settings for analysis in circuit.analyses if analysis.kind == kind), {})
-    return circuit.options.updated(stated).updated({k: value for k, value in overrides.items() if value is not None})
-
-
 class Estimator:
     """Estimates many snapshots of one circuit, analysing its structure once. Use it from one thread at a time."""
 
     def __init__(self, circuit: Circuit, method: str | None = None, **options: object) -> None:
         self.circuit = circuit
-        self._engine = StateEstimator(circuit, options_for(circuit, "se", {"method": method, **options}))
+        self._session = Session(circuit, options_for(circuit, "se", {"method": method, **options}))
+        self._session.estimator()  # a circuit that cannot be estimated is refused here
         self._tag_map = TagMap(circuit)
 
     def solve(self, values: Any = None) -> Result:
-        """`values` is a mapping or a pandas Series by name or tag, as in a series; other readings keep the circuit's
-        values. A list or an array follows `circuit.readings.names`. NaN is a missing reading."""
-        engine, snapshot = self._engine, self.circuit.readings.values
+        """The estimate of one snapshot, whatever was solved before.
+
+        `values` is a mapping or a pandas Series by name or tag, as in a series; other readings keep the circuit's
+        values. A list or an array follows `circuit.readings.names`. NaN is a missing reading.
+        """
         if hasattr(values, "columns"):
             raise InputError.of("a snapshot is one row", hint="use frame.iloc[0], or run_series for all of them")
         if hasattr(values, "items") and not _is_unlabelled(values):
             slots, given = self._tag_map.fill(values.items())
-            read, snapshot = slots < len(snapshot), snapshot.copy()
-            snapshot[slots[read]] = given[read]
-            if (switched := self._tag_map.controlled(slots[~read], given[~read])) is not self.circuit:
-                engine = StateEstimator(switched, engine.options)
-            values = snapshot
-        return _result(engine.solve(snapshot if values is None else values), engine.options)
+            snapshot = SnapshotMaker(self.circuit, slots).snapshot("", given)
+        else:
+            snapshot = Snapshot("", self.circuit.readings.values if values is None else values)
+        return _result(self._session.estimate(snapshot), self._session.options)
 
 
 def _is_unlabelled(values: Any) -> bool:

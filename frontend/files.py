@@ -6,6 +6,7 @@ import os
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from io import FileIO
 from pathlib import Path
 
 from ecsim.models.errors import InputError, Position
@@ -52,3 +53,30 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+class RowFile:
+    """A file that is whole after every row. It is replaced only when there is a first row for it."""
+
+    def __init__(self, path: Path, heading: str = "") -> None:
+        self.path, self.heading, self.rows = path, heading, 0
+        self._file: FileIO | None = None
+
+    def append(self, row: str) -> None:
+        data = memoryview((row if self.rows else self.heading + row).encode())
+        with writing(self.path):
+            file = self._file = self._file or FileIO(self.path, "a" if self.rows else "w")
+            end = file.seek(0, os.SEEK_END)
+            try:
+                while data:
+                    data = data[file.write(data) :]
+            except BaseException:
+                with suppress(OSError):  # a full disk must not leave half a row
+                    file.truncate(end)
+                raise
+        self.rows += 1
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+        self._file = None

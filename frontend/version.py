@@ -1,3 +1,3 @@
 """The version, which results, resumed series and cluster workers are checked against."""
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"

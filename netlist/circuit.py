@@ -255,3 +255,9 @@ class Circuit:
     def __repr__(self) -> str:
         size = f"{len(self.buses)} buses, {len(self.branches)} branches, {len(self.readings)} readings"
         return f"<Circuit {self.title!r}: {size}>"
+
+
+def options_for(circuit: Circuit, kind: str, overrides: Mapping[str, object]) -> Options:
+    """`.options`, then the keys on the circuit's first analysis of this kind, then those overrides that are set."""
+    stated = next((analysis.settings for analysis in circuit.analyses if analysis.kind == kind), {})
+    return circuit.options.updated(stated).updated({k: value for k, value in overrides.items() if value is not None})

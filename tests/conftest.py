@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import pytest
 from hypothesis import HealthCheck, settings
+from sizes import sized
 from typer.testing import CliRunner
 
 from ecsim.cli import app
 
-settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", max_examples=sized(100, 500), derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 
 

@@ -18,7 +18,7 @@ from ecsim.models.arrays import Expr, Floats, Ints
 from ecsim.models.phasor import Phasor
 
 _UNDETERMINED = 0.9  # the meters leave a parameter at least this share of its stated deviation
-_VAGUE = 0.05  # p.u. or radians
+VAGUE = 0.05  # p.u. or radians
 
 
 def propagate(
@@ -55,8 +55,6 @@ def deviations(solution: Solution, weighted: WeightedFit, statistics: Sensitivit
         va[np.append(readings.bus[exact & readings.of("va")], pairing.references[0])] *= 0.0
     determined = of_parameters < _UNDETERMINED * np.array([parameter.sd for parameter in network.parameters])
     notes = (Note("sampled"),) * statistics.sampled
-    notes += about(
-        "vague", network.circuit.buses.names, np.fmax(vm, np.where(network.neutral, 0.0, va)) > _VAGUE, _VAGUE
-    )
+    notes += about("vague", network.circuit.buses.names, np.fmax(vm, np.where(network.neutral, 0.0, va)) > VAGUE, VAGUE)
     notes += about("undetermined", [parameter.name for parameter in network.parameters], ~determined)
     return Deviations(vm, np.degrees(va), of_parameters, determined, notes)

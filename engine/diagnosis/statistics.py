@@ -1,14 +1,21 @@
-"""The residual test, and what a search for bad data concludes."""
+"""The tests that every snapshot gets: of its largest normalised residual, and of its widest deviation.
+
+Exact statistics cost more than a warm fit. So a clean snapshot may pass on bounds that follow from those of an earlier
+one; whatever the bounds cannot clear is worked out exactly, and the outcome is the same either way.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
-from ecsim.engine.estimation.fitting import Fitter, WeightedFit, drift
-from ecsim.models.arrays import Ints, Mask
+from ecsim.engine.estimation.fitting import Fitter, WeightedFit
+from ecsim.engine.estimation.structure import KnownStatistics
+from ecsim.engine.estimation.warm_start import drift
+from ecsim.models.arrays import Floats
+
+_MARGIN = 1.05  # on a normalised residual, for what the voltages' own change does to the Jacobian
+_NOISE, _SMALL = 6.0, 10.0  # deviations: a change of a reading that is only noise, and a reading that counts as none
 
 
 def residual_threshold(count: int, alpha: float) -> float:
@@ -16,40 +23,76 @@ def residual_threshold(count: int, alpha: float) -> float:
     return float(-ndtri(-np.expm1(np.log1p(-alpha) / max(count, 1)) / 2))
 
 
-def passes_residual_test(fitter: Fitter, estimate: WeightedFit, threshold: float) -> bool:
-    """Whether a fit has converged with no normalised residual past the limit.
+def spare_rows(weighted: WeightedFit) -> int:
+    """The degrees of freedom, by counting rows and unknowns; at least 1."""
+    return max(1, len(weighted.problem.sd) - int(np.sum(~weighted.structure.observable.free)))
 
-    An earlier snapshot's redundancies are tried first. When no deviation has changed by more than a factor, no
-    normalised residual is off by more than its square.
-    """
-    problem, fit, kept = estimate.problem, estimate.fit, estimate.structure.redundancies
+
+def passes_chi_squared(weighted: WeightedFit, alpha: float) -> bool:
+    """Whether a fit has converged to an objective that noise exceeds with a chance of more than `alpha`."""
+    return weighted.fit.converged and bool(weighted.fit.objective <= chdtri(spare_rows(weighted), alpha))
+
+
+def passes_residual_test(fitter: Fitter, weighted: WeightedFit, threshold: float) -> bool:
+    """Whether a fit has converged with no normalised residual past the threshold."""
+    fit, known = weighted.fit, weighted.structure.known
     if not fit.converged:
         return False
-    if fit.residuals is not None and kept:
-        squares = problem.weights * fit.residuals**2
-        allowed = kept[1] * (threshold / (1.05 * drift(kept[0], problem) ** 2)) ** 2
-        if np.all((squares < allowed) | (squares < 1e-12)):
+    if known and fit.residuals is not None and weighted.structure.one_minimum:
+        sizes = np.sqrt(weighted.problem.weights) * np.abs(fit.residuals)
+        if np.all(sizes <= threshold * least_residual_deviations(known, weighted) + 1e-6):
             return True
-    sensitivity = fitter.sensitivity(estimate)
-    estimate.structure.redundancies = problem, sensitivity.redundancy
-    return not np.any(np.abs(sensitivity.normalized) > threshold)
+    weighted.structure.known = _exact_statistics(fitter, weighted)
+    return not np.any(np.abs(fitter.sensitivity(weighted).normalized) > threshold)
 
 
-@dataclass(eq=False)
-class BadData:
-    """`cleaned` is the fit without the `removed` readings. `bad` also has suspects that cannot be removed.
+def deviations_within(fitter: Fitter, weighted: WeightedFit, limit: float) -> bool:
+    """True only if no observable bus has a deviation above `limit`, in per unit or radians. False leaves it open."""
+    known = weighted.structure.known
+    if known and 2 * known.widest * drift(known.problem, weighted.problem) * _load_change(known, weighted) < limit:
+        return True
+    known = weighted.structure.known = _exact_statistics(fitter, weighted)
+    return known.widest < limit
 
-    `alternatives` maps a suspect to readings whose error would explain the same residuals nearly as well. `scores`
-    holds a removed reading's distance from what the others predict, in deviations, and `spreads` the variance of that
-    distance. `doubted` are rows of the cleaned problem, zero injections or stated parameters, that fit worse than any
-    reading. `unexplained` are buses with more suspects than bad meters account for.
+
+def least_residual_deviations(known: KnownStatistics, weighted: WeightedFit) -> Floats:
+    """A lower bound on the root of each row's redundancy.
+
+    When no deviation has changed by more than a factor, no normalised residual is off by more than its square. The
+    operating point matters too, where a row is checked only through losses: there the root changes in proportion to
+    the flows, and by no more than twice the voltage drops do.
     """
+    network = weighted.structure.pairing.network
+    now, before = (network.voltages(state) for state in (weighted.fit.state, known.state))
+    change = (now - before) / network.frame(known.state)
+    start, end = network.ends[network.live].T
+    moved = np.abs(change[start] - change[end]).max(initial=0.0) + np.abs(np.abs(now) - np.abs(before)).max()
+    roots = np.maximum(known.roots / _load_change(known, weighted), known.roots - 2 * moved)
+    return roots / (_MARGIN * drift(known.problem, weighted.problem) ** 2)
 
-    cleaned: WeightedFit
-    bad: Mask
-    removed: Mask
-    scores: dict[int, float] = field(default_factory=dict)
-    spreads: dict[int, float] = field(default_factory=dict)
-    alternatives: dict[int, list[int]] = field(default_factory=dict)
-    doubted: list[int] = field(default_factory=list)
-    unexplained: Ints = field(default_factory=lambda: np.zeros(0, int))
+
+def _load_change(known: KnownStatistics, weighted: WeightedFit) -> float:
+    """The largest factor by which a reading has changed, beyond its noise."""
+    now, before, sd = weighted.problem.target, known.problem.target, known.problem.sd
+    change = (np.abs(now - before) - _NOISE * sd) / (np.minimum(np.abs(now), np.abs(before)) + _SMALL * sd + 1e-300)
+    return 1 + float(change.max(initial=0.0))
+
+
+def _exact_statistics(fitter: Fitter, weighted: WeightedFit) -> KnownStatistics:
+    known, network = weighted.structure.known, fitter.network
+    if known and known.problem is weighted.problem:
+        return known
+    sensitivity = fitter.sensitivity(weighted)
+    buses = np.flatnonzero(weighted.structure.observable.buses)
+    parts = network.voltage_probes(buses).ravel()
+    variances = (
+        sensitivity.variances(network.probes[parts]) if network.idle.any() else sensitivity.own_variances()[parts]
+    )
+    variances = variances.reshape(2, -1).sum(axis=0)
+    sizes = np.abs(network.frame(weighted.fit.state)[buses]).clip(1e-9, 1.0)
+    return KnownStatistics(
+        problem=weighted.problem,
+        state=weighted.fit.state,
+        roots=np.sqrt(sensitivity.redundancy),
+        widest=float((np.sqrt(np.abs(variances)) / sizes).max(initial=0.0)),
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from ecsim.engine.estimation.ecf_circuit import PaperCircuit
 from ecsim.engine.estimation.ecf_sources import Coverage
 from ecsim.engine.estimation.fitting import Fitter
-from ecsim.engine.estimation.method import Method, Snapshot
+from ecsim.engine.estimation.method import Method, Screened
 from ecsim.engine.notes import Note
 from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Mask
@@ -32,20 +32,20 @@ class EquivalentCircuit(Method):
     def check(self, present: Mask) -> None:
         self.coverage(present).require()
 
-    def solve(self, snapshot: Snapshot) -> Solution:
-        coverage, readings, values = self.coverage(snapshot.present), self.circuit.readings, snapshot.measured.given
+    def solve(self, screened: Screened) -> Solution:
+        coverage, readings, values = self.coverage(screened.present), self.circuit.readings, screened.measured.given
         coverage.require()
         notes = coverage.departure
-        if snapshot.removed.any():
-            estimated = self.solution(snapshot, snapshot.weighted, snapshot.removed, ()).estimated
-            values = np.where(snapshot.removed & ~np.isnan(estimated), estimated, values)
+        if screened.removed.any():
+            estimated = self.solution(screened, screened.weighted, screened.removed, ()).estimated
+            values = np.where(screened.removed & ~np.isnan(estimated), estimated, values)
             notes += (Note("replaced"),)
         started = perf_counter()
         sources = coverage.sources(values, self.options)
         if not self._paper or self._paper.coverage is not coverage:
             self._paper = PaperCircuit(coverage, self.options)
         stamping = perf_counter() - started
-        start = self.fitter.linear_start(self.fitter.structure(snapshot.present), self.fitter.weighting.measure(values))
+        start = self.fitter.linear_start(self.fitter.structure(screened.present), self.fitter.weighting.measure(values))
         optimum = self._paper.solve(sources, self.network.voltages(start))
         if optimum.status == "infeasible":
             meters = dict.fromkeys(readings.elements[k] for k in np.flatnonzero(optimum.involved[readings.bus]))
@@ -62,7 +62,7 @@ class EquivalentCircuit(Method):
             iterations=optimum.iterations,
             objective=optimum.objective,
             notes=notes,
-            values=snapshot.measured.given,
+            values=screened.measured.given,
             used=np.zeros(len(values), bool),
             timings={"stamp": stamping},
             pmu_sources=optimum.pmu_sources,

@@ -1,7 +1,8 @@
-"""Fits a set of readings by weighted least squares, reusing whatever an earlier fit has worked out."""
+"""Fits a set of readings by weighted least squares."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -26,13 +27,16 @@ from ecsim.models.errors import InputError, Position
 from ecsim.netlist.options import Options
 from ecsim.netlist.readings import VOLTAGE_KEYS
 
+log = logging.getLogger(__name__)
+
+FEW_ITERATIONS = 40  # a fit that is right converges in far fewer
+POOR_FIT = 10.0  # a mean squared residual, in deviations, that no noise explains
 _STRUCTURES_KEPT = 3
 _WEAK_ITERATIONS, _WEAK_WORK = 60, 500_000  # a weakly determined fit gets the first, or the second over its unknowns
 _PRIOR_WIDTHS = (5.0, 2.0)  # to try in turn, where the readings alone do not converge
 _COARSE_FLOW, _COARSE_VOLTAGE = 1e-3, 1e-2  # the floors at which continuation starts, in the readings' units
 _LONE_WIDTHS = (300, 100, 30, 10, 3)  # narrowed gently, or a current can be caught flowing the wrong way
 _ROUGH_TOL = 1e-3  # of a stage of the continuation
-_WEIGHT_DRIFT = 1.7  # with far heavier weights, an old factorisation gives short steps that look like convergence
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,8 @@ class WeightedFit:
 
 
 class Fitter:
+    """The fits of one network. It keeps patterns and orderings, and no fit depends on an earlier one."""
+
     def __init__(self, network: Network, options: Options) -> None:
         _require_source(network)
         self.network, self.options = (network := kron_reduced(network)), options
@@ -56,7 +62,6 @@ class Fitter:
         self.weighting = Weighting(network, self.terminal, options)
         self._coarse = self.weighting.units * np.where(self.weighting.flows, _COARSE_FLOW, _COARSE_VOLTAGE)
         self._structures: dict[bytes, Structure] = {}
-        self._last: WeightedFit | None = None
         self._sensitivity: tuple[WeightedFit, Sensitivity, int] | None = None
 
     @cached_property
@@ -65,12 +70,6 @@ class Fitter:
         flows = self.terminal[~network.circuit.readings.of(*VOLTAGE_KEYS)]
         assumed = np.arange(network.buses if self.options.forecasts or network.coupling else 0)
         return Gain(gain_pattern(network, np.concatenate([flows, assumed]), sums))
-
-    def forget(self) -> None:
-        """Makes the next fit independent of the earlier ones, to the last bit."""
-        self._last = None
-        for structure in self._structures.values():
-            structure.redundancies = None
 
     def structure(self, present: Mask) -> Structure:
         key = np.packbits(present).tobytes()
@@ -86,7 +85,7 @@ class Fitter:
         return GaussNewton(problem, self.gain, structure.observable.held, tol or self.options.tol)
 
     def _solve(self, problem: Problem, structure: Structure, start: Floats, most: int) -> Fit:
-        return self.solver(problem, structure).solve(start, min(most, self.options.max_iter))
+        return self.solver(problem, structure).solve(start, most)
 
     def linear_start(self, structure: Structure, measured: Measured) -> Floats:
         """One solve of the linear circuit."""
@@ -106,7 +105,7 @@ class Fitter:
         voltage[absurd] = network.level[absurd]
         return np.nan_to_num(state)
 
-    def start(self, structure: Structure, measured: Measured) -> tuple[Floats, int]:
+    def start(self, structure: Structure, measured: Measured, most: int) -> tuple[Floats, int]:
         """A state from which the readings converge to their most plausible minimum, and the iterations spent.
 
         Where there can be several minima, it is found by continuation (graduated non-convexity): from wide
@@ -116,7 +115,7 @@ class Fitter:
             return state, 0
         state, spent = self.linear_start(structure, measured), 0
         for problem in self._continuation(structure, measured):
-            fit = self.solver(problem, structure, _ROUGH_TOL).solve(state, self.options.max_iter)
+            fit = self.solver(problem, structure, _ROUGH_TOL).solve(state, most)
             state, spent = fit.state if fit.converged else state, spent + fit.iterations
         return state, spent
 
@@ -130,32 +129,29 @@ class Fitter:
                 wide = np.where(structure.lone, width * np.maximum(measured.sd, measured.floor), measured.sd)
                 yield structure.rows.load(replace(measured, sd=wide))
 
-    def fit(self, measured: Measured, present: Mask, near: Floats | None = None) -> WeightedFit:
-        """`near` is a state to start from. Without it, the last fit is the start if that can make no difference."""
-        structure, most = self.structure(present), self.options.max_iter
-        problem, fit = structure.rows.load(measured), None
-        if near is not None:
-            fit = self._solve(problem, structure, near, most)
-        elif self._last and structure.one_minimum:
-            earlier = self.gain.problem
-            suits = earlier and earlier.equations is problem.equations and drift(earlier, problem) < _WEIGHT_DRIFT
-            fit = self.solver(problem, structure).resume(self._last.fit, most, bool(suits))
-        converged = fit and fit.converged
-        estimate = (
-            WeightedFit(structure, problem, fit) if fit and converged else self._cold(structure, problem, measured)
-        )
-        estimate.fit.state[:] = self.network.completed(estimate.fit.state)
-        self._last = estimate if estimate.fit.converged else None
-        return estimate
+    def fit(
+        self, measured: Measured, present: Mask, near: Floats | None = None, most: int | None = None
+    ) -> WeightedFit:
+        """The fit of the `present` readings: from the state `near` if that converges, and else from a cold start.
 
-    def _cold(self, structure: Structure, problem: Problem, measured: Measured) -> WeightedFit:
-        (start, spent), most, weak = (
-            self.start(structure, measured),
-            self.options.max_iter,
-            structure.observable.weak.any(),
-        )
+        `most` lowers the limit on the iterations of each solve.
+        """
+        structure = self.structure(present)
+        problem = structure.rows.load(measured)
+        most = min(most or self.options.max_iter, self.options.max_iter)
+        if near is not None and (fit := self._solve(problem, structure, near, most)).converged:
+            weighted = WeightedFit(structure, problem, fit)
+        else:
+            weighted = self._cold(structure, problem, measured, most)
+        weighted.fit.state[:] = self.network.completed(weighted.fit.state)
+        log_fit(weighted)
+        return weighted
+
+    def _cold(self, structure: Structure, problem: Problem, measured: Measured, most: int) -> WeightedFit:
+        start, spent = self.start(structure, measured, most)
+        weak = structure.observable.weak.any()
         affordable = max(_WEAK_ITERATIONS, _WEAK_WORK // self.network.size) if weak else most
-        fit = self._solve(problem, structure, start, affordable)
+        fit = self._solve(problem, structure, start, min(affordable, most))
         spent += fit.iterations
         diverged = not fit.converged or np.abs(self.network.voltages(fit.state - start)).max() > 1
         for width in _PRIOR_WIDTHS if diverged and weak and not len(fit.conflicts) else ():
@@ -171,17 +167,30 @@ class Fitter:
                 return WeightedFit(structure, problem, held, regularised=True)
         fit, tied = replace(fit, iterations=spent), False
         if fit.converged and weak:
-            refit = partial(self._solve, problem, structure, most=_WEAK_ITERATIONS)
+            refit = partial(self._solve, problem, structure, most=min(_WEAK_ITERATIONS, most))
             fit, tied = restarts.search(structure, fit, refit)
         return WeightedFit(structure, problem, fit, tied=tied)
 
     def sensitivity(self, estimate: WeightedFit) -> Sensitivity:
-        """It holds until the next fit."""
+        """The statistics of a fit. They hold until the next fit, which takes their factorisation."""
         kept = self._sensitivity
         if not (kept and kept[0] is estimate and kept[2] == self.gain.factorisations):
             made = Sensitivity(estimate.problem, estimate.fit, self.gain, estimate.structure.observable.held)
             kept = self._sensitivity = estimate, made, self.gain.factorisations
         return kept[1]
+
+
+def log_fit(weighted: WeightedFit, start: str = "fit") -> None:
+    fit = weighted.fit
+    ending = "converged" if fit.converged else "did not converge"
+    log.info(
+        "%s of %d rows %s in %d iterations, objective %.6g",
+        start,
+        len(weighted.problem.sd),
+        ending,
+        fit.iterations,
+        fit.objective,
+    )
 
 
 def _require_source(network: Network) -> None:
@@ -191,9 +200,3 @@ def _require_source(network: Network) -> None:
         at = Position(circuit.sources[0].name) if circuit.sources else None
         message = "with no PMU, a three-phase estimate needs a source for the angles between its phases"
         raise InputError.of(message, at, "add one where the grid is fed, such as: V1 src")
-
-
-def drift(first: Problem, second: Problem) -> float:
-    """The largest factor by which a row's deviation differs between two snapshots."""
-    ratio = (first.sd + 1e-300) / (second.sd + 1e-300)
-    return float(max(ratio.max(initial=1.0), 1 / ratio.min(initial=1.0)))

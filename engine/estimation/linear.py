@@ -8,7 +8,7 @@ import numpy as np
 
 from ecsim.engine.estimation.fitting import WeightedFit
 from ecsim.engine.estimation.linear_rows import LinearRows
-from ecsim.engine.estimation.method import Method, Snapshot
+from ecsim.engine.estimation.method import Method, Screened
 from ecsim.engine.notes import about
 from ecsim.engine.solution import Solution
 from ecsim.engine.solvers.gauss_newton import GaussNewton
@@ -23,9 +23,9 @@ class Linear(Method):
         if self.network.parameters:
             raise InputError.of("method=linear cannot estimate parameters", hint="use method=wls")
 
-    def solve(self, snapshot: Snapshot) -> Solution:
+    def solve(self, screened: Screened) -> Solution:
         fitter, network, readings = self.fitter, self.network, self.circuit.readings
-        present = snapshot.present & ~snapshot.removed
+        present = screened.present & ~screened.removed
         usable = present & ((fitter.structure(present).pairing.partner >= 0) | readings.of("vm"))
         pairing = fitter.structure(usable).pairing
         rows = LinearRows(pairing, loose=False)
@@ -36,16 +36,16 @@ class Linear(Method):
         decisive = rows.used.copy()
         decisive[magnitudes[network.first_of_each_island(readings.bus[magnitudes])]] = True
         structure = fitter.structure(decisive)
-        observable, problem = structure.observable, rows.load(snapshot.measured)
+        observable, problem = structure.observable, rows.load(screened.measured)
         solver = GaussNewton(problem, fitter.gain, observable.held, self.options.tol, linear=True)
         fit = solver.solve(network.flat_state(), self.options.max_iter)
         state = network.completed(fit.state)
-        state = state * rows.rescale(state, snapshot.measured, observable.buses)[network.phasor_buses].repeat(2)
+        state = state * rows.rescale(state, screened.measured, observable.buses)[network.phasor_buses].repeat(2)
         notes = about("not_linear", readings.names, present & ~usable) + about(
             "assumed_vm", readings.names, rows.assumed
         )
         estimate = WeightedFit(structure, problem, replace(fit, state=state))
-        solution = self.solution(snapshot, estimate, np.zeros(len(usable), bool), notes)
+        solution = self.solution(screened, estimate, np.zeros(len(usable), bool), notes)
         # Its rows for an unobservable part have no anchor, so not even the flows there can be trusted.
         both_ends = np.append(solution.known, True)[network.ends].all(axis=1)
         powers = observable.powers & np.concatenate([solution.known, both_ends, both_ends])

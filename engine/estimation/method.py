@@ -9,19 +9,18 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from ecsim.engine.estimation.fitting import Fitter, WeightedFit
+from ecsim.engine.estimation.fitting import POOR_FIT, Fitter, WeightedFit
 from ecsim.engine.estimation.weights import Measured
 from ecsim.engine.notes import Note, about
 from ecsim.engine.solution import Solution, status_of
 from ecsim.models.arrays import Mask
 
 _COLLAPSED = 0.5  # p.u.; no grid runs below this
-_POOR_FIT = 10.0  # a mean squared residual, in deviations, that no noise explains
 
 
-class Snapshot(Protocol):
-    """`removed` are the bad readings that are to be left out, and `weighted` is the least-squares fit of the rest.
-    Both are worked out on first use."""
+class Screened(Protocol):
+    """A snapshot's readings. `removed` are the bad ones that are to be left out, and `weighted` is the least-squares
+    fit of the rest. Both are worked out on first use."""
 
     measured: Measured
     present: Mask
@@ -46,9 +45,9 @@ class Method(ABC):
         """Raises if the method cannot run on these readings."""
 
     @abstractmethod
-    def solve(self, snapshot: Snapshot) -> Solution: ...
+    def solve(self, screened: Screened) -> Solution: ...
 
-    def solution(self, snapshot: Snapshot, estimate: WeightedFit, used: Mask, notes: tuple[Note, ...]) -> Solution:
+    def solution(self, screened: Screened, estimate: WeightedFit, used: Mask, notes: tuple[Note, ...]) -> Solution:
         """Of a least-squares fit. Voltages that have collapsed are withheld: at their own buses if those are weakly
         determined, and otherwise everywhere."""
         observable, fit, names = estimate.structure.observable, estimate.fit, self.circuit.buses.names
@@ -58,7 +57,7 @@ class Method(ABC):
         low = known & (vm < _COLLAPSED) & ~self.network.neutral & fit.converged
         if low.any():
             notes += about("collapsed", names, low, float(vm[low].min()))
-            low &= ~self._read_so_low(snapshot, estimate)
+            low &= ~self._read_so_low(screened, estimate)
             if (low & ~observable.weak).any():
                 state = None
             else:
@@ -83,15 +82,15 @@ class Method(ABC):
             iterations=fit.iterations,
             objective=np.nan if state is None else fit.objective,
             notes=notes,
-            values=snapshot.measured.given,
+            values=screened.measured.given,
             used=used,
             label_islands=partial(observable.islands, self.network),
         )
 
-    def _read_so_low(self, snapshot: Snapshot, estimate: WeightedFit) -> Mask:
+    def _read_so_low(self, screened: Screened, estimate: WeightedFit) -> Mask:
         """The islands in which a meter reads such a voltage, if the readings bear it out."""
-        pairing, value = estimate.structure.pairing, snapshot.measured.value
+        pairing, value = estimate.structure.pairing, screened.measured.value
         (re, im), vm = pairing.pairs("vr", "vi"), pairing.index["vm"]
         low = np.append(np.hypot(value[re], value[im]), value[vm]) < _COLLAPSED
-        agreed = estimate.fit.objective < _POOR_FIT * len(estimate.problem.sd)
+        agreed = estimate.fit.objective < POOR_FIT * len(estimate.problem.sd)
         return self.network.in_island_with(self.circuit.readings.bus[np.append(re, vm)[low & agreed]])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 
 from ecsim.engine.estimation import observability
@@ -13,12 +14,22 @@ from ecsim.engine.solvers.problem import Problem
 from ecsim.models.arrays import Floats, Mask
 
 
+@dataclass(frozen=True, eq=False)
+class KnownStatistics:
+    """The exact statistics of one fit: the `roots` of its rows' redundancies, and the `widest` deviation of a bus."""
+
+    problem: Problem
+    state: Floats
+    roots: Floats
+    widest: float
+
+
 class Structure:
-    """`redundancies` are those of the rows in a recent snapshot's problem."""
+    """`known` is a cache, from which `diagnosis.statistics` bounds those of later snapshots."""
 
     def __init__(self, pairing: Pairing) -> None:
         self.pairing = pairing
-        self.redundancies: tuple[Problem, Floats] | None = None
+        self.known: KnownStatistics | None = None
 
     @cached_property
     def observable(self) -> observability.Observability:

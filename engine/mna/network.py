@@ -239,6 +239,14 @@ class Network:
         """At every terminal."""
         return (self.probes @ state)[2 * self.nodes + 2 :][: 2 * len(self.terminal_bus)].view(complex)
 
+    def shunt_admittances(self, state: Floats) -> Complexes:
+        """Of the shunts at each bus, those with an estimated value included."""
+        total = self.shunt.copy()
+        currents = state[self.first_parameter - 2 * len(self._shunt_buses) : self.first_parameter].view(complex)
+        with np.errstate(all="ignore"):
+            np.add.at(total, self._shunt_buses, currents / self.voltages(state)[self._shunt_buses])
+        return total
+
     def reach(self, state: Floats, step: Floats) -> float:
         """The largest relative change of a voltage."""
         return float(np.abs(self.voltages(step) / self.frame(state)).max())

@@ -14,6 +14,7 @@ import qdldl
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ecsim.engine.solvers.inversion import SelectedInversion
 from ecsim.engine.solvers.problem import Problem, Regularisation
 from ecsim.models.arrays import Floats, Ints, Sparse
 
@@ -25,6 +26,7 @@ _ABOVE_ROUNDING = 1e-14  # a ridge is at least this share of its diagonal entry
 _CONSTRAINT_EXCESS = 30.0, 1e4  # how much heavier a constraint is than the rows around it, and than the median row
 _AUGMENTED_SCALE = 100.0  # near the smallest singular value of a weighted Jacobian, as Björck advises
 _AUGMENTED_SLACK = 1e-8  # lets redundant constraints be factorised
+_PLAN_KEPT = 400_000  # entries of a factor, up to which the plan of its inversion is worth its memory
 _PLACEHOLDER = 1e-100  # adds nothing to an entry, but keeps scipy from dropping its position
 
 
@@ -58,6 +60,7 @@ class Gain:
         self._lu: Any = None
         self.problem: Problem | None = None
         self.factorisations = 0
+        self._inversion: SelectedInversion | None = None
 
     @property
     def augmented(self) -> bool:
@@ -83,8 +86,10 @@ class Gain:
         self.factorisations += 1
         if len(self.exact):
             self._constraints = jacobian[self.exact]
+            self._constraints_transposed = self._constraints.T
             self.weights[self.exact] = _constraint_weights(problem, jacobian, self._constraints)
         self.rows = scale_rows(jacobian, np.sqrt(self.weights))
+        self.transposed = self.rows.T  # scipy takes as long to make this view as to multiply by it
         rows = self.rows if extra is None else sparse.vstack([self.rows, extra], format="csr")
         matrix = (rows.T.tocsr() @ rows).tocsc()
         data = (matrix if matrix.nnz == self.pattern.nnz else matrix + self.pattern).data
@@ -133,6 +138,14 @@ class Gain:
             self._factor_augmented(self.rows)
         return None
 
+    def inverse(self, factors: tuple[Sparse, Floats, Ints]) -> Sparse:
+        """The entries of the inverse on the `pattern`, from these `factors`."""
+        lower, pivots, order = factors
+        inversion = self._inversion or SelectedInversion(lower, order, self.pattern)
+        if lower.nnz < _PLAN_KEPT:
+            self._inversion = inversion.planned()
+        return inversion(lower.data, pivots)
+
     def _factor_augmented(self, rows: Sparse) -> None:
         """Hachtel's matrix, whose condition number is near the square root of the gain's."""
         slack = np.full(rows.shape[0], -_AUGMENTED_SCALE)
@@ -156,7 +169,7 @@ class Gain:
             return solution[count:], solution[self.exact] * np.sqrt(weights) * _AUGMENTED_SCALE
         if not len(self.exact):
             return -self.ldl.solve(gradient), violation
-        step = -self.ldl.solve(gradient + self._constraints.T @ (weights * violation))
+        step = -self.ldl.solve(gradient + self._constraints_transposed @ (weights * violation))
         return step, weights * (violation + self._constraints @ step)
 
     def response(self, errors: Floats) -> tuple[Floats, Floats]:
@@ -165,7 +178,7 @@ class Gain:
             return self._augmented_response(errors)
         state, left, none = np.zeros(self.rows.shape[1]), errors.copy(), np.zeros(len(self.exact))
         for _ in range(2):  # the second pass refines the first
-            step = self.solve(-(self.rows.T @ left), none)[0]
+            step = self.solve(-(self.transposed @ left), none)[0]
             state += step
             left -= self.rows @ step
         return state, left

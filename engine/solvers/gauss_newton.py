@@ -6,12 +6,15 @@ Numerical Optimization, chapters 3, 10 and 15). Near the solution it takes chord
 from __future__ import annotations
 
 import itertools
+import logging
 
 import numpy as np
 
 from ecsim.engine.solvers.gain import ROUGH, Gain
 from ecsim.engine.solvers.problem import Fit, Problem, Regularisation
 from ecsim.models.arrays import Floats
+
+log = logging.getLogger(__name__)
 
 _TRUST_RADIUS = 0.7  # the most that one step may change an unknown, relative to its size
 _FULL_STEPS = 2  # the first steps skip the line search, as in the watchdog technique
@@ -123,6 +126,7 @@ class GaussNewton:
             # A weakly determined unknown can move on for ever, by steps that are nothing beside its deviation.
             if self.iterations > after and np.sum(moves**2) < decrease * np.sum(self._weights * residuals**2):
                 size = 0.0
+        log.debug("iteration %d: step %.3g", self.iterations, size)
         if not np.isfinite(size):
             raise FloatingPointError
         return step, change, size

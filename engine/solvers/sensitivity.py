@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from ecsim.engine.solvers.gain import FEW_ROWS, Gain
-from ecsim.engine.solvers.inversion import selected_inverse
 from ecsim.engine.solvers.problem import Fit, Problem, Regularisation
 from ecsim.models.arrays import Floats, Sparse
 
@@ -41,7 +40,7 @@ class Sensitivity:
     @cached_property
     def _inverse(self) -> Sparse:
         assert self._factors
-        return selected_inverse(*self._factors).multiply(self.gain.pattern.T.astype(bool)).tocsr()
+        return self.gain.inverse(self._factors)
 
     @cached_property
     def _responses(self) -> tuple[Floats, Floats]:
@@ -65,6 +64,10 @@ class Sensitivity:
             parts = [(chunk @ self._inverse).multiply(chunk).sum(axis=1) for chunk in chunks]
         return np.concatenate([np.zeros(0), *parts])
 
+    def own_variances(self) -> Floats:
+        """Of each unknown."""
+        return np.square(self._responses[0]).sum(axis=1) if self.gain.augmented else self._inverse.diagonal()
+
     @cached_property
     def redundancy(self) -> Floats:
         if self.gain.augmented:
@@ -76,8 +79,11 @@ class Sensitivity:
         # That difference cancels for a heavy row. The residuals of a few random errors do not, and are exactly
         # zero in a critical row, so they decide wherever rounding could matter.
         rounding = 1e-15 * (abs(rows) @ np.sqrt(np.abs(self._inverse.diagonal()))) ** 2 + 1e-7
-        trials = np.random.default_rng(0).standard_normal((_TRIALS, len(found)))
-        sampled = np.mean([self.gain.response(errors)[1] ** 2 for errors in trials], axis=0)
+        random, sampled = np.random.default_rng(0), np.zeros(len(found))
+        for _ in range(_TRIALS):
+            sampled += self.gain.response(random.standard_normal(len(found)))[1] ** 2 / _TRIALS
+            if np.all((found > 3 * rounding) & (sampled > _CRITICAL)):
+                break
         found = np.where(found > 3 * rounding, found, np.minimum(4 * sampled, 4 * rounding))
         return np.where(sampled < _CRITICAL, 0.0, found.clip(max=1.0))
 

@@ -43,6 +43,7 @@ class ChannelValidator:
         low, high = (np.append(limit, others) for limit in readings.limits)
         self._low, self._high = low, np.where(self._is_vm, unit_checks.HIGHEST_VM, high)
         self._usual = np.abs(np.append(readings.values, others))
+        self._beside = unit_checks.sizes_beside(readings)
         self._steps = tap_steps(circuit)
 
     def channel(self, name: str, unit: str, fault: Fault) -> int:
@@ -123,7 +124,14 @@ class ChannelValidator:
             typical = float(np.median(own[np.abs(own) > 0])) / factor * scale
             key, name = readings.quantities[slot], self.names[channel]
             if wrong_unit := unit_checks.suspect(
-                self.circuit, key, readings.bus[slot], typical, unit, self._usual[slot], readings.legs[slot]
+                self.circuit,
+                key,
+                readings.bus[slot],
+                typical,
+                unit,
+                self._usual[slot],
+                readings.legs[slot],
+                self._beside[slot],
             ):
                 hint = f"if {wrong_unit.unit} is meant, write {name} [{wrong_unit.unit}]" + (
                     "" if unit else "; [pu] confirms per unit"

@@ -79,7 +79,7 @@ class Recording:
     def warnings(self) -> list[Diagnostic]:
         return [*(warning for sheet in self.sheets for warning in sheet.warnings), *self.validator.warnings]
 
-    def snapshots(self) -> Iterator[Snapshots]:
+    def blocks(self) -> Iterator[Snapshots]:
         """Can be gone through once. A state or a tap position that is not given stays as it last was."""
         controls = np.flatnonzero(self.slots >= self.validator.tag_map.first_control)
         last = np.full(len(controls), np.nan)

@@ -16,7 +16,7 @@ from ecsim.netlist import limits
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.elaboration.windings import legs_by_transformer
 from ecsim.netlist.readings import QUANTITIES
-from ecsim.netlist.switching import switched, tap_steps
+from ecsim.netlist.switching import tap_steps
 from ecsim.netlist.syntax.units import BadValue, per_unit, with_suffix
 
 CONTROLS = ("state", "pos")
@@ -100,14 +100,6 @@ class TagMap:
             size_of(circuit, readings.quantities[slot], readings.bus[slot], unit, readings.legs[slot]) if unit else 1.0
         )
         return Target(slot, size * scale, unit, scale)
-
-    def controlled(self, slots: Ints, settings: Floats) -> Circuit:
-        """The circuit with these states and tap positions. NaN leaves one as it is."""
-        if np.isnan(settings).all():
-            return self.circuit
-        both = np.full(self.size - self.first_control, np.nan)
-        both[slots - self.first_control] = settings
-        return switched(self.circuit, np.arange(len(self.circuit.branches)), *both.reshape(len(CONTROLS), -1))
 
     def fill(self, labelled: Iterable[tuple[Any, Any]]) -> tuple[Ints, Floats]:
         """The slots and the values, per unit, of one snapshot that is given by name or tag."""

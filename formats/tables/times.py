@@ -158,3 +158,8 @@ def write_time(stamp: Stamp) -> str:
     day = EPOCH.date() + timedelta(stamp.wall // DAY)
     text = f"{day} {clock_text(stamp.wall % DAY)}"
     return text + f"{'+-'[stamp.offset < 0]}{clock_text(abs(stamp.offset))[:5]}" * (stamp.form is Form.ZONED)
+
+
+def utc_text(microseconds: int) -> str:
+    """A stream's time stamp, as in `2026-03-02T08:00:00.020000Z`."""
+    return (EPOCH + timedelta(microseconds=microseconds)).isoformat(timespec="microseconds") + "Z"

@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ecsim.formats.tables.tag_map import size_of
+from ecsim.models.arrays import Floats
 from ecsim.models.card import Dimension
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.readings import QUANTITIES
+from ecsim.netlist.readings import QUANTITIES, Readings
 from ecsim.netlist.syntax.units import IMPLAUSIBLE
 
 HIGHEST_VM = IMPLAUSIBLE[Dimension.VOLTAGE][0]
@@ -26,9 +29,17 @@ class WrongUnit(NamedTuple):
 
 
 def suspect(
-    circuit: Circuit, key: str, bus: int, value: float, unit: str, usual: float = math.nan, leg: str = ""
+    circuit: Circuit,
+    key: str,
+    bus: int,
+    value: float,
+    unit: str,
+    usual: float = math.nan,
+    leg: str = "",
+    beside: float = 0.0,
 ) -> WrongUnit | None:
-    """`usual` is the same reading's value in the netlist, per unit, if it has one."""
+    """The unit that was more likely meant, if any. `usual` is the size of the same reading in the netlist, per unit,
+    if it has one, and `beside` is from `sizes_beside`."""
     dimension, kv = QUANTITIES[key].dimension, circuit.buses.kv[bus]
     read = f"{key} of {value:g} {unit}" if unit else f"{key} of {value:g} has no unit, so it"
     if key == "vm":
@@ -51,11 +62,26 @@ def suspect(
     if unit or dimension not in IMPLAUSIBLE:
         return None
     limit, other = IMPLAUSIBLE[dimension]
-    if abs(usual) > 0:
+    if usual > 0:
         known = kv > 0 or dimension in (Dimension.ACTIVE, Dimension.REACTIVE)
         near = known and 0.5 < abs(value * size_of(circuit, key, bus, other, leg) / usual) < 2
-        if not (abs(value / usual) > FAR_OFF and (near or abs(value) >= limit)):
+        if abs(value) <= FAR_OFF * max(usual, beside):
             return None
-    elif not abs(value) >= limit:
-        return None
-    return WrongUnit(f"{read} is in per unit, which is very large", other, False)
+        if near and abs(value) < limit:
+            return WrongUnit(f"{read} is in per unit, and {abs(value) / usual:,.0f} times the netlist's", other, False)
+    return WrongUnit(f"{read} is in per unit, which is very large", other, False) if abs(value) >= limit else None
+
+
+def sizes_beside(readings: Readings) -> Floats:
+    """What each reading is to be compared with, besides its own value: the apparent power on its card, or for a Q
+    with no P there, the median power. P or Q alone can be near zero at one time and not at another."""
+    sizes = np.nan_to_num(np.abs(readings.values))
+    beside = np.zeros(len(sizes))
+    for keys in (("p", "q"), ("g", "b"), ("ir", "ii")):
+        chosen = readings.of(*keys)
+        _, card = np.unique(readings.order[chosen], return_inverse=True)
+        beside[chosen] = np.sqrt(np.bincount(card, sizes[chosen] ** 2))[card]
+    powers = readings.of("p", "q") & (sizes > 0)
+    if powers.any():
+        beside[readings.of("q") & (beside == sizes)] = np.median(sizes[powers])
+    return beside

@@ -4,9 +4,11 @@ import atexit
 import codecs
 import errno
 import gc
+import logging
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Annotated, Any
@@ -39,6 +41,28 @@ Method = Annotated[str | None, Option(metavar="M", help="auto, ecf, wls, linear 
 Settings = Annotated[
     list[str] | None, Option("--option", metavar="KEY=VALUE", help="Set an option; `ecsim cards options` lists them.")
 ]
+
+
+Verbose = Annotated[
+    int,
+    Option(
+        "-v", "--verbose", count=True, show_default=False, help="Show each fit and the search; -vv each iteration too."
+    ),
+]
+
+
+@contextmanager
+def _logging(verbosity: int) -> Iterator[None]:
+    logger, handler = logging.getLogger("ecsim"), logging.StreamHandler()
+    level = logger.level
+    if verbosity:
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO if verbosity == 1 else logging.DEBUG)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _do(command: str, *arguments: Any, **keywords: Any) -> None:
@@ -122,10 +146,12 @@ def run(
     jobs: Annotated[int, Option(metavar="N", help="Local processes for .mc, .step and --series.")] = 1,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")] = None,
     timing: Annotated[bool, Option("--timing", help="Show where the time went, on standard error.")] = False,
+    verbose: Verbose = 0,
 ) -> None:
     """Run a netlist's analyses and print a report."""
     given = readings or [], method, option or [], output or [], table, series or [], frames, resume, timing
-    _do("run:run", file, *given, jobs=jobs, scheduler=scheduler)
+    with _logging(verbose):
+        _do("run:run", file, *given, jobs=jobs, scheduler=scheduler)
 
 
 @app.command()
@@ -232,9 +258,7 @@ def cards(letter: Annotated[str | None, Argument(metavar="[LETTER]", help="One c
 
 
 def main() -> None:
-    # The collector keeps its usual pace, since each snapshot of a series leaves arrays in a cycle. Only its last
-    # pass, at exit, is skipped.
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # spares the collector its last pass
     try:
         app(prog_name="ecsim")
     except OSError as error:  # in writing the help or the version

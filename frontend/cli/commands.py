@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ecsim import api
+from ecsim.analyses import planned
 from ecsim.cli.proposal import pmu_cards
 from ecsim.cli.reference import reference
 from ecsim.engine.estimator import StateEstimator
@@ -27,7 +28,6 @@ from ecsim.netlist.syntax.source import read_source
 from ecsim.reports import saving, spice
 from ecsim.reports.verdict import count, verdict
 from ecsim.results.base import BaseResult
-from ecsim.studies.analyses import planned
 
 
 def say(message: object) -> None:

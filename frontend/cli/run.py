@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ecsim import analyses
 from ecsim.cli.commands import exit_status, load, overrides_of, say
 from ecsim.files import inputs_of
 from ecsim.formats.c37118.sources import is_stream
@@ -25,7 +26,6 @@ from ecsim.reports.printable import Result
 from ecsim.reports.terminal import render
 from ecsim.reports.verdict import count
 from ecsim.results.base import BaseResult
-from ecsim.studies import analyses
 from ecsim.studies.series import STATE_FORMATS, run_series
 from ecsim.studies.workers import Progress
 

@@ -16,11 +16,11 @@ from ecsim.api import options_for
 from ecsim.cli.commands import load, overrides_of, say
 from ecsim.files import check_output, inputs_of
 from ecsim.formats.c37118.server import Server
+from ecsim.interruption import interruption
 from ecsim.models.errors import InputError, Position, name_some
+from ecsim.pmu import recorder
+from ecsim.pmu.playing import Player, Programme
 from ecsim.reports.verdict import count
-from ecsim.studies.live import recorder
-from ecsim.studies.live.output import interruption
-from ecsim.studies.live.playing import Player, Programme
 from ecsim.studies.live.watch import Listener, Watch
 
 _REDRAW, _LOG = 0.2, 10.0  # seconds between status lines: on a terminal, and in a log

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 import numpy as np
 
 from ecsim.engine.notes import Note, Unsolved
-from ecsim.engine.solution import Solution
 from ecsim.models.errors import SolveError, name_some
 from ecsim.reports import model_errors
 
@@ -61,12 +60,18 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     ),
     "injection": "The readings contradict the zero injection at bus {names}: is a D or G card missing?",
     "parameter": "The readings put {names} far outside the stated deviation: widen that.",
-    "model_error": lambda note: model_errors.finding(note.figures[0]),
-    "mended": lambda note: model_errors.finding(note.figures[0]),
+    "model_error": lambda note: model_errors.finding(*note.figures),
+    "mended": lambda note: model_errors.finding(*note.figures),
     "or_model": lambda note: (
-        f"{name_some(note.names)} would be right if {model_errors.claim(note.figures[0])}, which fits about as well."
+        f"{name_some(note.names)} would be right if {model_errors.claim(*note.figures)}, which fits about as well."
     ),
     "flow_when_open": "Warning: {names} is off, but its meters show a flow. Closing it does not explain the readings.",
+    # Why a snapshot of a study was not solved in full, and what its source says of it
+    "unobservable": "not observable: bus {names}",
+    "no_convergence": "no convergence by iteration {0}",
+    "invalid": "{0}",
+    "no_values": "the series has no value at this time",
+    "missing_pmus": "missing PMUs: {names}",
     # What would make a bus observable
     "needs_flows": "To see every bus, add readings of P and Q on {names}; `ecsim place` proposes PMUs instead.",
     "needs_voltage": "No voltage is read in the island of bus {names}: add a vm reading there.",
@@ -105,16 +110,3 @@ def explained() -> Iterator[None]:
         yield
     except Unsolved as error:
         raise SolveError(" ".join([str(error), *map(words, error.notes)])) from None
-
-
-def shortfall(solution: Solution) -> str:
-    """What a study records of one snapshot: why it was not solved in full, and what not to trust in it."""
-    marks = [model_errors.mark(note.figures[0]) for note in solution.warnings if note.is_model_error]
-    others = [note for note in solution.warnings if not note.is_model_error]
-    said = [words(note) for note in others if note.warns or solution.status == "infeasible"]
-    if solution.status == "partial":
-        names = solution.circuit.buses.names
-        said.insert(0, f"not observable: bus {name_some(names[k] for k in np.flatnonzero(solution.unobservable))}")
-    if solution.status == "not_converged" and not said:
-        said.append(f"no convergence by iteration {solution.iterations}")
-    return " ".join(marks + said)

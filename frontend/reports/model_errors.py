@@ -18,8 +18,8 @@ from ecsim.engine.diagnosis.model_errors.changes import (
     StatusError,
     card_of,
 )
-from ecsim.engine.diagnosis.model_errors.identification import ModelError
 from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter, Rescaled, VarianceInflation
+from ecsim.engine.diagnosis.model_errors.sizes import ModelError
 from ecsim.models.errors import name_some
 from ecsim.models.nameplate import tap_factor
 from ecsim.netlist.circuit import Circuit
@@ -40,21 +40,24 @@ _GROUPS = {
 }
 _DIGITS, _ALTERNATIVES = 4, 3  # that are written out
 _NOISE = re.compile(r"=(-?\d+\.\d{12,}(?:e-\d+)?)")  # what rounding leaves of a change of unit
-# A row of a series names each error in a fixed form, from which the summary is made, after a resumed run too.
-MARK = re.compile(r"\[(?:model error|mended): (\w+) (\S+) ([^\]]*?)(?: or ([^\]]*))?\] ?")
 
 
-def entry(error: ModelError) -> dict[str, Any]:
+def entry(circuit: Circuit, error: ModelError) -> dict[str, Any]:
     """Its place in `model_errors`."""
-    circuit, change = error.circuit, error.change
-    found: dict[str, Any] = {"kind": change.kind, "element": change.element(circuit), "finding": finding(error)}
+    change = error.change
+    found: dict[str, Any] = {
+        "kind": change.kind,
+        "element": change.element(circuit),
+        "finding": finding(circuit, error),
+    }
     found |= {"alternatives": [alternative.element(circuit) for alternative in error.alternatives]}
-    return found | {"values": likely_values(error), "cards": cards(error), "fixed": error.fixed}
+    return found | {"values": likely_values(circuit, error), "cards": cards(circuit, error), "fixed": error.fixed}
 
 
-def mark(error: ModelError) -> str:
-    """As in `[model error: status L4 open or L7]` and `[mended: parameter T1 tap=0.975+-0.0004]`."""
-    change, circuit = error.change, error.circuit
+def mark(circuit: Circuit, error: ModelError) -> str:
+    """Its short form in a row of a series, as in `[model error: status L4 open or L7]` and
+    `[mended: parameter T1 tap=0.975+-0.0004]`."""
+    change = error.change
     match change:
         case StatusError():
             what = "closed" if change.closed else "open"
@@ -68,43 +71,47 @@ def mark(error: ModelError) -> str:
         case PhaseError():
             what = " ".join(["phase", *(f"{card}:{wire}" for card, wire in zip(change.cards, change.wires))])
         case _:
-            figures = (f"{key}={value:.4g}" for key, value in likely_values(error).items())
+            figures = (f"{key}={value:.4g}" for key, value in likely_values(circuit, error).items())
             what = " ".join([*getattr(change, "wire", ""), *figures])
     alternatives = " ".join(alternative.element(circuit) for alternative in error.alternatives)
     state = "mended" if error.fixed else "model error"
     return f"[{state}: {change.kind} {change.element(circuit)} {what}{f' or {alternatives}' * bool(alternatives)}]"
 
 
-def unmarked(reason: str) -> str:
-    return MARK.sub("", reason).strip()
+def episode_entry(
+    circuit: Circuit, error: ModelError, alternatives: list[str], first: str, last: str, count: int
+) -> dict[str, Any]:
+    """Its place in the `model_errors` of a series, in which `count` snapshots showed it."""
+    found = entry(circuit, error)
+    found["finding"] += f" From {first} to {last}, in {count:,} snapshots." if count > 1 else f" At {first} only."
+    if alternatives:
+        found["finding"] += f" It could be {' or '.join(alternatives)} instead."
+    return found | {"alternatives": alternatives, "first": first, "last": last, "snapshots": count}
 
 
-def likely_values(error: ModelError) -> dict[str, float]:
+def likely_values(circuit: Circuit, error: ModelError) -> dict[str, float]:
     change, values = error.change, list(error.values)
     if isinstance(change, ParameterError):
         found = dict(zip(change.keys, values)) | {f"{key}_sd": sd for key, sd in zip(change.keys, error.sds)}
-        return found | ({} if (position := _position(error)) is None else {"pos": position})
+        return found | ({} if (position := _position(circuit, error)) is None else {"pos": position})
     if isinstance(change, MissingInjection):
-        return {key: value * error.circuit.base_mva for key, value in zip(("p_mw", "q_mvar"), values)}
+        return {key: value * circuit.base_mva for key, value in zip(("p_mw", "q_mvar"), values)}
     return {"factor": change.factor} if isinstance(change, Rescaled | VarianceInflation) else {}
 
 
-def finding(error: ModelError) -> str:
-    text = claim(error)
-    text = text if text.startswith(error.change.element(error.circuit)) else text[0].upper() + text[1:]
-    alternatives = [
-        claim(ModelError(error.circuit, alternative, values=getattr(alternative, "values", ())))
-        for alternative in error.alternatives
-    ]
+def finding(circuit: Circuit, error: ModelError) -> str:
+    text = claim(circuit, error)
+    text = text if text.startswith(error.change.element(circuit)) else text[0].upper() + text[1:]
+    alternatives = [claim(circuit, ModelError.unfitted(alternative)) for alternative in error.alternatives]
     more = f", among {len(alternatives)} other explanations" * (len(alternatives) > _ALTERNATIVES)
     return f"{text}." + f" It fits about as well that {', or that '.join(alternatives[:_ALTERNATIVES])}{more}." * bool(
         alternatives
     )
 
 
-def claim(error: ModelError) -> str:
+def claim(circuit: Circuit, error: ModelError) -> str:
     """What is really so, as a clause."""
-    circuit, change = error.circuit, error.change
+    change = error.change
     name = change.element(circuit)
     match change:
         case StatusError():
@@ -118,7 +125,7 @@ def claim(error: ModelError) -> str:
             size = f" on phase {change.wire}" * bool(change.wire) + size
             return f"something is connected at {name}{size}: the readings contradict the zero injection at bus {name}"
         case ParameterError():
-            return f"{name}'s " + " and its ".join(_parameter(error, k) for k in range(len(change.keys)))
+            return f"{name}'s " + " and its ".join(_parameter(circuit, error, k) for k in range(len(change.keys)))
         case MissingUnit():
             return (
                 f"{name} is the only branch with no unit, so its r and x seem to be in ohms (write pu if they are not)"
@@ -143,12 +150,12 @@ def claim(error: ModelError) -> str:
     return f"the meter {name} is bad"
 
 
-def _parameter(error: ModelError, place: int) -> str:
+def _parameter(circuit: Circuit, error: ModelError, place: int) -> str:
     assert isinstance(error.change, ParameterError)
     key, value = error.change.keys[place], error.values[place]
-    table, row = card_of(error.circuit, error.change.branch)
+    table, row = card_of(circuit, error.change.branch)
     stated, sd = table.values[key][row], f" ± {error.sds[place]:.2g}" if error.sds else ""
-    if (position := _position(error)) is not None:
+    if (position := _position(circuit, error)) is not None:
         return (
             f"tap is at position {position:g}, not {np.nan_to_num(table.values['pos'][row]):g} (ratio {value:.4f}{sd})"
         )
@@ -160,11 +167,11 @@ def _parameter(error: ModelError, place: int) -> str:
     return f"phase shift is about {value:.2f}{sd} degrees, not {stated:g}"
 
 
-def _position(error: ModelError) -> float | None:
+def _position(circuit: Circuit, error: ModelError) -> float | None:
     """Of a tap changer, if one other than that stated has the ratio that was found."""
     if not (isinstance(error.change, ParameterError) and error.change.keys == ("tap",)):
         return None
-    table, row = card_of(error.circuit, error.change.branch)
+    table, row = card_of(circuit, error.change.branch)
     step, position, tap = (table.values[key][row] for key in ("step", "pos", "tap"))
     if not abs(step) > 0:
         return None
@@ -175,10 +182,10 @@ def _position(error: ModelError) -> float | None:
     return nearest if abs(found - nearest) <= max(slack, 0.1) and nearest != np.nan_to_num(position) else None
 
 
-def cards(error: ModelError) -> list[str]:
+def cards(circuit: Circuit, error: ModelError) -> list[str]:
     """Lines to put in place of the cards of the same names, or to add."""
-    circuit, change = error.circuit, error.change
-    mended = _with_parameters(error) if isinstance(change, ParameterError) else change.mend(circuit)
+    change = error.change
+    mended = _with_parameters(circuit, error) if isinstance(change, ParameterError) else change.mend(circuit)
     if isinstance(change, BranchChange):
         table, row = card_of(mended, change.branch)
         return _lines(mended, table, [row])
@@ -207,13 +214,13 @@ def _lines(circuit: Circuit, table: Table, rows: list[int]) -> list[str]:
     return list(map("".join, zip(card_starts(circuit, table), *keys)))
 
 
-def _with_parameters(error: ModelError) -> Circuit:
+def _with_parameters(circuit: Circuit, error: ModelError) -> Circuit:
     """The card keeps its form: a nameplate gets another `uk`, and a value keeps its unit."""
-    circuit, change = error.circuit, error.change
+    change = error.change
     assert isinstance(change, ParameterError)
     table, row = card_of(circuit, change.branch)
     name, found = table.names[row], dict(zip(change.keys, error.values))
-    if (position := _position(error)) is not None:
+    if (position := _position(circuit, error)) is not None:
         return edited(circuit, name, {"pos": position})
     if "uk" in table.values and table.has("uk")[row] and "x" in found:
         stated = {key: column[row] for key, column in table.values.items()}

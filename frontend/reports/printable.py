@@ -13,6 +13,7 @@ from ecsim.reports.data import document
 from ecsim.reports.findings import words
 from ecsim.reports.terminal import render
 from ecsim.results.base import BaseResult
+from ecsim.results.series import SeriesSummary
 from ecsim.results.steady_state import SteadyState
 
 
@@ -43,7 +44,11 @@ class Result(SteadyState, Printable):
         return words(note)
 
     def _model_error(self, note: Note) -> dict[str, Any]:
-        return model_errors.entry(note.figures[0])
+        return model_errors.entry(*note.figures)
+
+
+class Series(SeriesSummary, Printable):
+    """The summary of a recorded series or a stream."""
 
 
 class Results(list[BaseResult]):

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ecsim.models.errors import name_some
-from ecsim.reports import model_errors, operating
+from ecsim.reports import operating
 from ecsim.results.base import BaseResult
+from ecsim.results.series import SeriesSummary
 
 _KINDS = {"pf": "Power flow", "se": "State estimation", "mc": "Monte Carlo", "series": "Series"}
 _INDICES = {
@@ -69,7 +70,8 @@ def _single(result: BaseResult) -> tuple[str, list[str], bool]:
         errors = summary.get("model_errors", [])
         headline += _of_model(errors) + trust + " Heed the warnings below." * summary["doubtful"]
         details[:0] = _model_details(errors)
-        details.append(f"Why {result.method}: {summary['reason']}.")
+        if result.method == "ecf" or result.circuit.readings.of("vr", "vi", "va").any():  # else ecf is no choice
+            details.append(f"Why {result.method}: {summary['reason']}.")
         if summary["distance_from_wls"] > 0:
             distance = f"This answer is within {summary['distance_from_wls']:.2g} p.u. of the weighted estimate"
             details.append(distance + ", which the tests of the readings belong to.")
@@ -156,21 +158,18 @@ def _monte_carlo(result: BaseResult) -> tuple[str, list[str], bool]:
 
 
 def _series(result: BaseResult) -> tuple[str, list[str], bool]:
-    summary, rows = result.summary, result.tables["snapshots"]
-    flagged = [k for k, names in enumerate(rows["suspects"]) if names]
-    failed = [k for k, status in enumerate(rows["status"]) if status != "solved"]
-    counts = ", ".join(f"{number:,} {status}" for status, number in summary["counts"].items())
-    headline = f"{count(sum(summary['counts'].values()), 'snapshot')}: {counts}; "
-    headline += f"{summary.get('flagged', len(flagged)):,} with suspect readings."
-    constant = count(
-        summary["constant_readings"], "reading has no column and keeps", "readings have no column and keep"
-    )
-    errors, reasons = summary.get("model_errors", []), list(map(model_errors.unmarked, rows["reason"]))
-    headline += _of_model(errors)
-    warned = [k for k, reason in enumerate(reasons) if reason and rows["status"][k] == "solved"]
-    details = [f"{constant} the netlist's value."] * bool(summary["constant_readings"]) + summary.get("notes", [])
-    details += _model_details(errors)
-    details += [f"{rows['time'][k]}: {rows['status'][k]}: {rows['reason'][k]}" for k in failed[:10]]
-    details += [f"{rows['time'][k]}: {reasons[k]}" for k in warned[:10]]
-    details += [f"{rows['time'][k]}: suspect {name_some(rows['suspects'][k].split())}" for k in flagged[:10]]
-    return headline, details, bool(flagged or warned or errors)
+    assert isinstance(result, SeriesSummary)
+    examples, details = result.examples, []
+    counts = ", ".join(f"{number:,} {status}" for status, number in result.counts.items())
+    headline = f"{count(sum(result.counts.values()), 'snapshot')}: {counts}; {result.flagged:,} with suspect readings."
+    headline += _of_model(result.model_errors)
+    if result.constant_readings:
+        constant = count(
+            result.constant_readings, "reading has no column and keeps", "readings have no column and keep"
+        )
+        details.append(f"{constant} the netlist's value.")
+    details += result.notes + _model_details(result.model_errors)
+    details += [f"{row.time}: {row.status}: {row.reason}" for row in examples.failed]
+    details += [f"{time}: {warning}" for time, warning in examples.warned]
+    details += [f"{time}: suspect {name_some(suspects)}" for time, suspects in examples.suspected]
+    return headline, details, bool(result.flagged or examples.warned or result.model_errors)

@@ -40,7 +40,7 @@ class SteadyState(BaseResult):
     @cached_property
     def model_errors(self) -> list[dict[str, Any]]:
         """What looks wrong in the netlist itself."""
-        return [self._model_error(note) for note in self.solution.warnings if note.is_model_error]
+        return [self._model_error(note) for note in self.solution.remarks if note.is_model_error]
 
     @cached_property
     def voltage(self) -> Complexes:

@@ -1,1 +1,1 @@
-"""Many solves of one circuit: Monte Carlo runs and recorded series, and the workers that share them."""
+"""Many snapshots of one circuit: sources, the runner that solves them, and the sinks that take their records."""

@@ -3,50 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ecsim.api import options_for
-from ecsim.engine.simulation.noise import at_true_state, draw
-from ecsim.models.arrays import Floats
-from ecsim.netlist.circuit import Circuit
+from ecsim.engine.simulation.noise import at_true_state
+from ecsim.netlist.circuit import Circuit, options_for
 from ecsim.netlist.options import Options
-from ecsim.reports.findings import explained, shortfall
+from ecsim.reports.findings import explained
 from ecsim.reports.printable import Printable
 from ecsim.results.base import Columns
 from ecsim.results.phases import as_written, voltage_tables
-from ecsim.studies.batch import BatchJob
+from ecsim.studies.runner import OrderedPass, solve_in_batches
+from ecsim.studies.session import Session
+from ecsim.studies.sinks.errors import INDICES, ErrorSink
+from ecsim.studies.sources import draws
 from ecsim.studies.workers import Progress, Workers
-
-INDICES = ("sum_sq", "xi", "max_abs")
-
-
-@dataclass
-class _Tally:
-    """`moments` holds, by bus, the count, sum and sum of squares of the errors in vm and in va."""
-
-    moments: Floats
-    runs: list[dict[str, Any]] = field(default_factory=list)
-
-
-@dataclass
-class _Draws(BatchJob):
-    true: Floats
-
-    def __call__(self, numbers: range) -> _Tally:
-        estimator, truth = self.begin(), self.circuit.buses.truth
-        tally = _Tally(np.zeros((3, 2, len(truth))))
-        for number in numbers:
-            random = np.random.default_rng([self.options.seed, number])
-            solution = estimator.solve(draw(self.circuit, self.true, self.options.noise, random))
-            entry = {"run": number, "method": solution.method, "status": solution.status, "reason": shortfall(solution)}
-            tally.runs.append(entry | (solution.indices or dict.fromkeys(INDICES, np.nan)))
-            voltage = solution.voltage
-            errors = np.array([np.abs(voltage) - np.abs(truth), np.degrees(np.angle(voltage * truth.conj()))])
-            tally.moments += np.nan_to_num([~np.isnan(errors), errors, errors**2])
-        return tally
 
 
 class MonteCarlo(Printable):
@@ -55,7 +29,7 @@ class MonteCarlo(Printable):
 
     analysis = "mc"
 
-    def __init__(self, circuit: Circuit, options: Options, tally: _Tally) -> None:
+    def __init__(self, circuit: Circuit, options: Options, tally: ErrorSink) -> None:
         self.circuit, self.options, self.step, self._runs = as_written(circuit), options, {}, tally.runs
         self._solved = circuit  # by node in a three-phase grid, with inner nodes last
         self.units = options.units
@@ -66,10 +40,10 @@ class MonteCarlo(Printable):
         nothing = len(self.failed) == len(tally.runs)
         self.status = "solved" if not self.failed else self.failed[0]["status"] if nothing else "partial"
         size = len(self.bus_names)
-        count, total, squares = tally.moments[:, :, :size]
+        count, total, squares = tally.moments
         with np.errstate(all="ignore"):
             bias = total / count
-            self.vm, self.va = bias + np.array([circuit.buses.true_vm, circuit.buses.true_va])[:, :size]
+            self.vm, self.va = bias + tally.true
             self.vm_error, self.va_error = np.sqrt(squares / count)
             self.vm_sd, self.va_sd = np.sqrt((squares - total * bias).clip(min=0.0) / (count - 1))
         self._unseen = np.flatnonzero((count[0] == 0) & ~circuit.buses.off[:size] & (self.status == "partial"))
@@ -91,8 +65,8 @@ class MonteCarlo(Printable):
         buses |= {key: getattr(self, key) for key in ("vm_sd", "va_sd", "vm_error", "va_error")}
         kv = self._solved.buses.kv[: len(self.vm)]
         tables = voltage_tables(self._solved, buses | {"kv": kv, "vm_kv": self.vm * kv})
-        draws: Columns = {key: [run[key] for run in self._runs] for key in ("run", "status")}
-        return tables | {"draws": draws | {key: np.array([run[key] for run in self._runs]) for key in INDICES}}
+        runs: Columns = {key: [run[key] for run in self._runs] for key in ("run", "status")}
+        return tables | {"draws": runs | {key: np.array([run[key] for run in self._runs]) for key in INDICES}}
 
 
 def monte_carlo(
@@ -106,15 +80,13 @@ def monte_carlo(
 ) -> MonteCarlo:
     """Keywords are those of `.mc` (`runs`, `seed`, `noise`), `.se` and `.options`."""
     stated = next((analysis.settings for analysis in circuit.analyses if analysis.kind == "mc"), {})
-    settings = options_for(circuit, "se", {**stated, **options, **({"method": method} if method else {})})
+    given = {key: value for key, value in {"method": method, **options}.items() if value is not None}
+    settings = options_for(circuit, "se", {**stated, **given})
     with explained():
         circuit, true = at_true_state(replace(circuit, options=settings), options_for(circuit, "pf", {}))
-    job = _Draws(circuit, settings, true)
-    batches = [
-        range(start, min(start + job.size, settings.runs + 1)) for start in range(1, settings.runs + 1, job.size)
-    ]
-    tally = _Tally(np.zeros((3, 2, len(circuit.buses))))
-    for part in Workers(jobs, scheduler, progress).map(job, batches, len(batches)):
-        tally.moments += part.moments
-        tally.runs += part.runs
-    return MonteCarlo(circuit, settings, tally)
+    session = Session(circuit, replace(settings, write="states"), scored=True)
+    session.estimator().check_method()
+    workers, errors = Workers(jobs, scheduler, progress), ErrorSink(circuit)
+    with closing(solve_in_batches(session, draws(circuit, true, settings), settings.runs, workers)) as records:
+        OrderedPass(circuit, [errors]).run(records)
+    return MonteCarlo(circuit, settings, errors)

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from sizes import examples
 from support import ROOT, THREE_BUS, grid, worst
 
 import ecsim
@@ -184,7 +185,7 @@ R4 c branch=L4 p={flow} q=0.105
 """
 
 
-@settings(max_examples=6)
+@examples(6, 40)
 @given(st.floats(-2, 2), st.sampled_from([(0.4, 0.01), (20, 3), (765, 2000)]), st.sampled_from([0.505, 0, -0.505]))
 def test_the_base_changes_nothing(exponent, level, flow):
     one, other = (

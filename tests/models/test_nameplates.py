@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from sizes import examples
 from support import errors_of
 
 import ecsim
@@ -35,7 +36,7 @@ def assert_agrees(pp, net, text):
         assert np.abs(ecsim.power_flow(version).voltage[: len(expected)] - expected).max() < 1e-8
 
 
-@settings(max_examples=12)
+@examples(12, 80)
 @given(
     plate=st.tuples(between(10, 80), between(105, 121), between(19, 22), between(4, 18), between(0.1, 1.5)),
     no_load=st.tuples(between(0, 60), between(0, 2)),
@@ -62,7 +63,7 @@ L1 mv town model=cable len={metres}m\nD1 town p=6MW q=2MVAr"""
     assert_agrees(pp, net, text)
 
 
-@settings(max_examples=8)
+@examples(8, 50)
 @given(
     s=st.tuples(between(50, 80), between(20, 50), between(15, 40)),
     v=st.tuples(between(105, 121), between(19, 22), between(9.5, 11)),

@@ -4,8 +4,9 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from sizes import examples
 
 import ecsim
 from ecsim.netlist.syntax import runs
@@ -54,7 +55,7 @@ def outcome(text, shortest):
     return ecsim.write(circuit), places, sorted(map(str, circuit.warnings))
 
 
-@settings(max_examples=150)
+@examples(150, 1500)
 @given(st.lists(st.sampled_from(LINES), min_size=1, max_size=10, unique=True))
 def test_the_same_circuit_or_the_same_diagnostics(lines):
     text = f"t\n{DEFINITIONS}.param z={{1}}\n" + "\n".join(lines)

@@ -110,4 +110,5 @@ def test_an_unfinished_series_resumes_or_is_refused_whole(cli, folder):
         assert len(rows_of(cli.folder / "states.csv")) == len(rows_of(folder / "states.csv"))
     else:
         assert "--restart" in done.err
+        assert "begun by another release" in done.err
         assert (cli.folder / "states.csv.partial").read_bytes() == (folder / "states.csv.partial").read_bytes()

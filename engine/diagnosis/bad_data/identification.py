@@ -3,12 +3,13 @@ other readings predict (hypothesis testing identification; Abur and Gómez Expó
 
 from __future__ import annotations
 
-from dataclasses import replace
+import logging
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import bdtrc
 
-from ecsim.engine.diagnosis.statistics import BadData, passes_residual_test, residual_threshold
+from ecsim.engine.diagnosis.statistics import passes_residual_test, residual_threshold
 from ecsim.engine.estimation.fitting import Fitter, WeightedFit
 from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.estimation.robust import huber
@@ -16,6 +17,8 @@ from ecsim.engine.estimation.weights import Measured
 from ecsim.engine.mna.network import components
 from ecsim.engine.solvers.sensitivity import Sensitivity
 from ecsim.models.arrays import Floats, Ints, Mask
+
+log = logging.getLogger(__name__)
 
 _ROUNDS = 30
 _CANDIDATES = 1000  # rows looked at in one round
@@ -28,6 +31,30 @@ _LEAST_CLUSTER = 4, 3, 2  # readings, meters and buses: fewer bad ones side by s
 _LEAST_RATE = 0.005  # of bad readings, to expect anywhere
 
 
+@dataclass(eq=False)
+class BadData:
+    """What the identification concludes. `cleaned` is the fit without the `removed` readings, and `bad` also has the
+    suspects that cannot be removed.
+
+    `alternatives` maps a suspect to the readings whose error would explain the same residuals nearly as well. `scores`
+    holds a removed reading's distance from what the others predict, in deviations. `doubted` are rows of the cleaned
+    problem, zero injections or stated parameters, that fit worse than any reading. `unexplained` are buses with more
+    suspects than bad meters account for.
+    """
+
+    cleaned: WeightedFit
+    bad: Mask
+    removed: Mask
+    scores: dict[int, float] = field(default_factory=dict)
+    alternatives: dict[int, list[int]] = field(default_factory=dict)
+    doubted: list[int] = field(default_factory=list)
+    unexplained: Ints = field(default_factory=lambda: np.zeros(0, int))
+
+    @classmethod
+    def none(cls, weighted: WeightedFit, readings: int) -> BadData:
+        return cls(weighted, np.zeros(readings, bool), np.zeros(readings, bool))
+
+
 class BadDataIdentification:
     def __init__(self, fitter: Fitter, measured: Measured, present: Mask) -> None:
         self.fitter, self.measured, self.present = fitter, measured, present
@@ -38,14 +65,14 @@ class BadDataIdentification:
         self._tied = np.zeros(len(present), bool)
 
     def run(self, first: WeightedFit, robust: bool = False) -> BadData:
-        """`first` is the fit of all readings."""
+        """The bad data, given the `first` fit of all readings."""
         none = np.zeros(len(self.present), bool)
-        bad_data = BadData(first, none.copy(), none.copy())
+        bad_data = BadData.none(first, len(none))
         if robust or not first.fit.converged or self._distorted(bad_data):
             state, outliers = huber(self.fitter, self._whole, self.measured, self.threshold)
             self._refit(bad_data, outliers, state)
             if first.fit.converged and not bad_data.cleaned.fit.converged:  # the residuals of `first` still say more
-                bad_data = BadData(first, none.copy(), none.copy())
+                bad_data = BadData.none(first, len(none))
         cleared, needed = none.copy(), none.copy()
         for _ in range(_ROUNDS):
             if not bad_data.cleaned.fit.converged:
@@ -55,6 +82,7 @@ class BadDataIdentification:
             sound = self._retest(bad_data, sensitivity, ~cleared, named, thorough=not named.any())
             if not (named.any() or sound.any()):
                 break
+            log.info("bad data: %d more suspects, %d cleared", named.sum(), sound.sum())
             cleared |= sound
             self._refit(bad_data, (bad_data.removed & ~sound) | named, bad_data.cleaned.fit.state)
             needed |= named & ~bad_data.removed
@@ -150,7 +178,6 @@ class BadDataIdentification:
         spread = 1 + sensitivity.variances(derivatives).clip(min=0.0)
         scores = np.abs(misses) / np.sqrt(spread)
         bad_data.scores = dict(zip(rows.reading.tolist(), scores.tolist()))
-        bad_data.spreads = dict(zip(rows.reading.tolist(), (spread * problem.sd[own] ** 2).tolist()))
         sound[rows.reading] = (scores < self.threshold) & may_clear[rows.reading]
         if sound.any() or not thorough:
             return sound

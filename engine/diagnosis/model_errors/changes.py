@@ -15,8 +15,8 @@ from ecsim.netlist.readings import Readings
 from ecsim.netlist.switching import switched
 from ecsim.netlist.table import Spread, Table
 
-# Prices are in units of the objective, which is twice the log of a likelihood ratio. One bad reading costs the squared
-# threshold of the residual test, and each further value that a hypothesis is free to choose costs this.
+# Penalties are in units of the objective, which is twice the log of a likelihood ratio. One bad reading costs the
+# squared threshold of the residual test, and each further value that a hypothesis is free to choose costs this.
 _FREE_VALUE = 9.0
 _OPEN_SHIFT = 30.0  # degrees: a deviation that leaves a phase shift free
 

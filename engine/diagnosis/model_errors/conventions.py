@@ -40,38 +40,38 @@ def group_members(circuit: Circuit) -> dict[str, Mask]:
     }
 
 
-def of_groups(snapshot: ResidualAnalysis, units: bool) -> Iterator[Rescaled]:
+def of_groups(analysis: ResidualAnalysis, units: bool) -> Iterator[Rescaled]:
     """The other sign conventions that are in use, and with `units` the usual slips in the unit of power."""
-    circuit, seen = written(snapshot.circuit), set()
+    circuit, seen = written(analysis.circuit), set()
     for group, chosen in group_members(circuit).items():
-        members, several = tuple(np.flatnonzero(chosen).tolist()), circuit.readings.order[chosen & snapshot.present]
+        members, several = tuple(np.flatnonzero(chosen).tolist()), circuit.readings.order[chosen & analysis.present]
         for factor in _unit_multipliers(circuit) * units if group == "powers" else [-1.0]:
             if len(several) and several[0] != several[-1] and (members, factor) not in seen:
                 seen.add((members, factor))
                 yield Rescaled(members, factor, group)
 
 
-def expected_objective(change: Rescaled, snapshot: ResidualAnalysis, linear: LinearisedFit) -> float:
+def expected_objective(change: Rescaled, analysis: ResidualAnalysis, linear: LinearisedFit) -> float:
     """After a change of sign, which leaves the weights as they are."""
-    readings, estimate = snapshot.circuit.readings, linear.estimate
+    readings, estimate = analysis.circuit.readings, linear.estimate
     leads = readings.lead.copy()
     leads[list(change.readings)] ^= True
-    values = np.where(snapshot.present, change.read(readings, snapshot.measured.given), np.nan)
-    problem = estimate.structure.rows.load(snapshot.fitter.weighting.measure(values, leads))
+    values = np.where(analysis.present, change.read(readings, analysis.measured.given), np.nan)
+    problem = estimate.structure.rows.load(analysis.fitter.weighting.measure(values, leads))
     return float(np.sum(linear.response(linear.root * problem.residuals(estimate.fit.state))[1] ** 2))
 
 
-def of_meter(snapshot: ResidualAnalysis, worst: int, state: Floats) -> Iterator[Rescaled]:
+def of_meter(analysis: ResidualAnalysis, worst: int, state: Floats) -> Iterator[Rescaled]:
     """What would make the meter of the reading `worst` agree with a state that was fitted without that reading."""
-    circuit, fitter, readings = snapshot.circuit, snapshot.fitter, snapshot.circuit.readings
-    network, value, sd = fitter.network, snapshot.measured.value, snapshot.measured.sd
+    circuit, fitter, readings = analysis.circuit, analysis.fitter, analysis.circuit.readings
+    network, value, sd = fitter.network, analysis.measured.value, analysis.measured.sd
     phasors = network.voltages(state), network.currents(state)
     predicted = read_meters(readings, fitter.terminal, *phasors, Totals.of(network))
     expected = fitter.weighting.measure(*predicted).value
     meter = readings.order == readings.order[worst]
 
     def agrees(chosen: Mask, factor: float) -> bool:
-        chosen = chosen & snapshot.present
+        chosen = chosen & analysis.present
         angles = chosen & readings.of("pf", "phi", "ia")
         if angles.any():
             return bool(np.all(np.cos(value[angles] - expected[angles]) < _CLOSE - 1))

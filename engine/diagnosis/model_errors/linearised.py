@@ -89,7 +89,7 @@ class LinearisedFit:
 
     def identify_bad_data(self, residuals: Floats, rows: Ints) -> tuple[float, float, list[int]]:
         """Leaves out the worst of these rows for as long as that pays. Returns by how much the objective falls, the
-        price of so many bad meters, and their readings."""
+        penalty of so many bad meters, and their readings."""
         rows = np.sort(rows[self.redundancy[rows] > 0])
         left, own = residuals[rows], self.redundancy[rows]
         variances, meter = own.copy(), self.meter[rows]

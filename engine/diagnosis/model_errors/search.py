@@ -1,10 +1,11 @@
-"""Looks for the cheapest account of the readings: one change at a time, and then each again in the light of the rest.
+"""Looks for the hypothesis of least cost: one change at a time, and then each again in the light of the rest.
 
 The linear problem says which changes are worth a fit, and the fits decide. A bad meter competes on equal terms.
 """
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,9 @@ from ecsim.engine.diagnosis.model_errors.phase_errors import phase_errors
 from ecsim.engine.diagnosis.model_errors.screening import MultiplierScreening
 from ecsim.engine.diagnosis.model_errors.variance_inflation import find_inflation
 
-TIE = 5.0  # accounts whose costs are closer than this are about as good
+log = logging.getLogger(__name__)
+
+TIE = 5.0  # hypotheses whose costs are closer than this are about as good
 _STEPS, _METERS_IN_A_ROW, _FITS = 12, 3, 6  # the most: changes, bad meters with no other change between, fits in a step
 _TIED_METERS, _LOOK_AHEAD = 4, 6  # the worst readings: that may each be the bad one, and that may all be bad
 _BUDGET, _FAILURE = 48, 6  # fits after which the search makes do with what it has; what one that fails counts as
@@ -39,7 +42,7 @@ class Search:
         self._fits, self._contested = 0, False
 
     def run(self, hypothesis: Hypothesis) -> Hypothesis:
-        """The changes that the account has already are not questioned."""
+        """The best hypothesis that extends this one, whose own changes are not questioned."""
         start = len(hypothesis.changes)
         found = self._finish(hypothesis, start)
         # Two errors side by side can each look like something else for as long as the other is not mended.
@@ -81,13 +84,14 @@ class Search:
         if key not in self._tried:
             self._tried[key] = hypothesis.having(changes)
             self._fits += 1 if self._tried[key].objective < np.inf else _FAILURE
+            log.info("hypothesis %s: cost %.1f", _described(self._tried[key]), self._tried[key].cost)
         found = self._tried[key]
         found.changes, found.alternatives = changes, dict(hypothesis.alternatives)
         return found
 
     def _step(self, hypothesis: Hypothesis, thorough: bool) -> Hypothesis | None:
-        """The account with the one further change that lowers its cost most. Unless it is `thorough`, it leaves an
-        ordinary bad meter to the screen."""
+        """The hypothesis with the one further change that lowers its cost most. Unless it is `thorough`, it leaves an
+        ordinary bad meter to the residual analysis."""
         if self._fits > _BUDGET or not (linear := hypothesis.linearised()):
             return None
         if hypothesis.objective == np.inf and linear.objective < _SOUND * len(linear.residuals):
@@ -114,7 +118,7 @@ class Search:
             trials.append(self._trial(hypothesis, (*hypothesis.changes, each.change)))
             trials += self._rescaled(hypothesis, trials[-1], each) if is_meter else []
         if not any(trial.plausible for trial in trials) and not hypothesis.plausible and not hypothesis.changes:
-            trials += [hypothesis.having((change,)) for change in conventions.of_groups(hypothesis.snapshot, True)]
+            trials += [hypothesis.having((change,)) for change in conventions.of_groups(hypothesis.analysis, True)]
         ranked = _ranked(trials, hypothesis)
         self._tried = {key: kept for key, kept in self._tried.items() if kept in [hypothesis, *list(ranked)[:2]]}
         if not ranked:
@@ -139,7 +143,7 @@ class Search:
         """The changes to branches and buses that may do better than bad meters."""
         screening, threshold, phasing = MultiplierScreening(linear), linear.threshold, linear.network.circuit.phasing
         (branches, penalties), ranked = hypothesis.ignored, []
-        if not (hypothesis.passes_chi_squared and hypothesis.snapshot.passes_residual_test):
+        if not (hypothesis.passes_chi_squared and hypothesis.analysis.passes_residual_test):
             ranked = [each for site in screening.likeliest().tolist() for each in screening.candidates(site)]
             ranked += phase_errors(screening) if phasing else []
         # Among many bad readings, some lie side by side by chance.
@@ -165,8 +169,12 @@ class Search:
         assert isinstance(meter.change, BadMeter)
         if not without.plausible or (meter.drop < WILD**2 and meter.change.free < 2):
             return []
-        found = conventions.of_meter(hypothesis.snapshot, meter.change.readings[0], without.snapshot.first.fit.state)
+        found = conventions.of_meter(hypothesis.analysis, meter.change.readings[0], without.analysis.first.fit.state)
         return [self._trial(hypothesis, (*hypothesis.changes, change)) for change in dict.fromkeys(found)]
+
+
+def _described(hypothesis: Hypothesis) -> str:
+    return ", ".join(f"{change.kind} {change.element(hypothesis.circuit)}" for change in hypothesis.changes) or "none"
 
 
 def _cost(hypothesis: Hypothesis) -> float:
@@ -250,9 +258,9 @@ def _conventions(hypothesis: Hypothesis, linear: LinearisedFit, candidates: list
         getattr(each, "group", "") for each in hypothesis.changes
     ):
         return []
-    snapshot = hypothesis.snapshot
+    analysis = hypothesis.analysis
     found = [
-        Candidate(change, linear.objective - conventions.expected_objective(change, snapshot, linear))
-        for change in conventions.of_groups(snapshot, False)
+        Candidate(change, linear.objective - conventions.expected_objective(change, analysis, linear))
+        for change in conventions.of_groups(analysis, False)
     ]
     return [each for each in found if each.drop > max(linear.threshold**2, linear.objective / 4)]

@@ -1,1 +1,1 @@
-"""PMU streams: estimating from one as it comes, recording one, and playing one."""
+"""PMU streams as a source of snapshots."""

@@ -1,4 +1,4 @@
-"""Makes a snapshot of each time stamp: the streams' values, joined by slower ones from files and from the circuit."""
+"""The values at each time stamp: the streams' values, joined by slower ones from files and from the circuit."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class Feed:
         self._joined = np.zeros(len(recording.slots), bool)
         return recording
 
-    def snapshot(self, moment: Moment) -> tuple[Floats, list[str]]:
+    def values(self, moment: Moment) -> tuple[Floats, list[str]]:
         """The values, and the PMUs that are missing from them. A state or a position stays as it last was."""
         live, streamed = self.channels.values(moment), self.channels.streamed
         if self._streamed != (count := int(np.count_nonzero(streamed))):

@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from scipy.linalg import null_space
+from sizes import sized
 from support import THREE_BUS, grid
 
 import ecsim
@@ -22,6 +23,9 @@ def random_meters(solved, random):
     return chosen
 
 
+QUICK_SETS = [("case30", 0), ("case30", 1), ("case30", 2), ("case118", 3)]
+
+
 def dense_unobservable(solved, chosen):
     reference = (
         [] if any(key == "vr" for _, key in chosen) else [((solved.circuit.tables["V"].nodes[0, 0], None), "va")]
@@ -33,7 +37,8 @@ def dense_unobservable(solved, chosen):
     return np.linalg.norm(null, axis=1).reshape(2, -1).max(axis=0)
 
 
-@pytest.mark.parametrize(("case", "seed"), [("case30", 0), ("case30", 1), ("case30", 2), ("case118", 3)])
+@pytest.mark.survey
+@pytest.mark.parametrize(("case", "seed"), sized(QUICK_SETS, list(itertools.product(["case30", "case118"], range(4)))))
 def test_equals_the_null_space_of_a_dense_jacobian(case, seed):
     solved, random = grid(case), np.random.default_rng(seed)
     loads = "".join(f"Dx{name} {name}\n" for name in solved.names)

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from mutation import one_mutant
+from sizes import examples
 
 import ecsim
 
@@ -70,7 +71,7 @@ def test_write_then_parse_gives_the_same_circuit(template, title, number, direct
     np.testing.assert_equal(columns(ecsim.parse(ecsim.write(circuit))), columns(circuit))
 
 
-@settings(max_examples=50)
+@examples(50, 300)
 @given(cards(), cards())
 def test_a_hierarchy_equals_its_flattened_form(inner, outer):
     nested = f"""t
@@ -90,7 +91,7 @@ Xb top outer
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("kind", ["netlist", "matpower"])
-@settings(max_examples=200)
+@examples(200, 1500)
 @given(seed=st.integers(0, 2**32))
 def test_a_mutant_gives_a_result_or_a_diagnostic(kind, seed, tmp_path_factory):
     said = one_mutant(kind, seed, tmp_path_factory.getbasetemp())[1]()

@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).parents[2]))
 from support import grid
 
 import ecsim
-from ecsim.engine.estimation import fitting, reading_rows, restarts
+from ecsim.engine.estimation import fitting, reading_rows, restarts, warm_start
 from ecsim.engine.estimator import StateEstimator
 from ecsim.engine.solvers import gain, gauss_newton
 
@@ -43,7 +43,7 @@ WITHOUT = {
     "coarse voltages": (fitting, "_COARSE_VOLTAGE", 0.0),
     "widened lone readings": (fitting, "_LONE_WIDTHS", ()),
     "prior": (fitting, "_PRIOR_WIDTHS", ()),
-    "weight drift": (fitting, "_WEIGHT_DRIFT", np.inf),
+    "weight drift": (warm_start, "_WEIGHT_DRIFT", np.inf),
     "restarts": (restarts, "_MOST", 0),
 }
 
@@ -99,17 +99,22 @@ class Cost:
         return "works more" if other.converged and self.work > 1.3 * other.work + 3 else ""
 
 
+def counted(kind, method):
+    return mock.patch.object(kind, method, autospec=True, side_effect=getattr(kind, method))
+
+
 def solve(case, kind, seed):
     """A factorisation counts as four steps, and one of the augmented system as forty."""
     circuit = metered(case, kind)
     estimator = StateEstimator(circuit, circuit.options.updated({"method": "wls", "baddata": "off"}))
-    augmented = mock.patch.object(
-        gain.Gain, "_factor_augmented", autospec=True, side_effect=gain.Gain._factor_augmented
-    )
-    with augmented as calls:
+    with (
+        counted(gauss_newton.GaussNewton, "_step") as steps,
+        counted(gain.Gain, "factor") as factorisations,
+        counted(gain.Gain, "_factor_augmented") as augmented,
+    ):
         solutions = [estimator.solve(values) for values in snapshots(case, kind, seed)]
-    work = sum(solution.iterations for solution in solutions) + 4 * estimator.fitter.gain.factorisations
-    return Cost(solutions[-1].state is not None, solutions[-1].objective, work + 40 * calls.call_count)
+    work = steps.call_count + 4 * factorisations.call_count + 40 * augmented.call_count
+    return Cost(solutions[-1].state is not None, solutions[-1].objective, work)
 
 
 CASES = [(case, kind, seed) for case in ("case30", "case57") for kind in ("sparse", "holes") for seed in range(8)]

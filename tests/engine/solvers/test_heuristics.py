@@ -1,21 +1,17 @@
 """Each of the solver's heuristics has a case that is worse without it. That of the prior is in test_observability."""
 
-import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import trust
 from hard_cases import solve, without
 from scipy import sparse
-from support import ROOT
 
 import ecsim
 from ecsim.engine.solvers.gain import Gain
 from ecsim.engine.solvers.gauss_newton import GaussNewton
 from ecsim.engine.solvers.problem import Problem, Regularisation
-
-sys.path.insert(0, str(ROOT / "benchmarks"))
-import trust
 
 NEEDED_BY = {
     "trust radius": [("case14", "sparse", 17), ("case300", "sparse", 0)],
@@ -60,8 +56,9 @@ def test_a_factorisation_with_far_heavier_weights_is_not_reused():
     """The load of nothing is a million times as heavy as the one that follows it."""
 
     def angle():
-        estimator = ecsim.Estimator(ecsim.parse("t\nL1 1 2 x=1e-4\nV1 1\nR1 1 vm=1+-1e-4\nR2 2 p=0 q=1"), "wls")
+        estimator = ecsim.Estimator(ecsim.parse("t\nL1 1 2 x=1e-4\nV1 1\nR1 1 vm=1+-1e-4\nR2 2 p=0+-50% q=1"), "wls")
         estimator.solve()
+        estimator.solve()  # the warm start now has a factorisation
         return np.radians(estimator.solve({"R2.p": 1}).va[1])
 
     assert angle() == pytest.approx(-1e-4, rel=1e-3)
@@ -99,7 +96,7 @@ def test_a_zero_pivot_in_a_later_factorisation_is_noticed():
 
 
 def test_the_screen_goes_on_from_the_first_fit_when_the_one_after_huber_fails():
-    circuit = ecsim.convert("case2869pegase", noise="none", **trust.SETS["paper, angle"])
-    base, _, values = trust.with_gross_errors(circuit, next(iter(trust.snapshots(circuit, 1, "gaussian"))), 0)
+    circuit = trust.metered("case2869pegase", **trust.SETS["paper, angle"])
+    base, _, values = trust.with_gross_errors(circuit, next(trust.noisy(circuit, 1)), 0)
     result = ecsim.Estimator(circuit, "robust", model_errors="off").solve(values)
     assert trust.squared_error(circuit, result.voltage) < 2 * trust.squared_error(circuit, base.voltage)

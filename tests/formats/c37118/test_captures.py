@@ -24,8 +24,9 @@ from devices import (
     tshark,
     write_pcap,
 )
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from sizes import examples
 from support import DATA, needs_data
 
 import ecsim
@@ -34,7 +35,7 @@ from ecsim.formats.c37118.decoder import Tally
 from ecsim.formats.c37118.frames import Splitter
 from ecsim.formats.c37118.phases import PhaseSets
 from ecsim.formats.c37118.server import Server
-from ecsim.studies.live.playing import Player, Programme
+from ecsim.pmu.playing import Player, Programme
 
 ONE = cfg2(station("A", ["V"]))
 FRAMES = [data(tick, block(100 + tick)) for tick in range(6)]
@@ -220,7 +221,7 @@ def edited(content, edits):
     return bytes(content)
 
 
-@settings(max_examples=150)
+@examples(150, 1500)
 @given(st.booleans(), EDITS, EDITS, EDITS)
 @pytest.mark.filterwarnings("error")
 def test_no_edit_crashes_the_decoder(tmp_path, third, of_configuration, of_data, of_file):

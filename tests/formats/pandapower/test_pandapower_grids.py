@@ -3,9 +3,10 @@ import pandapower as pp
 import pandapower.networks as networks
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from sample_nets import CABLE, WEATHER, distance, feeder, random_net, reread, said, solved
+from sizes import examples
 
 import ecsim
 from ecsim.formats.pandapower import labels, schema
@@ -34,7 +35,7 @@ def loadings(circuit, net):
     return found
 
 
-@settings(max_examples=12)
+@examples(12, 60)
 @given(st.integers(0, 10**6))
 def test_a_random_net_agrees_with_runpp_or_says_why_not(seed):
     circuit = ecsim.convert(net := random_net(seed))

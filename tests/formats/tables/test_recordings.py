@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from sizes import examples
 
 import ecsim
 from ecsim.formats.tables import events
@@ -29,7 +30,7 @@ def read(tmp_path):
                 sources[k] = tmp_path / f"{k}.csv"
                 sources[k].write_text(source, "utf-8")
         recording = Recording(CIRCUIT, sources, CIRCUIT.options.updated(options))
-        blocks = list(recording.snapshots())
+        blocks = list(recording.blocks())
         names = [recording.validator.tag_map.names[slot] for slot in recording.slots]
         times = [time for block in blocks for time in block.times]
         frame = pd.DataFrame(np.vstack([block.values for block in blocks]), times, names)
@@ -115,14 +116,14 @@ def test_values_that_come_at_their_own_times(read):
         read(OWN_TIMES, every="0.001ms")
 
 
-@settings(max_examples=25)
+@examples(25, 200)
 @given(st.dictionaries(st.tuples(st.integers(0, 60), st.sampled_from(["P1", "Q1"])), st.integers(1, 9), min_size=1))
 def test_alignment_agrees_with_pandas(values):
     frame = pd.DataFrame([(*key, value) for key, value in values.items()], columns=["time", "tag", "value"])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(events, "_PIECE", 3)
         recording = Recording(CIRCUIT, [frame], CIRCUIT.options.updated({"every": 5, "max_age": 7}))
-        blocks = list(recording.snapshots())
+        blocks = list(recording.blocks())
     grid = pd.DataFrame({"time": [int(time) for block in blocks for time in block.times]})
     for column, (_, own) in zip(np.vstack([block.values for block in blocks]).T, frame.groupby("tag")):
         expected = pd.merge_asof(grid, own.sort_values("time"), on="time", tolerance=7).value
@@ -172,7 +173,7 @@ def test_ways_to_write_a_time(text):
     assert write_time(read_time(text)) == "2026-03-14 15:30:00"
 
 
-@settings(max_examples=60)
+@examples(60, 400)
 @given(st.data())
 def test_a_damaged_series_is_read_or_refused(tmp_path_factory, data):
     samples = [
@@ -190,7 +191,7 @@ def test_a_damaged_series_is_read_or_refused(tmp_path_factory, data):
     options = CIRCUIT.options.updated(data.draw(st.sampled_from([{}, {"every": "1d"}, {"max_age": 60}])))
     try:
         recording = Recording(CIRCUIT, [path], options)
-        block = next(recording.snapshots())
+        block = next(recording.blocks())
     except ecsim.InputError:
         return
     assert block.values.shape == (len(block.times), len(recording.slots))

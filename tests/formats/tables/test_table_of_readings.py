@@ -5,8 +5,9 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from sizes import examples
 
 import ecsim
 from ecsim.formats.tables import rows, with_readings, workbook
@@ -233,7 +234,7 @@ def samples(tmp_path_factory):
     return folder / "damaged", [TABLE.encode()] * 4 + [path.read_bytes() for path in sorted(folder.iterdir())]
 
 
-@settings(max_examples=60)
+@examples(60, 500)
 @given(st.data())
 def test_a_damaged_table_is_read_or_refused(samples, data):
     path, originals = samples

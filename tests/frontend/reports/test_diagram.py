@@ -2,16 +2,17 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from sizes import examples
 
 import ecsim
 from ecsim.reports.diagram.drawing import drawing
 from ecsim.reports.diagram.layout import layout
 
 
-@settings(max_examples=30)
+@examples(30, 300)
 @given(
     st.lists(st.tuples(st.integers(0, 12), st.integers(1, 12)).filter(lambda ends: ends[0] != ends[1]), max_size=25),
     st.dictionaries(st.integers(1, 12), st.tuples(st.sampled_from([0, 1e-9, 1, 5e6]), st.integers(0, 2)), max_size=4),

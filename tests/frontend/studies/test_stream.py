@@ -14,8 +14,9 @@ import pytest
 import ecsim
 from ecsim.cli.stream import status_line
 from ecsim.formats.c37118.server import Server
-from ecsim.studies.live import run, stations
-from ecsim.studies.live.playing import Player, Programme
+from ecsim.pmu import stations
+from ecsim.pmu.playing import Player, Programme
+from ecsim.studies.live import run
 from ecsim.studies.live.watch import Listener
 
 

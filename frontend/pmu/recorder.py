@@ -9,13 +9,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ecsim.files import check_output, replacing
+from ecsim.files import RowFile, check_output, replacing
 from ecsim.formats.c37118.data import FrameLayout, Sample
 from ecsim.formats.c37118.sources import Sources, is_stream
+from ecsim.formats.tables.times import utc_text
+from ecsim.interruption import interruption
 from ecsim.models.arrays import Ints
 from ecsim.models.errors import InputError, Position
 from ecsim.reports.data import csv_line
-from ecsim.studies.live.output import RowFile, interruption, time_text
 from ecsim.studies.live.watch import Listener, Watch
 
 
@@ -35,7 +36,7 @@ class _Sheet:
         row[self._places[sample.layout]] = sample.values
         # Nine digits give back every 32-bit number.
         numbers = (",%.9g" * len(row) % tuple(row.tolist())).replace("nan", "")
-        self.file.append(f"{time_text(sample.time)}{numbers}\n")
+        self.file.append(f"{utc_text(sample.time)}{numbers}\n")
 
     def _widen(self, names: list[str]) -> None:
         self._columns.update(zip(names, range(len(self._columns), len(self._columns) + len(names))))

@@ -16,11 +16,10 @@ from ecsim.formats.c37118.configuration import Form, write_configuration
 from ecsim.formats.c37118.data import FrameLayout
 from ecsim.formats.c37118.frames import Frame, Kind
 from ecsim.formats.c37118.server import Server
-from ecsim.formats.tables.times import SECOND
+from ecsim.formats.tables.times import SECOND, utc_text
 from ecsim.models.errors import InputError
 from ecsim.netlist.circuit import Circuit
-from ecsim.studies.live.output import time_text
-from ecsim.studies.live.stations import TIME_BASE, Stations
+from ecsim.pmu.stations import TIME_BASE, Stations
 
 OFF_NOMINAL = 0.03  # hertz, unless a frequency is given
 _MOST_RATE = 1000
@@ -119,4 +118,4 @@ class Player:
                 server.publish(frame)
             if self.opening is not None and played >= self.opening and not opened:
                 opened = True
-                say(f"{self.programme.opens} is open from {time_text(round(due * SECOND))}")
+                say(f"{self.programme.opens} is open from {utc_text(round(due * SECOND))}")

@@ -7,8 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ecsim.api import estimate, power_flow
-from ecsim.netlist.circuit import Circuit, Sweep
+from ecsim.netlist.circuit import BUS_KEYS, Buses, Circuit, Sweep
 from ecsim.netlist.options import Analysis
 from ecsim.reports.printable import Results
 from ecsim.results.base import BaseResult
@@ -31,16 +33,18 @@ def run(
 ) -> Results:
     """Keywords override `.options` and the analyses' own keys. `.step` and `.mc` run on `jobs` local processes, or
     on the Dask cluster at `scheduler`; `progress(done, total)` is called as they go."""
-    overrides = options | ({"method": method} if method else {})
+    overrides = {key: value for key, value in {"method": method or None, **options}.items() if value is not None}
     circuit.options.updated(overrides)
     workers = Workers(jobs, scheduler, progress)
     if not circuit.sweep:
         return Results(_analyse(circuit, overrides, workers))
     everything, count = Results(), len(circuit.sweep)
-    finished = workers.map(_Step(circuit.sweep, overrides), range(count), count)
-    for results, point in zip(finished, circuit.sweep.points()):
+    step = _Step(circuit.sweep, overrides, circuit.base_mva, circuit.buses)
+    for results, point in zip(workers.map(step, range(count), count), circuit.sweep.points()):
         for result in results:
-            result.circuit, result.step = circuit, point  # a step changes values, never names or connections
+            own = getattr(result, "circuit", None)
+            result.circuit = replace(own, sweep=circuit.sweep) if own else circuit
+            result.step = point
         everything += results
     return everything
 
@@ -62,11 +66,21 @@ def _analyse(circuit: Circuit, overrides: Mapping[str, Any], workers: Workers) -
 
 @dataclass(frozen=True)
 class _Step:
+    """A step changes values, never names or connections. So its results do without a circuit of their own, which
+    would be sent back and kept for every step, unless it changes the bases or limits by which they are reported."""
+
     sweep: Sweep
     overrides: Mapping[str, Any]
+    base_mva: float
+    buses: Buses
 
     def __call__(self, index: int) -> list[BaseResult]:
-        results = [copy.copy(result) for result in _analyse(self.sweep.circuit(index), self.overrides, Workers())]
-        for result in results:
-            del result.circuit  # it would be sent back, and kept, once for every step
+        circuit = self.sweep.circuit(index)
+        results = [copy.copy(result) for result in _analyse(circuit, self.overrides, Workers())]
+        columns = (
+            (getattr(circuit.buses, key), getattr(self.buses, key)) for key in BUS_KEYS if key not in ("vm", "va")
+        )
+        if circuit.base_mva == self.base_mva and all(np.array_equal(*pair, equal_nan=True) for pair in columns):
+            for result in results:
+                del result.circuit
         return results

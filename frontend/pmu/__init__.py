@@ -1,0 +1,1 @@
+"""`serve` and `record`: a netlist played as PMU streams, and a stream written down."""

@@ -1,0 +1,154 @@
+"""`OUT.resume`: the records of an unfinished series, from which the same command goes on.
+
+After a line of JSON that identifies the run, each record is its length, its checksum, a line of JSON, and the bytes of
+its arrays. Nothing in it is ever executed.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass, replace
+from io import FileIO
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ecsim.engine.diagnosis.model_errors import changes, meter_changes, sizes
+from ecsim.engine.notes import Note
+from ecsim.files import check_output, writing
+from ecsim.models.errors import InputError, Position
+from ecsim.results.record import Record
+from ecsim.results.snapshot import Topology
+from ecsim.version import VERSION
+
+_FRAME = struct.Struct("<II")
+_PLAIN_DATA: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        Record,
+        Note,
+        Topology,
+        *(each for home in (changes, meter_changes, sizes) for each in vars(home).values()),
+    )
+    if isinstance(kind, type) and is_dataclass(kind)
+}
+
+
+def fingerprint(*texts: str) -> str:
+    return hashlib.sha256("\0".join(texts).encode("utf-8", "replace")).hexdigest()
+
+
+class Journal:
+    """A sink that keeps every record. `partial` is where the rows so far are for the user to see."""
+
+    def __init__(self, output: Path, inputs: list[Path]) -> None:
+        self.partial = Path(f"{output}.partial")
+        self._path = Path(f"{output}.resume")
+        self._kept = 0
+        self._added = 0
+        self._file: FileIO | None = None
+        for path in (self.partial, self._path):
+            check_output(path, inputs)
+
+    def open(self, inputs: str, resume: bool) -> int:
+        """How many records are kept from an earlier run on these `inputs`."""
+        heading = json.dumps({"ecsim": VERSION, "inputs": inputs}).encode() + b"\n"
+        with writing(self._path):
+            if resume and self.partial.exists():
+                self._require(heading)
+                end = len(heading)
+                for _, position in self._frames():
+                    self._kept += 1
+                    end = position
+                with self._path.open("r+b") as file:
+                    file.truncate(end)
+            else:
+                self.partial.unlink(missing_ok=True)
+                self._path.write_bytes(heading)
+            self._file = FileIO(self._path, "a")
+        return self._kept
+
+    def _require(self, heading: bytes) -> None:
+        message = f"this unfinished run cannot go on, since {self._path.name} is gone"
+        if self._path.exists():
+            with self._path.open("rb") as file:
+                found = file.readline(len(heading) + 100)
+            if found == heading:
+                return
+            message = "this unfinished run was begun by another release of ecsim, which alone can finish it"
+            if found.startswith(json.dumps({"ecsim": VERSION}).encode()[:-1]):
+                message = "this unfinished run had another netlist, series or options"
+        raise InputError.of(message, Position(str(self.partial)), "move it away, or use --restart to discard it")
+
+    def _frames(self) -> Iterator[tuple[bytes, int]]:
+        """Each record's bytes and where they end, up to the first that is cut short or damaged."""
+        size = self._path.stat().st_size
+        with self._path.open("rb") as file:
+            file.readline()
+            while len(frame := file.read(_FRAME.size)) == _FRAME.size:
+                length, checksum = _FRAME.unpack(frame)
+                if not 0 < length <= size - file.tell() or zlib.crc32(data := file.read(length)) != checksum:
+                    return
+                yield data, file.tell()
+
+    def replay(self) -> Iterator[Record]:
+        """The records that were kept."""
+        return (_decode(data) for data, _ in islice(self._frames(), self._kept))
+
+    def add(self, record: Record) -> None:
+        self._added += 1
+        if self._added > self._kept:
+            assert self._file
+            data = _encode(record)
+            rest = memoryview(_FRAME.pack(len(data), zlib.crc32(data)) + data)
+            with writing(self._path):
+                while rest:
+                    rest = rest[self._file.write(rest) :]
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+    def discard(self) -> None:
+        self.partial.unlink(missing_ok=True)
+        self._path.unlink(missing_ok=True)
+
+
+def _encode(record: Record) -> bytes:
+    sizes = {key: len(column) for key, column in record.columns.items()}
+    described = [replace(record, columns={}, new=None), sizes, None if record.new is None else len(record.new)]
+    arrays = [np.asarray(column, "<f8").tobytes() for column in record.columns.values()]
+    if record.new is not None:
+        arrays.append(np.packbits(record.new).tobytes())
+    return b"".join([json.dumps(described, default=_as_json).encode(), b"\n", *arrays])
+
+
+def _as_json(thing: Any) -> Any:
+    if isinstance(thing, np.generic):
+        return thing.item()
+    return {"": type(thing).__name__} | {entry.name: getattr(thing, entry.name) for entry in fields(thing)}
+
+
+def _decode(data: bytes) -> Record:
+    line, _, arrays = data.partition(b"\n")
+    record, sizes, readings = json.loads(line, object_hook=_from_json)
+    numbers = np.frombuffer(arrays, "<f8", sum(sizes.values()))
+    columns = dict(zip(sizes, np.split(numbers, np.cumsum(list(sizes.values()), dtype=int))))
+    bits = np.frombuffer(arrays, np.uint8, offset=numbers.nbytes)
+    return replace(record, columns=columns, new=None if readings is None else np.unpackbits(bits, count=readings) > 0)
+
+
+def _from_json(found: dict[str, Any]) -> Any:
+    if "" not in found:
+        return found
+    return _PLAIN_DATA[found.pop("")](**{key: _as_tuples(value) for key, value in found.items()})
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value

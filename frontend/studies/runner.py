@@ -1,0 +1,46 @@
+"""The one runner of series, streams and Monte Carlo: snapshots to records, and records in order to the sinks."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Generator, Iterable, Sequence
+from itertools import islice
+
+from ecsim.netlist.circuit import Circuit
+from ecsim.results.record import Record
+from ecsim.results.snapshot import Snapshot
+from ecsim.studies.episodes import Episodes
+from ecsim.studies.session import Session
+from ecsim.studies.sinks import Sink
+from ecsim.studies.workers import Workers
+
+
+def solve_in_batches(
+    session: Session, snapshots: Iterable[Snapshot], count: int, workers: Workers
+) -> Generator[Record]:
+    """The records of about `count` snapshots, in their order."""
+    remaining = iter(snapshots)
+    batches = iter(lambda: list(islice(remaining, session.batch_size)), [])
+    for records in workers.map(session.solve_batch, batches, -(-count // session.batch_size)):
+        yield from records
+
+
+class OrderedPass:
+    """All that needs the order of the snapshots: the `episodes` of model errors, running statistics, and the sinks.
+
+    `counts` are by status, and `flagged` snapshots have suspects.
+    """
+
+    def __init__(self, circuit: Circuit, sinks: Sequence[Sink]) -> None:
+        self.episodes = Episodes(circuit)
+        self.counts: Counter[str] = Counter()
+        self.flagged = 0
+        self._sinks = sinks
+
+    def run(self, records: Iterable[Record]) -> None:
+        for record in records:
+            self.episodes.add(record)
+            self.counts[record.status] += 1
+            self.flagged += bool(record.suspects)
+            for sink in self._sinks:
+                sink.add(record)

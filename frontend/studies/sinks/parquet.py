@@ -1,0 +1,74 @@
+"""The table of states as a Parquet file."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
+
+from ecsim.files import replacing, writing
+from ecsim.models.arrays import Floats
+from ecsim.results.record import Record
+from ecsim.results.series import NUMBERS, TEXTS, VerdictRow, verdict_columns
+from ecsim.studies.sinks.states import StateTable
+
+_UTC = pa.timestamp("us", "UTC")
+_GROUP_CELLS = 2**21  # in one group of rows
+
+
+class ParquetSink:
+    """The type of the times is known only at the end, so the rows wait in a file with no name until `save`."""
+
+    def __init__(self, table: StateTable, path: Path) -> None:
+        self._table = table
+        self._path = path
+        self.rows = 0
+        with writing(path):
+            self._waiting = TemporaryFile(dir=path.parent)  # noqa: SIM115
+
+    def add(self, record: Record) -> None:
+        with writing(self._path):
+            pickle.dump((self._table.words.row(record), self._table.numbers(record)), self._waiting)
+        self.rows += 1
+
+    def save(self, times: Any = None) -> None:
+        """`times` take the place of the rows' own, which are otherwise read as UTC."""
+        times = None if times is None else _array(times)
+        types = [_UTC if times is None else times.type, *[pa.string()] * (len(TEXTS) - 1)]
+        types += [pa.float64()] * (len(self._table.headings) - len(types))
+        schema = pa.schema(zip(self._table.headings, types))
+        with (
+            replacing(self._path) as draft,
+            parquet.ParquetWriter(draft, schema, use_dictionary=False, write_statistics=False) as writer,
+        ):
+            for start, rows, numbers in self._groups():
+                verdicts = verdict_columns(rows)
+                columns = [pa.array(verdicts["time"]).cast(_UTC) if times is None else times[start : start + len(rows)]]
+                columns += [pa.array([text or None for text in verdicts[key]], pa.string()) for key in TEXTS[1:]]
+                figures = np.vstack([*(verdicts[key] for key in NUMBERS), numbers.T]).ravel()
+                cells = pa.array(figures, mask=np.isnan(figures))
+                columns += [cells[first : first + len(rows)] for first in range(0, len(cells), len(rows))]
+                writer.write_batch(pa.record_batch(columns, schema=schema))
+
+    def _groups(self) -> Iterator[tuple[int, tuple[VerdictRow, ...], Floats]]:
+        self._waiting.seek(0)
+        height = max(1, _GROUP_CELLS // len(self._table.headings))
+        for start in range(0, self.rows, height):
+            rows, numbers = zip(*(pickle.load(self._waiting) for _ in range(min(height, self.rows - start))))
+            yield start, rows, np.array(numbers)
+
+    def close(self) -> None:
+        self._waiting.close()
+
+
+def _array(times: Any) -> Any:
+    with suppress(pa.ArrowException):  # a DataFrame may mix types in one column
+        return times if isinstance(times, pa.Array) else pa.array(times)
+    return pa.array(list(map(str, times)))

@@ -1,0 +1,53 @@
+"""The verdicts that a series' summary keeps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ecsim.reports.snapshots import RecordWords
+from ecsim.results.record import Record
+from ecsim.results.series import Examples, VerdictRow
+
+_EXAMPLES = 10  # of each kind
+
+
+class SummarySink:
+    """With a limit of `most` rows, each stands for a `stretch` of snapshots, which doubles as they fill up. It is the
+    worst of its stretch, and has the extremes of the figures."""
+
+    def __init__(self, words: RecordWords, most: int | None = None) -> None:
+        self.rows: list[VerdictRow] = []
+        self.examples = Examples()
+        self.stretch = 1
+        self._words = words
+        self._most = most
+        self._count = 0
+
+    def add(self, record: Record) -> None:
+        # A stream's summary counts its missing PMUs by station instead.
+        record = replace(record, remarks=tuple(note for note in record.remarks if note.kind != "missing_pmus"))
+        row = self._words.row(record)
+        self._keep_example(record, row)
+        if self._most and self._count == self._most * self.stretch:
+            self.rows = list(map(_merged, self.rows[::2], self.rows[1::2]))
+            self.stretch *= 2
+        self.rows.append(_merged(self.rows.pop(), row) if self._count % self.stretch else row)
+        self._count += 1
+
+    def _keep_example(self, record: Record, row: VerdictRow) -> None:
+        examples = self.examples
+        if record.status != "solved":
+            if len(examples.failed) < _EXAMPLES:
+                examples.failed.append(row)
+        elif (record.notes or record.remarks) and len(examples.warned) < _EXAMPLES:
+            examples.warned.append((row.time, self._words.warning(record)))
+        if record.suspects and len(examples.suspected) < _EXAMPLES:
+            examples.suspected.append((row.time, self._words.suspects(record)))
+
+
+def _merged(one: VerdictRow, other: VerdictRow) -> VerdictRow:
+    worse = max(one, other, key=lambda row: (row.status != "solved", bool(row.suspects), bool(row.reason)))
+    objective, vm_max = np.fmax((one.objective, one.vm_max), (other.objective, other.vm_max)).tolist()
+    return worse._replace(objective=objective, vm_min=float(np.fmin(one.vm_min, other.vm_min)), vm_max=vm_max)
