@@ -56,7 +56,7 @@ def save(cli, block):
     path.write_text(text if block.language == "diff" else text + block.text)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_a_page_does_what_it_shows(page, cli):
     names, unused = {}, set()
     for block in blocks(page):
@@ -107,7 +107,7 @@ def test_the_comparison_notices_a_difference():
 
 
 def test_the_card_reference_is_current(cli):
-    assert text_of("cards.md").endswith(cli("cards").out)
+    assert text_of("reference/cards.md").endswith(cli("cards").out)
 
 
 def test_the_stated_limits_are_current():
@@ -122,11 +122,11 @@ def test_every_json_field_and_public_name_is_described():
         entry = ecsim.run(ecsim.load(name))[0].to_dict()
         fields |= {*entry, *(key for table in ("buses", "branches", "readings") for row in entry[table] for key in row)}
         fields |= {key for row in entry["parameters"] for key in row}
-    assert fields <= set(re.findall(r"`(\w+)`", text_of("results.md")))
-    assert set(ecsim.__all__) <= set(re.findall(r"`(\w+)", text_of("python.md")))
+    assert fields <= set(re.findall(r"`(\w+)`", text_of("reference/results.md")))
+    assert set(ecsim.__all__) <= set(re.findall(r"`(\w+)", text_of("reference/python.md")))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / (target or page.name)

@@ -119,7 +119,7 @@ def _check_bare(circuit: Circuit, rows: Rows, param: Param, bare: Mask, odd: Mas
 def _check_voltages(rows: Rows, param: Param, marked: Mask) -> None:
     """A reading far below its base may be that of a dead bus, so it needs a better reason than that."""
     values, key, (low, high) = rows.table.values[param.key], param.key, _NEAR_BASE
-    thousandfold = (low < 1000 * values) & (1000 * values < high)
+    thousandfold = (low / 1000 < values) & (values < high / 1000)
     one_phase = (_LINE_TO_NEUTRAL[0] < values) & (values < _LINE_TO_NEUTRAL[1])
     far = (values > high) | ((values < low) & (thousandfold | one_phase | (param.measure is None)))
     for row in np.flatnonzero(marked & far)[:_MOST].tolist():

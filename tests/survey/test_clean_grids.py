@@ -75,11 +75,11 @@ def test_a_right_model_is_not_called_wrong(case, measure):
 @pytest.mark.parametrize("meters", ["scada", "scada, absolute", "paper"])
 @pytest.mark.parametrize("case", ["case30", "case118", "case300"])
 def test_the_bounds_from_an_earlier_snapshot_hold(case, meters):
-    """They are what lets a clean snapshot pass with no exact statistics, so no outcome may rest on their being wrong."""
+    """They are what lets a clean snapshot pass with no exact statistics, so they must never be too high."""
     circuit = metered(case, "paper", pf_noise="angle") if meters == "paper" else metered(case, "scada")
     circuit = trust.full_scale(circuit) if "absolute" in meters else circuit
     fitter, random = StateEstimator(circuit, circuit.options).fitter, np.random.default_rng(0)
-    present = random.random(len(circuit.readings.values))[circuit.readings.order % len(circuit.readings)] < 0.9
+    present = np.append(random.random(len(circuit.branches)) < 0.3, True)[circuit.readings.branch]
     known, checked = None, 0
     for step in (0, 0, 0.002, 0.01, 0, 0.03, 0.1, 0, 0.3):
         loads = circuit.tables["D"]
