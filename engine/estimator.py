@@ -12,14 +12,13 @@ from ecsim.engine.diagnosis.diagnosis import SnapshotDiagnosis
 from ecsim.engine.diagnosis.model_errors.hypothesis import MendedModels
 from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
 from ecsim.engine.estimation.ecf import EquivalentCircuit
-from ecsim.engine.estimation.fitting import Fitter
+from ecsim.engine.estimation.fitting import Fitter, Model
 from ecsim.engine.estimation.linear import Linear
 from ecsim.engine.estimation.method import Method
 from ecsim.engine.estimation.robust import Robust
+from ecsim.engine.estimation.tolerances import Allowance
 from ecsim.engine.estimation.warm_start import WarmStart
 from ecsim.engine.estimation.wls import WeightedLeastSquares
-from ecsim.engine.mna.network import Network
-from ecsim.engine.mna.parameters import uncertain_parameters
 from ecsim.engine.notes import Note
 from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Floats
@@ -40,12 +39,13 @@ class StateEstimator:
         if not len(circuit.readings):
             at = Position(circuit.sources[0].name) if circuit.sources else None
             raise InputError.of("there are no meters to estimate from", at, "add P or R cards, or run .pf")
-        self.network = Network(circuit, uncertain_parameters(circuit))
+        self._model = Model(circuit, options)
+        self.network = self._model.network
         self.circuit = self.network.circuit
-        self.fitter = Fitter(self.network, options)
+        self.fitter = self._model.exact
         self._methods = _Methods(self.fitter)
         self._warm_start = WarmStart(self.fitter)
-        self._models = MendedModels(self.fitter)
+        self._models = MendedModels(self._model)
         if options.method == "linear":
             self.check_method()
         self._stamping = perf_counter() - started
@@ -71,13 +71,11 @@ class StateEstimator:
         `diagnosed` says that its diagnosis will be read, so that even `linear` needs the weighted fit.
         """
         started = perf_counter()
-        analysis = ResidualAnalysis(self.fitter, self._checked(values))
+        analysis = ResidualAnalysis(self._model, self._checked(values), Allowance())
         if diagnosed or self.options.method != "linear":
             analysis.start_from(self._warm_start)
-        diagnosis = SnapshotDiagnosis(analysis, None if self.options.model_errors == "off" else self._models)
-        if self.options.model_errors == "fix":
-            diagnosis = diagnosis.mended()
-        methods = self._methods if diagnosis.fitter is self.fitter else _Methods(diagnosis.fitter)
+        diagnosis = SnapshotDiagnosis(analysis.allowing(Allowance.stated(self.options)), self._models)
+        methods = self._methods if diagnosis.model is self._model else _Methods(diagnosis.model.exact)
         solution = methods.solve(diagnosis)
         stamping = solution.timings.get("stamp", 0.0)
         timings = {"stamp": self._stamping + stamping, "solve": perf_counter() - started - stamping}

@@ -20,6 +20,7 @@ _WARNINGS = {
     "second_solution",
     "vague",
     "unexplained",
+    "misfit",
     "injection",
     "parameter",
     "model_error",

@@ -70,6 +70,17 @@ class Options:
     )
     wait: float | None = _duration("a stream: how long a time stamp waits for a late source; 100ms if not stated")
     max_lag: float | None = _duration("a stream: how far behind it may fall before it skips ahead; 500ms if not stated")
+    tolerance: str | float = field(
+        default="auto",
+        metadata={
+            "doc": "the deviation of every branch's `x`, such as `3%`; `auto` estimates it if the misfit is "
+            "widespread, and `off` takes the model as exact",
+            "low": 0,
+            "high": 0.5,
+        },
+    )
+    tolerance_r: float = _number(0.0, "that of `r`; 8/3 of `tolerance` if not stated", 0, 1)
+    tolerance_b: float = _number(0.0, "that of `b`; 5/3 of `tolerance` if not stated", 0, 1)
     stated: frozenset[str] = field(default=frozenset(), repr=False)
 
     def __post_init__(self) -> None:
@@ -108,7 +119,12 @@ def read_option(key: str, value: object) -> Any:
         if text not in _SWITCH:
             raise BadValue(f"{key} is on or off, not '{value}'")
         return _SWITCH[text]
-    if isinstance(default, str):
+    if key == "tolerance":
+        if text in ("auto", "off"):
+            return text
+        if not re.match(r"[+-]?[\d.]", text):
+            raise BadValue(f"tolerance is auto, off or a share such as 3%, not '{value}'")
+    elif isinstance(default, str):
         if text not in rules["choices"]:
             choices = ", ".join(rules["choices"])
             raise BadValue(f"{key} is one of {choices}, not '{value}'", did_you_mean(text, rules["choices"]))
@@ -116,7 +132,10 @@ def read_option(key: str, value: object) -> Any:
     number = float(value) if isinstance(value, Real) else plain_number(text)
     if not rules["low"] <= number <= rules["high"]:
         wanted = "above 0" if rules["high"] == 1e100 else f"between {rules['low']:g} and {rules['high']:g}"
-        raise BadValue(f"{key} must be {wanted}, not {value}")
+        as_share = key.startswith("tolerance") and rules["high"] < number <= 100 * rules["high"]
+        raise BadValue(
+            f"{key} must be {wanted}, not {value}", f"write {number:g}% if that is meant" if as_share else ""
+        )
     if isinstance(default, int):
         if number != math.floor(number):
             raise BadValue(f"{key} must be a whole number, not {value}")

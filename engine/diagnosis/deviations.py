@@ -22,7 +22,12 @@ VAGUE = 0.05  # p.u. or radians
 
 
 def propagate(
-    solution: Solution, weighted: WeightedFit, statistics: Sensitivity, function: Callable[..., Expr], terminals: Ints
+    solution: Solution,
+    weighted: WeightedFit,
+    statistics: Sensitivity,
+    function: Callable[..., Expr],
+    terminals: Ints,
+    inflation: float,
 ) -> Floats:
     """The deviation of `function(v, i)` at these terminals.
 
@@ -31,14 +36,15 @@ def propagate(
     network = weighted.structure.pairing.network
     rows = Equations(network, [Block(Kernel(function), network.meter_probes(terminals))])
     value = rows.evaluate(weighted.fit.state)
-    variance = statistics.variances(rows.jacobian()).clip(min=0.0)
+    variance = inflation**2 * statistics.variances(rows.jacobian()).clip(min=0.0)
     if not solution.exact:
         difference = solution.measure(function, terminals) - value
         variance += ((difference + np.pi) % (2 * np.pi) - np.pi if function is pmu.va else difference) ** 2
     return np.sqrt(variance)
 
 
-def deviations(solution: Solution, weighted: WeightedFit, statistics: Sensitivity) -> Deviations:
+def deviations(solution: Solution, weighted: WeightedFit, statistics: Sensitivity, inflation: float) -> Deviations:
+    """Of the voltages and the parameters, each `inflation` times what the stated deviations give."""
     pairing, network = weighted.structure.pairing, weighted.structure.pairing.network
     readings, buses, known = (
         pairing.readings,
@@ -46,7 +52,9 @@ def deviations(solution: Solution, weighted: WeightedFit, statistics: Sensitivit
         solution.known & weighted.structure.observable.buses,
     )
     parts: tuple[Callable[[Phasor, Phasor], Expr], ...] = pmu.vm, pmu.va
-    vm, va = (np.where(known, propagate(solution, weighted, statistics, part, buses), np.nan) for part in parts)
+    vm, va = (
+        np.where(known, propagate(solution, weighted, statistics, part, buses, inflation), np.nan) for part in parts
+    )
     own = sparse.eye_array(len(network.parameters), network.size, k=network.first_parameter, format="csr")
     of_parameters = np.sqrt(statistics.variances(own).clip(min=0.0))
     if solution.exact:  # the gain matrix holds a constraint only firmly, which would leave it a small deviation
@@ -54,7 +62,7 @@ def deviations(solution: Solution, weighted: WeightedFit, statistics: Sensitivit
         vm[readings.bus[exact & readings.of("vm")]] *= 0.0
         va[np.append(readings.bus[exact & readings.of("va")], pairing.references[0])] *= 0.0
     determined = of_parameters < _UNDETERMINED * np.array([parameter.sd for parameter in network.parameters])
-    notes = (Note("sampled"),) * statistics.sampled
+    notes: tuple[Note, ...] = (Note("sampled"),) if statistics.sampled else ()
     notes += about("vague", network.circuit.buses.names, np.fmax(vm, np.where(network.neutral, 0.0, va)) > VAGUE, VAGUE)
     notes += about("undetermined", [parameter.name for parameter in network.parameters], ~determined)
-    return Deviations(vm, np.degrees(va), of_parameters, determined, notes)
+    return Deviations(vm, np.degrees(va), inflation * of_parameters, determined, notes)

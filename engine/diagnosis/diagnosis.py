@@ -10,12 +10,16 @@ from scipy.special import chdtri
 
 from ecsim.engine.diagnosis import deviations
 from ecsim.engine.diagnosis.bad_data.identification import BadData
+from ecsim.engine.diagnosis.explanation import explain, firmest_allowance
 from ecsim.engine.diagnosis.model_errors.hypothesis import MendedModels
 from ecsim.engine.diagnosis.model_errors.identification import ModelErrorIdentification
+from ecsim.engine.diagnosis.model_errors.meter_changes import VarianceInflation
 from ecsim.engine.diagnosis.remedies import remedies
-from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
+from ecsim.engine.diagnosis.residual_analysis import METERS_AT_MOST, ResidualAnalysis
 from ecsim.engine.diagnosis.statistics import deviations_within
-from ecsim.engine.estimation.fitting import WeightedFit
+from ecsim.engine.estimation.fitting import Fitter, Model, WeightedFit
+from ecsim.engine.estimation.tolerances import Tolerance
+from ecsim.engine.estimation.weights import Measured
 from ecsim.engine.notes import Note, about
 from ecsim.engine.solution import ChiSquared, Deviations, Findings, Solution
 from ecsim.models.arrays import Complexes, Expr, Floats, Ints, Mask
@@ -23,34 +27,52 @@ from ecsim.models.arrays import Complexes, Expr, Floats, Ints, Mask
 
 class SnapshotDiagnosis:
     """The `Screened` readings that a method solves, and the `Diagnosis` of its solution. Each part is worked out on
-    first use, from this snapshot alone.
+    first use, from this snapshot alone."""
 
-    With no `models` to try, the model is not questioned; `mends` are then the notes on how it came about.
-    """
-
-    def __init__(self, analysis: ResidualAnalysis, models: MendedModels | None, mends: tuple[Note, ...] = ()) -> None:
-        self._analysis = analysis
+    def __init__(self, stated: ResidualAnalysis, models: MendedModels) -> None:
+        self._stated = stated
         self._models = models
-        self._mends = mends
-        self.fitter = analysis.fitter
-        self.measured = analysis.measured
-        self.present = analysis.present
-        self._removes = analysis.robust or self.fitter.options.baddata == "remove"
+        self._options = stated.fitter.options
+        self._removes = stated.robust or self._options.baddata == "remove"
 
     @cached_property
-    def _identification(self) -> ModelErrorIdentification | None:
-        return ModelErrorIdentification(self._analysis, self._models) if self._models else None
+    def _explanation(self) -> ModelErrorIdentification:
+        return explain(self._stated, self._models)
 
-    def mended(self) -> SnapshotDiagnosis:
-        """The same readings on the model with its errors mended."""
-        found = self._identification
-        if not found or not found.errors:
-            return self
-        return SnapshotDiagnosis(found.hypothesis.analysis, None, found.notes())
+    @cached_property
+    def analysis(self) -> ResidualAnalysis:
+        """That of the estimate itself: with the allowance that the readings need, and under `fix` the mended model."""
+        fixes = self._options.model_errors == "fix"
+        if not fixes and self._stated.passes_chi_squared:
+            return self._stated
+        found = self._explanation
+        analysis = found.hypothesis.analysis if fixes and found.hypothesis.changes else found.stated
+        return analysis.allowing(firmest_allowance(found))
+
+    @property
+    def model(self) -> Model:
+        """That on which the methods run."""
+        return self.analysis.model if self._options.model_errors == "fix" else self._stated.model
+
+    @property
+    def measured(self) -> Measured:
+        return (self.analysis if self._options.model_errors == "fix" else self._stated).exact.measured
+
+    @property
+    def present(self) -> Mask:
+        return (self.analysis if self._options.model_errors == "fix" else self._stated).present
+
+    @property
+    def fitter(self) -> Fitter:
+        return self.analysis.fitter
+
+    @property
+    def allowed(self) -> Measured:
+        return self.analysis.measured
 
     @cached_property
     def _bad_data(self) -> BadData:
-        return self._identification.bad_data(self._removes) if self._identification else self._analysis.bad_data
+        return self._explanation.bad_data(self.analysis, self._removes)
 
     @property
     def removed(self) -> Mask:
@@ -60,10 +82,25 @@ class SnapshotDiagnosis:
     @property
     def weighted(self) -> WeightedFit:
         """The least-squares fit of the others."""
-        return self._bad_data.cleaned if self._removes else self._analysis.first
+        return self._bad_data.cleaned if self._removes else self.analysis.first
+
+    def tolerance(self) -> Tolerance | None:
+        return self.analysis.allowance.tolerance
+
+    @cached_property
+    def inflation(self) -> float:
+        """The factor on every deviation of the estimate, for the misfit that nothing explains."""
+        if self.analysis.passes_chi_squared and not self.tolerance():
+            return 1.0
+        objective, freedom = self._bad_data.misfit
+        factor = float(np.sqrt(objective / freedom)) if freedom > 0 and objective > freedom else 1.0
+        if not self.tolerance() and objective <= chdtri(max(freedom, 1), self._options.alpha**2):
+            factor = 1.0
+        changes = self._explanation.hypothesis.changes if self._options.model_errors != "fix" else ()
+        return factor * max((each.factor for each in changes if isinstance(each, VarianceInflation)), default=1.0)
 
     def suspects(self) -> Mask:
-        return self._bad_data.bad if self._analysis.tests_readings else self.removed
+        return self._bad_data.bad if self.analysis.tests_readings else self.removed
 
     def ambiguous(self) -> tuple[Mask, Mask]:
         return self.weighted.structure.through_losses, self.weighted.tied
@@ -75,16 +112,27 @@ class SnapshotDiagnosis:
 
     def warnings(self) -> tuple[Note, ...]:
         """What the readings say against the model."""
-        notes = self._identification.notes() if self._identification else self._mends
-        if not self._analysis.tests_readings:
-            return notes
+        notes, allowance = self._explanation.notes(), self.analysis.allowance
+        if allowance.pseudo > 1:
+            notes += (Note("loosened", figures=(allowance.pseudo,)),)
+        if not self._stated.tests_readings:
+            return notes + self._of_misfit()
         bad_data, network = self._bad_data, self.fitter.network
         rows, doubted = bad_data.cleaned.structure.rows, np.array(bad_data.doubted, int)
-        notes += about("unexplained", network.circuit.buses.names, bad_data.unexplained, self._analysis.robust)
+        names = network.circuit.buses.names
+        notes += (
+            about("unexplained", names, bad_data.unexplained, self._stated.robust, self.inflation) or self._of_misfit()
+        )
         if len(doubted):
-            notes += about("injection", network.circuit.buses.names, rows.zero_buses_among(doubted))
+            notes += about("injection", names, rows.zero_buses_among(doubted))
             notes += about("parameter", [each.name for each in network.parameters], rows.parameters_among(doubted))
         return notes
+
+    def _of_misfit(self) -> tuple[Note, ...]:
+        if any(isinstance(each, VarianceInflation) for each in self._explanation.hypothesis.changes):
+            return ()
+        unexplained = self.inflation > (METERS_AT_MOST if self.tolerance() else 1.0)
+        return (Note("misfit", figures=(self.inflation,)),) if unexplained else ()
 
     def remedies(self) -> tuple[Note, ...]:
         """The meters that would make every bus observable."""
@@ -95,7 +143,7 @@ class SnapshotDiagnosis:
     def findings(self) -> Findings:
         """Each reading's normalised residual and redundancy, with the suspects and the chi-squared test."""
         blank = Findings.none(len(self.present))
-        if not self._analysis.tests_readings:
+        if not self.analysis.tests_readings:
             return blank
         bad_data, final, test = self._bad_data, self.weighted, None
         normalized, redundancy = blank.normalized, blank.redundancy
@@ -116,7 +164,7 @@ class SnapshotDiagnosis:
             redundancy=redundancy,
             bad=bad_data.bad,
             removed=self.removed,
-            threshold=self._analysis.threshold,
+            threshold=self._explanation.hypothesis.analysis.threshold,
             chi_squared=test,
             alternatives=bad_data.alternatives,
         )
@@ -124,15 +172,16 @@ class SnapshotDiagnosis:
     def may_be_vague(self, distance: float) -> bool:
         """False only if no bus is too weakly determined, in an answer that is `distance` from the weighted one."""
         weighted = self.weighted
-        return weighted.fit.converged and not deviations_within(self.fitter, weighted, deviations.VAGUE - 2 * distance)
+        limit = (deviations.VAGUE - 2 * distance) / self.inflation
+        return weighted.fit.converged and not deviations_within(self.fitter, weighted, limit)
 
     def deviations(self, solution: Solution) -> Deviations | None:
         if not self.weighted.fit.converged:
             return None
-        return deviations.deviations(solution, self.weighted, self.fitter.sensitivity(self.weighted))
+        return deviations.deviations(solution, self.weighted, self.fitter.sensitivity(self.weighted), self.inflation)
 
     def deviation_of(self, solution: Solution, function: Callable[..., Expr], terminals: Ints) -> Floats:
         if not self.weighted.fit.converged:
             return np.full(len(terminals), np.nan)
         sensitivity = self.fitter.sensitivity(self.weighted)
-        return deviations.propagate(solution, self.weighted, sensitivity, function, terminals)
+        return deviations.propagate(solution, self.weighted, sensitivity, function, terminals, self.inflation)

@@ -12,9 +12,12 @@ from scipy.special import chdtri, ndtri
 from ecsim.engine.estimation.fitting import Fitter, WeightedFit
 from ecsim.engine.estimation.structure import KnownStatistics
 from ecsim.engine.estimation.warm_start import drift
+from ecsim.engine.solvers.sensitivity import Sensitivity
 from ecsim.models.arrays import Floats
 
+_MEDIAN_SQUARE = 0.455  # of a normal variable
 _MARGIN = 1.05  # on a normalised residual, for what the voltages' own change does to the Jacobian
+_STEADY = 0.04  # the deviation of a bus at which its noise alone could halve a root
 _NOISE, _SMALL = 6.0, 10.0  # deviations: a change of a reading that is only noise, and a reading that counts as none
 
 
@@ -28,9 +31,16 @@ def spare_rows(weighted: WeightedFit) -> int:
     return max(1, len(weighted.problem.sd) - int(np.sum(~weighted.structure.observable.free)))
 
 
-def passes_chi_squared(weighted: WeightedFit, alpha: float) -> bool:
-    """Whether a fit has converged to an objective that noise exceeds with a chance of more than `alpha`."""
-    return weighted.fit.converged and bool(weighted.fit.objective <= chdtri(spare_rows(weighted), alpha))
+def passes_chi_squared(weighted: WeightedFit, alpha: float, noise: float = 1.0) -> bool:
+    """Whether a fit has converged to an objective that errors of `noise` times the stated deviations exceed with a
+    chance of more than `alpha`."""
+    return weighted.fit.converged and bool(weighted.fit.objective <= noise**2 * chdtri(spare_rows(weighted), alpha))
+
+
+def typical_square(sensitivity: Sensitivity) -> float:
+    """The variance of the normalised residuals, from their median, which gross errors do not move."""
+    squares = sensitivity.normalized[(sensitivity.redundancy > 0) & (sensitivity.problem.sd > 0)] ** 2
+    return float(np.median(squares)) / _MEDIAN_SQUARE if len(squares) else 1.0
 
 
 def passes_residual_test(fitter: Fitter, weighted: WeightedFit, threshold: float) -> bool:
@@ -68,7 +78,8 @@ def least_residual_deviations(known: KnownStatistics, weighted: WeightedFit) -> 
     start, end = network.ends[network.live].T
     moved = np.abs(change[start] - change[end]).max(initial=0.0) + np.abs(np.abs(now) - np.abs(before)).max()
     roots = np.maximum(known.roots / _load_change(known, weighted), known.roots - 2 * moved)
-    return roots / (_MARGIN * drift(known.problem, weighted.problem) ** 2)
+    noisy = 1 + (known.widest / _STEADY) ** 2
+    return roots / (_MARGIN * noisy * drift(known.problem, weighted.problem) ** 2)
 
 
 def _load_change(known: KnownStatistics, weighted: WeightedFit) -> float:

@@ -6,6 +6,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ecsim.engine.estimation.weights import Measured, Weighting
 from ecsim.engine.mna.kron_reduction import kron_reduced
 from ecsim.engine.mna.meters import Totals, terminals, usable
 from ecsim.engine.mna.network import Network
+from ecsim.engine.mna.parameters import uncertain_parameters
 from ecsim.engine.mna.pattern import gain_pattern
 from ecsim.engine.solvers.gain import Gain
 from ecsim.engine.solvers.gauss_newton import GaussNewton
@@ -24,6 +26,7 @@ from ecsim.engine.solvers.problem import Fit, Problem, Regularisation
 from ecsim.engine.solvers.sensitivity import Sensitivity
 from ecsim.models.arrays import Floats, Mask
 from ecsim.models.errors import InputError, Position
+from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
 from ecsim.netlist.readings import VOLTAGE_KEYS
 
@@ -62,7 +65,7 @@ class Fitter:
         self.weighting = Weighting(network, self.terminal, options)
         self._coarse = self.weighting.units * np.where(self.weighting.flows, _COARSE_FLOW, _COARSE_VOLTAGE)
         self._structures: dict[bytes, Structure] = {}
-        self._sensitivity: tuple[WeightedFit, Sensitivity, int] | None = None
+        self._sensitivities: WeakKeyDictionary[WeightedFit, Sensitivity] = WeakKeyDictionary()
 
     @cached_property
     def gain(self) -> Gain:
@@ -73,13 +76,14 @@ class Fitter:
 
     def structure(self, present: Mask) -> Structure:
         key = np.packbits(present).tobytes()
-        found = self._structures.pop(key, None) or Structure(
-            Pairing(self.network, self.terminal, present, self.options.forecasts)
-        )
+        found = self._structures.pop(key, None) or self._new_structure(present)
         self._structures[key] = found
         if len(self._structures) > _STRUCTURES_KEPT:
             del self._structures[next(iter(self._structures))]
         return found
+
+    def _new_structure(self, present: Mask) -> Structure:
+        return Structure(Pairing(self.network, self.terminal, present, self.options.forecasts))
 
     def solver(self, problem: Problem, structure: Structure, tol: float | None = None) -> GaussNewton:
         return GaussNewton(problem, self.gain, structure.observable.held, tol or self.options.tol)
@@ -165,19 +169,67 @@ class Fitter:
                     residuals=None,
                 )
                 return WeightedFit(structure, problem, held, regularised=True)
-        fit, tied = replace(fit, iterations=spent), False
-        if fit.converged and weak:
-            refit = partial(self._solve, problem, structure, most=min(_WEAK_ITERATIONS, most))
-            fit, tied = restarts.search(structure, fit, refit)
-        return WeightedFit(structure, problem, fit, tied=tied)
+        weighted = WeightedFit(structure, problem, replace(fit, iterations=spent))
+        return self._other_minima(weighted, most) if fit.converged and weak else weighted
 
-    def sensitivity(self, estimate: WeightedFit) -> Sensitivity:
-        """The statistics of a fit. They hold until the next fit, which takes their factorisation."""
-        kept = self._sensitivity
-        if not (kept and kept[0] is estimate and kept[2] == self.gain.factorisations):
-            made = Sensitivity(estimate.problem, estimate.fit, self.gain, estimate.structure.observable.held)
-            kept = self._sensitivity = estimate, made, self.gain.factorisations
-        return kept[1]
+    def _other_minima(self, weighted: WeightedFit, most: int) -> WeightedFit:
+        refit = partial(self._solve, weighted.problem, weighted.structure, most=min(_WEAK_ITERATIONS, most))
+        fit, tied = restarts.search(weighted.structure, weighted.fit, refit)
+        return replace(weighted, fit=fit, tied=tied)
+
+    def sensitivity(self, weighted: WeightedFit) -> Sensitivity:
+        """The statistics of a fit, which are kept for as long as it is."""
+        if weighted not in self._sensitivities:
+            held = weighted.structure.observable.held
+            self._sensitivities[weighted] = Sensitivity(weighted.problem, weighted.fit, self.gain, held)
+        return self._sensitivities[weighted]
+
+
+class TolerantFitter(Fitter):
+    """The same readings on a network with an error current in each branch. Its fits start from the `exact` one's."""
+
+    def __init__(self, exact: Fitter) -> None:
+        super().__init__(Network(exact.network.circuit, exact.network.parameters, tolerant=True), exact.options)
+        self.exact = exact
+
+    def _new_structure(self, present: Mask) -> Structure:
+        exact = self.exact.structure(present)
+        return Structure(exact.pairing.on(self.network), exact)
+
+    def extended(self, state: Floats) -> Floats:
+        """A state of the exact network, with no error currents."""
+        network, at = self.network, self.exact.network.error_unknowns.stop
+        state = np.insert(state, at, np.zeros(2 * len(network.branch_errors)))
+        state[at : network.error_unknowns.stop] = -(network.probes[network.error_probes.T.ravel()] @ state)
+        return state
+
+    def linear_start(self, structure: Structure, measured: Measured) -> Floats:
+        return self.extended(self.exact.linear_start(self.exact.structure(structure.pairing.present), measured))
+
+    def start(self, structure: Structure, measured: Measured, most: int) -> tuple[Floats, int]:
+        assert measured.held is not None
+        return measured.held, 0
+
+    def fit(
+        self, measured: Measured, present: Mask, near: Floats | None = None, most: int | None = None
+    ) -> WeightedFit:
+        """The priors are held at the state `near`, if there is one."""
+        return super().fit(measured if near is None else replace(measured, held=near), present, near, most)
+
+    def _other_minima(self, weighted: WeightedFit, most: int) -> WeightedFit:
+        return weighted  # the exact model's fit has looked for them
+
+
+class Model:
+    """The fitters of one circuit: `exact`, and `tolerant` once that is needed."""
+
+    def __init__(self, circuit: Circuit, options: Options) -> None:
+        self.network = Network(circuit, uncertain_parameters(circuit))
+        self.exact = Fitter(self.network, options)
+
+    @cached_property
+    def tolerant(self) -> TolerantFitter:
+        return TolerantFitter(self.exact)
 
 
 def log_fit(weighted: WeightedFit, start: str = "fit") -> None:

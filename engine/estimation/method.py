@@ -19,12 +19,17 @@ _COLLAPSED = 0.5  # p.u.; no grid runs below this
 
 
 class Screened(Protocol):
-    """A snapshot's readings. `removed` are the bad ones that are to be left out, and `weighted` is the least-squares
-    fit of the rest. Both are worked out on first use."""
+    """A snapshot's readings. `removed` are the bad ones that are to be left out, and `weighted` is the `fitter`'s
+    fit of the rest, as they are `allowed` to be wrong. These are worked out on first use."""
 
-    measured: Measured
-    present: Mask
-
+    @property
+    def measured(self) -> Measured: ...
+    @property
+    def present(self) -> Mask: ...
+    @property
+    def fitter(self) -> Fitter: ...
+    @property
+    def allowed(self) -> Measured: ...
     @property
     def removed(self) -> Mask: ...
     @property
@@ -51,7 +56,8 @@ class Method(ABC):
         """Of a least-squares fit. Voltages that have collapsed are withheld: at their own buses if those are weakly
         determined, and otherwise everywhere."""
         observable, fit, names = estimate.structure.observable, estimate.fit, self.circuit.buses.names
-        fit = replace(fit, state=self.network.completed(fit.state))
+        network = estimate.structure.pairing.network
+        fit = replace(fit, state=network.completed(fit.state))
         known, powers, state = observable.buses, observable.powers, fit.state if fit.converged else None
         vm = np.abs(self.network.voltages(fit.state))
         low = known & (vm < _COLLAPSED) & ~self.network.neutral & fit.converged
@@ -74,7 +80,7 @@ class Method(ABC):
             "se",
             self.name,
             status,
-            self.network,
+            network,
             state,
             known,
             powers,

@@ -5,7 +5,7 @@ Topology settles most of a grid at once, and the null space itself decides what 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +41,10 @@ class Observability:
         weak[: 2 * len(self.weak)] |= self.weak.repeat(2)
         return Regularisation(free, weak)
 
+    def extended(self, at: int, count: int) -> Observability:
+        """With so many more unknowns, which have priors, before the one `at` this place."""
+        return replace(self, free=np.insert(self.free, at, np.zeros(count, bool)))
+
     def islands(self, network: Network) -> Ints:
         """Labels the groups of buses that are tied by known flows, or whose voltages are all known."""
         known = self.powers[network.end_terminals(0)] | self.powers[network.end_terminals(1)]
@@ -66,7 +70,7 @@ def analyse(pairing: Pairing) -> Observability:
     known, by_topology = _as_power_flow(pairing) if network.coupling else _by_topology(pairing)
     free = np.ones(network.size, bool)
     free[: 2 * network.buses] = np.repeat(~known, 2)
-    free[network.first_parameter :] = False  # each has its stated value
+    free[network.first_parameter :] = free[network.error_unknowns] = False  # each has a prior
     powers = np.append(known, True)[network.terminal_bus]
     open_question = free.copy()
     open_question[: 2 * network.buses] &= np.repeat(pairing.metered, 2)

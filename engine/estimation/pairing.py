@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +43,12 @@ class Pairing:
                     single = self._all[key][self.partner[self._all[key]] < 0]
                     self.partner[single] = self._find(single, wanted, place)
         self._card = card
+
+    def on(self, network: Network) -> Pairing:
+        """The same on another network of the same circuit."""
+        moved = copy(self)
+        moved.network = network
+        return moved
 
     def _find(self, seekers: Ints, key: str, place: Ints) -> Ints:
         offered = self.index[key][::-1]

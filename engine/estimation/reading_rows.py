@@ -9,6 +9,7 @@ import numpy as np
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.prior import Prior
 from ecsim.engine.estimation.row_blocks import RowBlock, RowStack, RowValues
+from ecsim.engine.estimation.tolerances import branch_priors, error_rows
 from ecsim.engine.estimation.virtual_measurements import CURRENT_ALONG, VirtualMeasurements, across, along
 from ecsim.engine.estimation.weights import FLOW_KEYS, Measured
 from ecsim.engine.mna.kernels import Block, Kernel
@@ -22,15 +23,17 @@ from ecsim.netlist.readings import QUANTITIES
 
 _DIRECT = ("im", "vm", "vr", "vi", "ir", "ii", "p", "q", "g", "b")  # im comes first: see `_curvature`
 _FAINT = 100.0  # a current below so many times its resolution has no angle
+_FAINT_ERROR = 0.1  # of the least flow that counts: the deviation of an error current where no current flows
+_NO_ROWS = RowValues(np.zeros(0), np.zeros(0))
 
 
 class ReadingRows:
     """A current's magnitude and angle become its components along and across the reading, which are linear in the
     current and smooth at zero. Either one alone is used as it is.
 
-    The blocks of its `stack` are `readings`, those of the virtual measurements, `even_splits`, `forecasts`, and a
-    `prior` for the `weak` buses. `reading` gives the reading behind each row of the first, whose rows are
-    `of_readings`; `reading_of` gives it for any row, or -1.
+    The blocks of its `stack` are `readings`, those of the virtual measurements, `even_splits`, `forecasts`,
+    `tolerances`, and a `prior` for the `weak` buses. `reading` gives the reading behind each row of the first, whose
+    rows are `of_readings`; `reading_of` gives it for any row, or -1.
     """
 
     def __init__(self, pairing: Pairing, chosen: Mask, weak: Mask | None = None) -> None:
@@ -74,6 +77,7 @@ class ReadingRows:
             for part, buses in zip((rtu.p, rtu.q), self._forecast)
         ]
         blocks["forecasts"] = RowBlock(forecasts, network.typical_strength)
+        blocks["tolerances"] = error_rows(network.error_probes, network.typical_strength)
         self._prior = None if weak is None else Prior(pairing, weak)
         if self._prior:
             blocks["prior"] = self._prior.block
@@ -82,6 +86,10 @@ class ReadingRows:
         self.of_readings = self.stack.place["readings"]
         self.reading_of: Ints = np.full(self.stack.size, -1)
         self.reading_of[self.of_readings] = self.reading
+
+    @property
+    def has_pseudo_measurements(self) -> bool:
+        return bool(self._forecast.any() or len(self.pairing.splits.total))
 
     def readings_among(self, rows: Ints) -> Ints:
         """The readings behind these rows."""
@@ -101,12 +109,20 @@ class ReadingRows:
         """The problem of one snapshot."""
         splits, forecasts = self.pairing.splits, self.pairing.forecasts
         uneven = np.tile(splits.deviations(measured.value, np.maximum(measured.sd, measured.floor))[splits.total], 2)
+        network, allowance = self.pairing.network, measured.allowance
         values = {
             "readings": self._reading_values(measured),
-            "even_splits": RowValues(np.zeros(len(uneven)), uneven, [tuple(splits.weights.T.copy())] * 2),
-            "forecasts": RowValues(forecasts.power[self._forecast], forecasts.sd[self._forecast]),
+            "even_splits": RowValues(
+                np.zeros(len(uneven)), allowance.pseudo * uneven, [tuple(splits.weights.T.copy())] * 2
+            ),
+            "forecasts": RowValues(forecasts.power[self._forecast], allowance.pseudo * forecasts.sd[self._forecast]),
+            "tolerances": _NO_ROWS,
             **self._virtual.values,
         }
+        if len(network.branch_errors):
+            assert allowance.tolerance and measured.held is not None
+            least = _FAINT_ERROR * float(measured.resolution.min())
+            values["tolerances"] = branch_priors(network, allowance.tolerance, measured.held, least)
         if self._prior:
             values["prior"] = self._prior.load(measured, prior_width)
         magnitudes = values["readings"].target[: self._magnitudes]

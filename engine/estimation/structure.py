@@ -25,14 +25,21 @@ class KnownStatistics:
 
 
 class Structure:
-    """`known` is a cache, from which `diagnosis.statistics` bounds those of later snapshots."""
+    """`known` is a cache, from which `diagnosis.statistics` bounds those of later snapshots.
 
-    def __init__(self, pairing: Pairing) -> None:
+    With tolerances, what is observable is as in the `exact` model.
+    """
+
+    def __init__(self, pairing: Pairing, exact: Structure | None = None) -> None:
         self.pairing = pairing
+        self._exact = exact
         self.known: KnownStatistics | None = None
 
     @cached_property
     def observable(self) -> observability.Observability:
+        if self._exact:
+            at = self._exact.pairing.network.error_unknowns.stop
+            return self._exact.observable.extended(at, self.pairing.network.error_unknowns.stop - at)
         return observability.analyse(self.pairing)
 
     @cached_property
@@ -74,5 +81,7 @@ class Structure:
     @cached_property
     def through_losses(self) -> Mask:
         """The observable buses at which a second solution can exist."""
+        if self._exact:
+            return self._exact.through_losses
         buses = self.observable.buses
         return buses & (self.lossless is not None and self.lossless.moved[: 2 * len(buses)].reshape(-1, 2).any(axis=1))

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ecsim.engine.estimation.row_blocks import RowBlock, RowValues
+from ecsim.engine.estimation.tolerances import error_rows, error_values
 from ecsim.engine.mna.kernels import Block, Kernel
 from ecsim.engine.mna.network import Network
 from ecsim.models import pmu
@@ -20,7 +21,8 @@ _STRONGEST_TIE = 30.0  # times a typical branch's admittance, so that a switch's
 
 class VirtualMeasurements:
     """The `blocks` that every estimate has beside its readings, with their `values`: the reference angles, the
-    parameters' stated values, the zero injections at the buses `zero`, and the laws of the explicit elements."""
+    parameters' stated values, the sources' unbalance, the zero injections at the buses `zero`, and the laws of the
+    explicit elements."""
 
     def __init__(self, network: Network, references: tuple[Ints, Floats], metered: Mask) -> None:
         buses, angles = references
@@ -30,6 +32,7 @@ class VirtualMeasurements:
         self.blocks = {
             "references": RowBlock([Block(VOLTAGE_ALONG, network.meter_probes(buses))], 1.0),
             "parameters": RowBlock([stated], network.units[network.first_parameter :]),
+            "unbalance": error_rows(network.unbalance_probes, 1.0),
             "zero_injections": RowBlock(injections, network.typical_strength),
             "current_laws": RowBlock(network.laws(0), network.typical_strength),
             "voltage_laws": RowBlock(network.laws(1), 1.0),
@@ -37,6 +40,8 @@ class VirtualMeasurements:
         self.values = {name: RowValues(*np.zeros((2, len(block)))) for name, block in self.blocks.items()}
         across_reference = -np.sin(angles), np.cos(angles)
         self.values["references"] = replace(self.values["references"], data=[across_reference])
+        unbalance = network.unbalance.sd.repeat(2)
+        self.values["unbalance"] = error_values(np.ones(len(unbalance), complex), unbalance, unbalance)
         self.values["parameters"] = RowValues(
             target=np.array([parameter.value for parameter in network.parameters], float),
             sd=np.array([parameter.sd for parameter in network.parameters], float),

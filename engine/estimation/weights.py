@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ecsim.engine.estimation.tolerances import Allowance
 from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.interval import Interval
@@ -60,13 +61,18 @@ def in_radians(
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """One snapshot. `given` is in the netlist's units, and `value` and `sd` are as `in_radians` returns them."""
+    """One snapshot. `given` is in the netlist's units, and `value` and `sd` are as `in_radians` returns them.
+
+    The priors of the `allowance`'s tolerance are taken at the state `held`.
+    """
 
     given: Floats
     value: Floats
     sd: Floats
     floor: Floats
     resolution: Floats
+    allowance: Allowance = field(default_factory=Allowance)
+    held: Floats | None = None
 
     def at_least(self, floor: Floats) -> Measured:
         sd = np.where(self.sd > 0, np.maximum(self.sd, floor), 0.0)

@@ -35,10 +35,11 @@ class WeightedLeastSquares(Method):
 
     def _by_ipopt(self, screened: Screened) -> tuple[WeightedFit, tuple[Note, ...]]:
         """IPOPT needs independent constraints, so where it fails, Gauss-Newton has the last word."""
-        structure, options = self.fitter.structure(screened.present & ~screened.removed), self.options
+        fitter, measured = screened.fitter, screened.allowed
+        structure, options = fitter.structure(screened.present & ~screened.removed), self.options
         problem, start = (
-            structure.rows.load(screened.measured),
-            self.fitter.start(structure, screened.measured, options.max_iter)[0],
+            structure.rows.load(measured),
+            fitter.start(structure, measured, options.max_iter)[0],
         )
         fit = ipopt.least_squares(problem, start, structure.observable.held.free, options.tol, options.max_iter)
         if fit.converged or fit.iterations >= options.max_iter:

@@ -49,12 +49,14 @@ class Coupling:
         """The conductors, but for return wires, of the cards that have a chosen one."""
         return np.isin(self.phasing.card, self.phasing.card[chosen]) & ~self.returns
 
-    def probes(self, ends: Ints, scale: Floats, unknowns: Ints, width: int) -> tuple[Sparse, list[Sparse]]:
-        """From the state's `width` phasors to the terminals' currents, and to the voltages and the currents that the
-        explicit conductors' stamps see. Those have their j at `unknowns`, and the others -1 there."""
-        across, explicit = self._across(ends, width), np.flatnonzero(unknowns >= 0)
-        own = self._admittance(scale) @ across + incidence(unknowns, width)
-        return self._terminals(own, across).tocoo(), [(across - self.phasing.series @ own)[explicit], own[explicit]]
+    def probes(self, across: Sparse, scale: Floats, unknowns: Ints, errors: Sparse) -> tuple[Sparse, Sparse, Sparse]:
+        """From the state's phasors to the terminals' currents, and to the voltages and the currents j that the
+        conductors' stamps see, given u as `across`.
+
+        The explicit ones have their j at `unknowns`, and the others -1 there. `errors` are currents beside j.
+        """
+        own = self._admittance(scale) @ across + incidence(unknowns, across.shape[1])
+        return self._terminals(own + errors, across), across - self.phasing.series @ own, own
 
     def between_nodes(self, typical: float) -> Sparse:
         """The admittances that belong to no conductor, with each anchor as strong as a `typical` branch."""
@@ -79,7 +81,7 @@ class Coupling:
         rows, columns, values = (np.concatenate(part) for part in zip(*entries))
         return sparse.csr_array((values, (rows, columns)), (2 * count, 2 * count))
 
-    def _across(self, ends: Ints, width: int) -> Sparse:
+    def across(self, ends: Ints, width: int) -> Sparse:
         """From the state's phasors to u, for conductors with these nodes."""
         return sparse.csr_array(self.phasing.connection.conj().T) @ incidence(ends.T.ravel(), width)
 
@@ -94,7 +96,7 @@ class Coupling:
         circuit, phasing, count = self.circuit, self.phasing, len(island)
         branches, sources = circuit.branches, circuit.tables["V"]
         added = (self.impedance < _LEAST_IMPEDANCE / typical) * _LEAST_IMPEDANCE / typical
-        across = self._across(branches.nodes, count)
+        across = self.across(branches.nodes, count)
         currents = self._terminals(self._admittance(branches.live * 1.0, added) @ across, across)
         nodal = incidence(branches.nodes.T.ravel(), count).T @ currents + self.between_nodes(typical)
         nodal += sparse.diags_array(shunt + _LEAK * typical)

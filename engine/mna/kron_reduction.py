@@ -43,7 +43,8 @@ def kron_reduced(network: Network) -> Network:
 def _idle(network: Network, phasing: Phasing) -> Mask:
     count, bus = len(phasing.circuit.buses), phasing.bus
     busy = ~(network.circuit.zero_injection & phasing.outer & network.in_island_with(network.circuit.readings.bus))
-    busy[network.phasor_buses[network.nodes :]] = True
+    errors = np.arange(network.error_unknowns.start // 2, network.error_unknowns.stop // 2)
+    busy[np.delete(network.phasor_buses, errors)[network.nodes :]] = True
     busy[phasing.anchors.indices] = busy[np.diff(phasing.anchors.indptr) > 0] = True
     ends = np.append(bus, -1)[network.ends]
     stays = np.bincount(bus, busy, count) > 0

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ecsim.engine.mna.coupling import Coupling
+from ecsim.engine.mna.coupling import Coupling, incidence
+from ecsim.engine.mna.error_sources import BranchErrors, SourceUnbalance
 from ecsim.engine.mna.kernels import Block, split
 from ecsim.engine.mna.parameters import Parameter, lay_out
 from ecsim.engine.mna.stamps import branch_laws, law_kernel, shunt_admittances, shunt_law_kernel
@@ -35,10 +36,17 @@ def components(n: int, ends: Ints) -> Ints:
     return connected_components(graph, connection="weak")[1]
 
 
+def _cancelled(one: Sparse, other: Sparse) -> Sparse:
+    """Their sum, without the entries that cancel but for rounding."""
+    total = one + other
+    return sparse.csr_array(total.multiply(abs(total) > 1e-13 * abs(one)))
+
+
 class Network:
-    """The state is the node voltages, then both end currents of each `explicit` branch, then the current of each shunt
-    with an uncertain value, all as interleaved real and imaginary parts, and then the uncertain `parameters`,
-    which are a list, even if empty, for an estimate.
+    """The state is the node voltages, then both end currents of each `explicit` branch, then the error sources, then
+    the current of each shunt with an uncertain value, all as interleaved real and imaginary parts, and then the
+    uncertain `parameters`, which are a list, even if empty, for an estimate. The error sources are the `unbalance` of
+    an estimate's sources, and the `branch_errors` of a `tolerant` network.
 
     A *terminal* is where a current can be metered: each bus's injection, then every from end, then every to end.
     `probes @ state + offset` lists the node voltages, ground, the terminal currents, those shunts' currents, and
@@ -46,7 +54,8 @@ class Network:
     the size of admittances, and `lossless` turns them into pure reactances.
 
     A three-phase circuit is lowered first: its buses are then nodes, and its branches conductors with a `coupling`.
-    The probes gain, for each explicit one, the four phasors that its own stamp sees.
+    With that or with `branch_errors`, the probes gain the four phasors that each explicit branch's own stamp sees.
+    The last phasors among them are the error sources, and what drives each of the branches'.
     """
 
     def __init__(
@@ -56,6 +65,7 @@ class Network:
         moved: Ints | None = None,
         admittance_range: tuple[float, float] | None = None,
         lossless: bool = False,
+        tolerant: bool = False,
     ) -> None:
         self.circuit = circuit = lowered(circuit)
         self.parameters = parameters or []
@@ -104,10 +114,19 @@ class Network:
 
         shunts = [table.nodes[self._explicit_rows[card.letter], 0] for card, table in circuit.cards(ShuntCard)]
         self._shunt_buses = np.concatenate([np.zeros(0, int), *shunts])
-        self.first_parameter = 2 * (self.nodes + 2 * int(self.explicit.sum()) + len(self._shunt_buses))
+        self.unbalance = SourceUnbalance.of(circuit) if coupling and parameters is not None else SourceUnbalance.none()
+        finite = self.live & ~self.low_impedance
+        self.branch_errors = BranchErrors.of(circuit, laws, finite) if tolerant else BranchErrors.none()
+        sources = len(self.unbalance) + len(self.branch_errors)
+        self.error_unknowns = slice(first := 2 * (self.nodes + 2 * int(self.explicit.sum())), first + 2 * sources)
+        self.first_parameter = self.error_unknowns.stop + 2 * len(self._shunt_buses)
         self.size = self.first_parameter + len(self.parameters)
+        self._has_inner = bool(coupling or tolerant)
         self._first_inner = self.nodes + 1 + len(self.terminal_bus) + len(self._shunt_buses)
-        self.phasors = self._first_inner + (4 * int(self.explicit.sum()) if coupling else 0)
+        self._first_error = self._first_inner + (4 * int(self.explicit.sum()) if self._has_inner else 0)
+        self.phasors = self._first_error + sources + len(self.branch_errors)
+        parts = 2 * np.arange(self._first_error, self.phasors) + np.arange(2)[:, None]
+        self.unbalance_probes, self.error_probes, self.drive_probes = np.hsplit(parts, [len(self.unbalance), sources])
         laid_out = lay_out(circuit, self.parameters, self._explicit_rows, 2 * self.phasors)
         self.offset, self._card_probes, self.parameter_probes = laid_out
         self.probes = self._assemble()
@@ -117,10 +136,12 @@ class Network:
         self.units = np.repeat([1.0, self.typical_strength / 10, 1.0], counts)
         self.units[self.first_parameter :] = [max(abs(each.value), each.sd) for each in self.parameters]
         self.step_scale = np.repeat([1.0, _CURRENT_STEP / 10, 0.1], counts) / self.units
+        self.step_scale[self.error_unknowns] = 0.0  # they settle with the voltages
+        self.units[first : first + 2 * len(self.unbalance)] = 1.0
 
     def _assemble(self) -> Sparse:
         first = self.nodes + 1
-        entries, further = self._coupled_currents(self.coupling) if self.coupling else (self._own_currents(), None)
+        entries, further = self._inner_currents() if self._has_inner else (self._own_currents(), None)
         own = np.arange(len(self._shunt_buses))
         entries.append((len(self.terminal_bus) + own, self.first_parameter // 2 - len(own) + own, np.ones(len(own))))
         terminal, column, value = (np.concatenate(part) for part in zip(*entries))
@@ -150,15 +171,32 @@ class Network:
             entries.append((terminals[explicit], self.current_unknowns(end), np.ones(len(explicit))))
         return entries
 
-    def _coupled_currents(self, coupling: Coupling) -> tuple[list[tuple[Ints, Ints, Complexes]], Sparse]:
-        """The same in three phases, and what that adds to the other probes."""
-        width, explicit = self.first_parameter // 2, np.tile(self.explicit, 2)
-        unknowns = np.full(len(explicit), -1)
-        unknowns[explicit] = np.concatenate([self.current_unknowns(0), self.current_unknowns(1)])
-        currents, inner = coupling.probes(self.ends, self._scale, unknowns, width)
-        shunts = coupling.between_nodes(self.typical_strength).tocoo()
-        drawn = sparse.csr_array((-shunts.data, (self.nodes + 1 + shunts.row, shunts.col)), (self._first_inner, width))
-        return [(self.buses + currents.row, currents.col, currents.data)], sparse.vstack([drawn, *inner], format="csr")
+    def _inner_currents(self) -> tuple[list[tuple[Ints, Ints, Complexes]], Sparse]:
+        """The same where a stamp does not see its terminals themselves, and what that adds to the other probes."""
+        width, count, explicit = self.first_parameter // 2, len(self.live), np.tile(self.explicit, 2)
+        sources = incidence(np.arange(self.error_unknowns.start // 2, self.error_unknowns.stop // 2), width)
+        drawn = sparse.csr_array((self._first_inner, width))
+        of_sources, of_branches = sources[: len(self.unbalance)], sources[len(self.unbalance) :]
+        if coupling := self.coupling:
+            unknowns = np.full(len(explicit), -1)
+            unknowns[explicit] = np.concatenate([self.current_unknowns(0), self.current_unknowns(1)])
+            across = coupling.across(self.ends, width) + self.unbalance.voltages(count) @ of_sources
+            errors = self.branch_errors.currents(count) @ of_branches
+            currents, voltages, own = coupling.probes(across, self._scale, unknowns, errors)
+            drives = self.branch_errors.drives(voltages, own + errors)
+            shunts = coupling.between_nodes(self.typical_strength).tocoo()
+            drawn = sparse.csr_array((-shunts.data, (self.nodes + 1 + shunts.row, shunts.col)), drawn.shape)
+        else:
+            terminal, column, value = (np.concatenate(part) for part in zip(*self._own_currents()))
+            index = terminal[column >= 0] - self.buses, column[column >= 0]
+            own = sparse.csr_array((value[column >= 0], index), (2 * count, width))
+            voltages = incidence(self.ends.T.ravel(), width)
+            of_branches = of_branches - self.branch_errors.series_currents(self.admittance) @ voltages
+            currents = _cancelled(own, self.branch_errors.currents(count) @ of_branches)
+            drives = self.branch_errors.drives(voltages, currents)
+        rows, currents = np.flatnonzero(explicit), currents.tocoo()
+        further = sparse.vstack([drawn, voltages[rows], own[rows], of_sources, of_branches, drives], format="csr")
+        return [(self.buses + currents.row, currents.col, currents.data)], further
 
     def end_terminals(self, end: int) -> Ints:
         return self.buses + end * len(self.live) + np.arange(len(self.live))
@@ -185,8 +223,8 @@ class Network:
             rows = rows[self.explicit[rows]]
             probes = [self.voltage_probes(self.ends[rows, end]) for end in (0, 1)]
             probes += [self.current_probes(self.end_terminals(end)[rows]) for end in (0, 1)]
-            if self.coupling:
-                inner = np.arange(2 * self._first_inner, 2 * self.phasors).reshape(4, -1, 2)
+            if self._has_inner:
+                inner = np.arange(2 * self._first_inner, 2 * self._first_error).reshape(4, -1, 2)
                 probes = [part[np.cumsum(self.explicit)[rows] - 1].T for part in inner]
             inputs = np.vstack([*probes, self._card_probes[card.letter]])
             inputs = inputs if branches is None else inputs[:, branches[rows]]
@@ -261,7 +299,13 @@ class Network:
     def phasor_buses(self) -> Ints:
         """A bus for each of the state's phasors."""
         return np.concatenate(
-            [np.arange(self.nodes), self.ends[self.explicit].max(axis=1).repeat(2), self._shunt_buses]
+            [
+                np.arange(self.nodes),
+                self.ends[self.explicit].max(axis=1).repeat(2),
+                self.unbalance.nodes.repeat(2),
+                self.ends[self.branch_errors.branch].max(axis=1),
+                self._shunt_buses,
+            ]
         )
 
     @cached_property

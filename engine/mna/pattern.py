@@ -20,11 +20,12 @@ def gain_pattern(network: Network, terminals: Ints, sums: Ints) -> Sparse:
     metered[: network.buses] &= ~network.idle
     metered[network.end_terminals(0)] = True
     metered[network.end_terminals(1)] &= network.explicit  # otherwise the from end has the same unknowns
-    metered[network.buses :] |= bool(network.coupling)
+    metered[network.buses :] |= bool(network.coupling or len(network.branch_errors))
     chosen = np.concatenate([np.flatnonzero(metered), np.flatnonzero(~metered[: network.buses])])
     current = network.current_probes(chosen)[0]
     current[int(metered.sum()) :] = 2 * network.nodes
     groups = [np.vstack([current, network.voltage_probes(network.terminal_bus[chosen])[0]])]
+    groups += [network.error_probes[:1]]
     groups += [block.inputs for block in network.laws(0)[::2] if len(block)]
     groups += [network.meter_probes(np.where(sums < 0, sums[:, :1], sums).T.ravel())[::2].reshape(8, -1)] * bool(
         len(sums)

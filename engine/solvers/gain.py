@@ -18,6 +18,7 @@ from ecsim.engine.solvers.inversion import SelectedInversion
 from ecsim.engine.solvers.problem import Problem, Regularisation
 from ecsim.models.arrays import Floats, Ints, Sparse
 
+_PRECISE = 1e-4  # a relative error that needs no correction
 ROUGH = 0.5  # a relative error that iteration still corrects
 FEW_ROWS = 3000  # up to here the augmented system is cheap
 # Tikhonov's weights, for unknowns of unit size: of any, of a free one, and of a weak one where that is needed.
@@ -58,6 +59,7 @@ class Gain:
         )
         self.ldl: Any = None
         self._lu: Any = None
+        self._precise = False
         self.problem: Problem | None = None
         self.factorisations = 0
         self._inversion: SelectedInversion | None = None
@@ -118,8 +120,10 @@ class Gain:
         # Two passes of iterative refinement on a known answer. Accuracy is lost first in the smoothest mode, which
         # the first pass shows; the second shows any other mode in which the error hardly shrinks.
         error = np.random.default_rng(0).uniform(0.5, 1.5, rows.shape[1]) * units
-        for _ in range(2):
+        for count in range(2):
             error -= self.ldl.solve(rows.T @ (rows @ error) + self.damping * error)
+            if not count:
+                self._precise = bool(np.all(np.abs(error) < _PRECISE * units))
             if not np.all(np.abs(error) < accuracy * units):
                 return False
             error /= np.abs(error / units).max() + 1e-300
@@ -172,12 +176,15 @@ class Gain:
         step = -self.ldl.solve(gradient + self._constraints_transposed @ (weights * violation))
         return step, weights * (violation + self._constraints @ step)
 
-    def response(self, errors: Floats) -> tuple[Floats, Floats]:
-        """How the state and the residuals move with errors in the rows, all counted in deviations."""
+    def response(self, errors: Floats, refine: bool = True) -> tuple[Floats, Floats]:
+        """How the state and the residuals move with errors in the rows, all counted in deviations.
+
+        Without `refine`, a precise factorisation is spared the second pass.
+        """
         if self._lu is not None:
             return self._augmented_response(errors)
         state, left, none = np.zeros(self.rows.shape[1]), errors.copy(), np.zeros(len(self.exact))
-        for _ in range(2):  # the second pass refines the first
+        for _ in range(2 if refine or not self._precise else 1):
             step = self.solve(-(self.transposed @ left), none)[0]
             state += step
             left -= self.rows @ step

@@ -18,29 +18,50 @@ _CHUNK, _COLUMNS = 20_000, 50  # rows and right-hand sides that are worked on at
 
 
 class Sensitivity:
-    """It refactorises `gain`, which must then be left alone while this object is in use.
-
-    `residuals` are in deviations. `redundancy` is the share of a row's own error that shows in its residual: 0
+    """`residuals` are in deviations. `redundancy` is the share of a row's own error that shows in its residual: 0
     for a critical row, 1 for one that the others make superfluous.
     """
 
     def __init__(self, problem: Problem, fit: Fit, gain: Gain, held: Regularisation) -> None:
-        self.problem, self.gain, self.free = problem, gain, held.free
-        residuals = problem.residuals(fit.state)
-        gain.factor(problem, held, accuracy=_ACCURACY)
-        self._factors = gain.factors()
+        self.problem, self.free = problem, held.free
+        self._gain, self._held, self._state = gain, held, fit.state
+        residuals = self._factor()
         root, exact = np.sqrt(gain.weights), problem.exact
         weighted_residuals = problem.weights * residuals
         weighted_residuals[exact] = fit.multipliers
         step, change = gain.solve(problem.equations.gradient(weighted_residuals), residuals[exact])
         self.residuals = root * residuals + gain.rows @ step
         self.residuals[exact] = (fit.multipliers + change) / root[exact]
+        factors = gain.factors()
+        self._inverse = gain.inverse(factors) if factors else None
+        self._augmented = gain.augmented
         self.sampled = gain.augmented and len(root) > FEW_ROWS
 
-    @cached_property
-    def _inverse(self) -> Sparse:
-        assert self._factors
-        return self.gain.inverse(self._factors)
+    def _factor(self) -> Floats:
+        residuals = self.problem.residuals(self._state)
+        self._gain.factor(self.problem, self._held, accuracy=_ACCURACY)
+        self._factorisation = self._gain.factorisations
+        return residuals
+
+    @property
+    def gain(self) -> Gain:
+        """Factorised at this fit; again, if another has used it since."""
+        if self._gain.factorisations != self._factorisation:
+            self._factor()
+            self._gain.factors()
+        return self._gain
+
+    def response(self, errors: Floats, refine: bool = True) -> tuple[Floats, Floats]:
+        """As the gain's own, but a constraint can be in error too."""
+        gain, exact = self.gain, self.problem.exact
+        if not gain.augmented:
+            return gain.response(errors, refine)
+        soft, root = errors.copy(), np.sqrt(gain.weights[exact])
+        soft[exact] = 0.0
+        step, change = gain.solve(gain.transposed @ soft, errors[exact] / root)
+        left = errors + gain.rows @ step
+        left[exact] = change / root
+        return -step, left
 
     @cached_property
     def _responses(self) -> tuple[Floats, Floats]:
@@ -58,7 +79,7 @@ class Sensitivity:
     def variances(self, rows: Sparse) -> Floats:
         """Of each row times the state. A row may only join unknowns that a meter or a branch joins."""
         chunks = [rows[k : k + _CHUNK] for k in range(0, rows.shape[0], _CHUNK)]
-        if self.gain.augmented:
+        if self._inverse is None:
             parts = [np.square(chunk @ self._responses[0]).sum(axis=1) for chunk in chunks]
         else:
             parts = [(chunk @ self._inverse).multiply(chunk).sum(axis=1) for chunk in chunks]
@@ -66,11 +87,11 @@ class Sensitivity:
 
     def own_variances(self) -> Floats:
         """Of each unknown."""
-        return np.square(self._responses[0]).sum(axis=1) if self.gain.augmented else self._inverse.diagonal()
+        return np.square(self._responses[0]).sum(axis=1) if self._inverse is None else self._inverse.diagonal()
 
     @cached_property
     def redundancy(self) -> Floats:
-        if self.gain.augmented:
+        if self._inverse is None:
             found = self._responses[1].copy()
             found[self.problem.exact] = 0.0
             return np.where(found < _CRITICAL, 0.0, found.clip(max=1.0))
@@ -96,6 +117,6 @@ class Sensitivity:
     def degrees_of_freedom(self) -> int:
         redundancy, exact = self.redundancy, self.problem.exact
         repeated = redundancy[exact][redundancy[exact] > 0.2].sum()  # constraints that follow from others
-        counted = not (self.free.any() or (self.gain.augmented and len(exact)))
+        counted = not (self.free.any() or (self._augmented and len(exact)))
         total = len(redundancy) - len(self.free) if counted else round(redundancy.sum())
         return max(0, int(total - round(repeated)))

@@ -54,10 +54,13 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     "vague": "Bus {names}: observable, but too weakly to rely on (deviation above {0:g} p.u.).",
     "undetermined": "The meters cannot determine {names}: the value shown is essentially the one stated.",
     "unexplained": lambda note: (
-        f"Warning: ecsim cannot explain the readings around bus {name_some(note.names)}. Too many disagree for bad "
-        "meters to be the cause, so check the grid's model there. "
-        + ("method=robust has left them out all the same." if note.figures[0] else "None of them was left out.")
+        f"Warning: ecsim cannot explain the readings around bus {name_some(note.names)}, so "
+        + ("method=robust has left them out" if note.figures[0] else "none was left out")
+        + (f" and the deviations are {note.figures[1]:.2g} times as wide" if note.figures[1] > 1.05 else "")
+        + "; check the model there."
     ),
+    "misfit": "Warning: ecsim cannot explain the readings' misfit, so the deviations are {0:.2g} times as wide.",
+    "loosened": "The readings contradict the forecasts or even splits, so those were made {0:g} times as loose.",
     "injection": "The readings contradict the zero injection at bus {names}: is a D or G card missing?",
     "parameter": "The readings put {names} far outside the stated deviation: widen that.",
     "model_error": lambda note: model_errors.finding(*note.figures),

@@ -123,8 +123,11 @@ class SteadyState(BaseResult):
             summary["indices"] = self.indices
         if self.analysis == "se":
             findings, test = solution.findings, solution.findings.chi_squared
+            tolerance = solution.diagnosis and solution.diagnosis.tolerance()
             summary |= {
                 "reason": self.reason,
+                "tolerance": tolerance and asdict(tolerance),
+                "variance_inflation": solution.diagnosis.inflation if solution.diagnosis else 1.0,
                 "zero_injection": self._zero_injection(),
                 "observable_islands": self._islands(),
                 "chi_squared": test and asdict(test) | {"passed": test.passed},

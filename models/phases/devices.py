@@ -103,15 +103,25 @@ DEMAND = _on_legs(
     varies=_varies,
     drawn=drawn,
 )
+UNBALANCE = 0.01  # EN 50160 allows a negative sequence of 2% in 95% of the time
+
 SOURCE = replace(
     slack.CARD,
     name="source in three phases",
-    doc="A balanced voltage behind an impedance. An estimate finds its size, and takes its angle as the reference.",
+    doc="A voltage behind an impedance. A power flow takes it as balanced. An estimate finds its size and its "
+    "unbalance, and takes its angle as the reference.",
     example="V1 src vm=1.02 r=0.16ohm x=0.64ohm",
     attributes=(
         replace(wires.PH, doc="its phases, each 120° behind the last; `abc` if left out"),
         Param("r", Dimension.IMPEDANCE, "positive-sequence resistance"),
         Param("x", Dimension.IMPEDANCE, "positive-sequence reactance"),
         *line.ZERO_SEQUENCE,
+        Param(
+            "unbalance",
+            Dimension.FRACTION,
+            "in an estimate, the deviation of its negative and zero sequences; 1% if left out",
+            low=0.0,
+            high=1.0,
+        ),
     ),
 )

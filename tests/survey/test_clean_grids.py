@@ -10,7 +10,6 @@ from sizes import SURVEY
 from truth import at_state, metered, noisy, power_flow
 
 from ecsim.engine.diagnosis import statistics
-from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
 from ecsim.engine.estimator import StateEstimator
 
 pytestmark = [pytest.mark.survey, pytest.mark.skipif(not SURVEY, reason="it is part of make survey")]
@@ -87,7 +86,7 @@ def test_the_bounds_from_an_earlier_snapshot_hold(case, meters):
         loads = replace(loads, values=loads.values | {key: factors * loads.values[key] for key in "pq"})
         true = at_state(circuit, *power_flow(replace(circuit, tables=circuit.tables | {"D": loads})))
         values = list(noisy(true, checked + 1))[-1]
-        weighted = ResidualAnalysis(fitter, np.where(present | (meters == "paper"), values, np.nan)).first
+        weighted = fitter.fit(fitter.weighting.measure(values), present | (meters == "paper"))
         exact = statistics._exact_statistics(fitter, weighted)
         if known:
             assert np.all(statistics.least_residual_deviations(known, weighted) <= exact.roots + 1e-6)

@@ -9,23 +9,22 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import bdtrc
 
-from ecsim.engine.diagnosis.statistics import passes_residual_test, residual_threshold
+from ecsim.engine.diagnosis.bad_data.elimination import FREE_VALUE, Elimination, stuck_readings
+from ecsim.engine.diagnosis.statistics import passes_residual_test, spare_rows
 from ecsim.engine.estimation.fitting import Fitter, WeightedFit
 from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.estimation.robust import huber
 from ecsim.engine.estimation.weights import Measured
 from ecsim.engine.mna.network import components
 from ecsim.engine.solvers.sensitivity import Sensitivity
-from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.arrays import Floats, Ints, Mask, Sparse
 
 log = logging.getLogger(__name__)
 
 _ROUNDS = 30
-_CANDIDATES = 1000  # rows looked at in one round
-WILD = 30.0  # past this normalised residual the fit may be too distorted to linearise at
-# Margins in squared normalised residuals, which is twice the log of a likelihood ratio: below which two explanations
-# tie, below which the second is mentioned, against the model being wrong, and for a meter that reads exactly zero.
-_TIE, _ALTERNATIVE, _MODEL_PENALTY, _STUCK_ODDS = 1.0, 9.0, 9.0, 9.0
+WILD = 30.0  # past this normalised residual the linear problem may misjudge an error
+_DISTORTION = 0.02  # p.u.: an error that moves a voltage further makes the fit no place to linearise at
+_TIE = 1.0  # a margin in squared normalised residuals, below which two readings are both named
 _STUCK_TRIALS = 4
 _LEAST_CLUSTER = 4, 3, 2  # readings, meters and buses: fewer bad ones side by side can be one device's, or chance
 _LEAST_RATE = 0.005  # of bad readings, to expect anywhere
@@ -39,12 +38,14 @@ class BadData:
     `alternatives` maps a suspect to the readings whose error would explain the same residuals nearly as well. `scores`
     holds a removed reading's distance from what the others predict, in deviations. `doubted` are rows of the cleaned
     problem, zero injections or stated parameters, that fit worse than any reading. `unexplained` are buses with more
-    suspects than bad meters account for.
+    suspects than bad meters account for. `misfit` is the objective that nothing accounts for, with its degrees
+    of freedom.
     """
 
     cleaned: WeightedFit
     bad: Mask
     removed: Mask
+    misfit: tuple[float, int]
     scores: dict[int, float] = field(default_factory=dict)
     alternatives: dict[int, list[int]] = field(default_factory=dict)
     doubted: list[int] = field(default_factory=list)
@@ -52,23 +53,38 @@ class BadData:
 
     @classmethod
     def none(cls, weighted: WeightedFit, readings: int) -> BadData:
-        return cls(weighted, np.zeros(readings, bool), np.zeros(readings, bool))
+        return cls(
+            weighted, np.zeros(readings, bool), np.zeros(readings, bool), (weighted.fit.objective, spare_rows(weighted))
+        )
+
+
+def distorts(fitter: Fitter, weighted: WeightedFit, row: int) -> bool:
+    """Whether the error that this row's residual shows is wild, and has dragged the voltages far."""
+    sensitivity = fitter.sensitivity(weighted)
+    if not abs(sensitivity.normalized[row]) > WILD:
+        return False
+    error = np.eye(1, len(sensitivity.residuals), row)[0] * sensitivity.residuals[row] / sensitivity.redundancy[row]
+    return bool(np.abs(fitter.network.voltages(sensitivity.response(error, refine=False)[0])).max() > _DISTORTION)
 
 
 class BadDataIdentification:
-    def __init__(self, fitter: Fitter, measured: Measured, present: Mask) -> None:
-        self.fitter, self.measured, self.present = fitter, measured, present
+    def __init__(self, fitter: Fitter, measured: Measured, present: Mask, threshold: float) -> None:
+        self.fitter, self.measured, self.present, self.threshold = fitter, measured, present, threshold
         self.network, self.readings = fitter.network, fitter.network.circuit.readings
-        self.threshold = residual_threshold(int(present.sum()), fitter.options.alpha)
         self._whole = fitter.structure(present)
-        self._stuck = fitter.weighting.flows & (measured.value == 0) & (measured.sd > 0)
+        self._stuck = stuck_readings(fitter, measured.value, measured.sd)
         self._tied = np.zeros(len(present), bool)
+        self._redundancy = np.ones(len(present))  # in the fit of all readings, where that is known
 
-    def run(self, first: WeightedFit, robust: bool = False) -> BadData:
-        """The bad data, given the `first` fit of all readings."""
-        none = np.zeros(len(self.present), bool)
+    def run(self, first: WeightedFit, elimination: Elimination | None) -> BadData:
+        """The bad data, given the `first` fit of all readings. With no `elimination` of that fit to begin from, it
+        begins from Huber's estimate."""
+        none, robust = np.zeros(len(self.present), bool), self.fitter.options.method == "robust"
         bad_data = BadData.none(first, len(none))
-        if robust or not first.fit.converged or self._distorted(bad_data):
+        if elimination:
+            rows = first.structure.rows
+            self._redundancy[rows.reading] = self.fitter.sensitivity(first).redundancy[rows.of_readings]
+        if robust or not first.fit.converged or self._distorted(bad_data, elimination):
             state, outliers = huber(self.fitter, self._whole, self.measured, self.threshold)
             self._refit(bad_data, outliers, state)
             if first.fit.converged and not bad_data.cleaned.fit.converged:  # the residuals of `first` still say more
@@ -78,7 +94,12 @@ class BadDataIdentification:
             if not bad_data.cleaned.fit.converged:
                 break
             sensitivity = self.fitter.sensitivity(bad_data.cleaned)
-            named = self._identify(bad_data, sensitivity) & ~needed
+            if not elimination or bad_data.cleaned is not first:
+                elimination = Elimination(self.fitter, bad_data.cleaned, self.threshold, self._stuck)
+            named = np.isin(np.arange(len(none)), elimination.readings) & ~needed
+            bad_data.doubted = elimination.doubted
+            freedom = sensitivity.degrees_of_freedom - len(elimination.rows)
+            bad_data.misfit = elimination.objective, freedom
             sound = self._retest(bad_data, sensitivity, ~cleared, named, thorough=not named.any())
             if not (named.any() or sound.any()):
                 break
@@ -94,15 +115,18 @@ class BadDataIdentification:
         if (kept & bad_data.removed).any():
             self._refit(bad_data, bad_data.removed & ~kept, bad_data.cleaned.fit.state)
             bad_data.doubted = []
+            if len(bad_data.unexplained):
+                bad_data.misfit = bad_data.cleaned.fit.objective, spare_rows(bad_data.cleaned)
         return bad_data
 
-    def _distorted(self, bad_data: BadData) -> bool:
-        """Whether a reading is wild, and leaving that one out does not settle it. Huber's estimate is slower, and one
-        reading that is far more exact than the rest can drag it along too."""
+    def _distorted(self, bad_data: BadData, elimination: Elimination | None) -> bool:
+        """Whether a reading distorts the fit, and leaving that one out does not settle it. Huber's estimate is slower,
+        and one reading that is far more exact than the rest can drag it along too."""
         first = bad_data.cleaned
-        squares = self.fitter.sensitivity(first).normalized ** 2
-        scores = self._scores(first, squares, np.arange(len(squares)))
-        if not scores.max(initial=0.0) > WILD**2 or (worst := first.structure.rows.reading_of[np.argmax(scores)]) < 0:
+        rows = (elimination or Elimination(self.fitter, first, self.threshold, self._stuck)).rows
+        if not rows or (worst := first.structure.rows.reading_of[rows[0]]) < 0:
+            return False
+        if not distorts(self.fitter, first, rows[0]):
             return False
         self._refit(bad_data, np.arange(len(self.present)) == worst, None)
         return not passes_residual_test(self.fitter, bad_data.cleaned, self.threshold)
@@ -118,46 +142,6 @@ class BadDataIdentification:
             removed = removed & ~lost[self.readings.bus] & (reach < 2)
         bad_data.removed = removed
         bad_data.cleaned = self.fitter.fit(self.measured, self.present & ~removed, near)
-
-    def _scores(self, estimate: WeightedFit, squares: Floats, rows: Ints) -> Floats:
-        """Squared normalised residuals, of the rows that can be wrong. In a close call, a meter is likelier to be
-        wrong than a zero injection or a stated parameter, and one that reads exactly zero is likelier still."""
-        reading = estimate.structure.rows.reading_of[rows]
-        squares = np.nan_to_num(squares)
-        of_model = estimate.structure.rows.stack.mask("parameters", "zero_injections")[rows]
-        of_reading = (reading >= 0) & (estimate.problem.sd[rows] > 0)
-        stuck = np.append(self._stuck, False)[reading] & (squares > self.threshold**2)
-        return np.select([of_reading, of_model], [squares + _STUCK_ODDS * stuck, 0.98 * squares - _MODEL_PENALTY], 0.0)
-
-    def _identify(self, bad_data: BadData, sensitivity: Sensitivity) -> Mask:
-        """Takes the worst row, works out the others' residuals without it, and repeats."""
-        reading, size = bad_data.cleaned.structure.rows.reading_of, len(sensitivity.residuals)
-        scores = self._scores(bad_data.cleaned, sensitivity.normalized**2, np.arange(size))
-        candidates = np.flatnonzero(scores > self.threshold**2)
-        candidates = candidates[np.argsort(-scores[candidates])[:_CANDIDATES]]
-        named, bad_data.doubted = np.zeros(len(self.present), bool), []
-        if not len(candidates):
-            return named
-        coupling = np.array(
-            [sensitivity.gain.response(np.eye(1, size, row)[0])[1][candidates] for row in candidates.tolist()]
-        )
-        residuals, own = sensitivity.residuals[candidates], coupling.diagonal().copy()
-        open_rows = own > 0
-        for _ in candidates:
-            open_rows &= coupling.diagonal() > 1e-4 * own
-            squares = np.divide(residuals**2, coupling.diagonal(), out=np.zeros(len(own)), where=open_rows)
-            scores = self._scores(bad_data.cleaned, squares, candidates)
-            if scores[worst := int(np.argmax(scores))] < self.threshold**2:
-                break
-            share = coupling[worst] / coupling[worst, worst]
-            if reading[candidates[worst]] >= 0:
-                named[reading[candidates[worst]]] = True
-            else:  # it stays in the fit, so the readings that it strains cannot be judged
-                bad_data.doubted.append(int(candidates[worst]))
-                open_rows &= (share * residuals[worst]) ** 2 < own
-            residuals = residuals - share * residuals[worst]
-            coupling -= np.outer(share, coupling[worst])
-        return named
 
     def _retest(
         self, bad_data: BadData, sensitivity: Sensitivity, may_clear: Mask, named: Mask, thorough: bool
@@ -181,17 +165,17 @@ class BadDataIdentification:
         sound[rows.reading] = (scores < self.threshold) & may_clear[rows.reading]
         if sound.any() or not thorough:
             return sound
-        kept = cleaned.structure.rows.reading
+        kept, of_kept = cleaned.structure.rows.reading, cleaned.structure.rows.of_readings
+        # Only a reading that has lost much of its redundancy with the suspects can be wrong in their place.
+        redundancy = sensitivity.redundancy[of_kept]
+        weakened = np.flatnonzero((redundancy < 0.6 * self._redundancy[kept]) & (cleaned.problem.sd[of_kept] > 0))
+        links = _links(sensitivity, derivatives, sensitivity.gain.rows[of_kept][weakened])
+        residuals = sensitivity.residuals[of_kept][weakened]
         for row, suspect in enumerate(rows.reading.tolist()):
-            alternatives, margins = _alternatives(
-                sensitivity,
-                derivatives[[row]].toarray()[0],
-                misses[row],
-                spread[row],
-                cleaned.structure.rows.of_readings,
-            )
-            alternatives, margins = kept[alternatives], self._with_odds(suspect, kept[alternatives], margins)
-            alternatives, margins = alternatives[margins < _ALTERNATIVE], margins[margins < _ALTERNATIVE]
+            found, margins = _alternatives(links[row], residuals, redundancy[weakened], misses[row], spread[row])
+            alternatives = kept[weakened[found]]
+            margins = self._with_odds(suspect, alternatives, margins)
+            alternatives, margins = alternatives[margins < FREE_VALUE], margins[margins < FREE_VALUE]
             if len(alternatives) and margins.min() < -_TIE and may_clear[suspect]:
                 sound[suspect] = named[alternatives[np.argmin(margins)]] = True
             elif len(alternatives):
@@ -205,7 +189,7 @@ class BadDataIdentification:
         return (
             margins[0]
             + np.where(self._stuck[suspect] | self._stuck[alternatives], 0.0, margins[1])
-            + _STUCK_ODDS / 2 * (float(self._stuck[suspect]) - self._stuck[alternatives])
+            + FREE_VALUE / 2 * (float(self._stuck[suspect]) - self._stuck[alternatives])
         )
 
     def _try_stuck(self, bad_data: BadData) -> None:
@@ -219,7 +203,7 @@ class BadDataIdentification:
             value[zero], sd[zero] = nearby[zero] / 2, nearby[zero]
             freed = replace(self.measured, value=value, sd=sd)
             fit = self.fitter.fit(freed, self.present & ~(bad_data.removed & ~suspects)).fit
-            if fit.converged and fit.objective < bad_data.cleaned.fit.objective + _ALTERNATIVE:
+            if fit.converged and fit.objective < bad_data.cleaned.fit.objective + FREE_VALUE:
                 first, *others = (
                     np.flatnonzero(suspects & bad_data.removed).tolist() or np.flatnonzero(suspects).tolist()
                 )
@@ -247,18 +231,27 @@ class BadDataIdentification:
         return np.concatenate(found)
 
 
+def _links(sensitivity: Sensitivity, one: Sparse, other: Sparse) -> Floats:
+    """The covariances between two sets of rows times the state, by a solve for each row of the smaller set."""
+    if one.shape[0] > other.shape[0]:
+        return _links(sensitivity, other, one).T
+    gain, links = sensitivity.gain, np.zeros((one.shape[0], other.shape[0]))
+    for row in range(one.shape[0]):
+        entries, dense = slice(*one.indptr[row : row + 2]), np.zeros(one.shape[1])
+        dense[one.indices[entries]] = -one.data[entries]
+        links[row] = other @ gain.solve(dense, np.zeros(len(gain.exact)))[0]
+    return links
+
+
 def _alternatives(
-    sensitivity: Sensitivity, derivative: Floats, miss: float, spread: float, kept: slice
+    link: Floats, residuals: Floats, redundancy: Floats, miss: float, spread: float
 ) -> tuple[Ints, Floats]:
     """The kept readings whose normalised residuals would come near a removed one's if it were put back: by how much
     each fits worse, and the odds against it from the size of the error that it would need."""
-    gain = sensitivity.gain
-    link = (gain.rows @ gain.solve(-derivative, np.zeros(len(gain.exact)))[0])[kept]
     added = link * link / spread
-    redundancy = sensitivity.redundancy[kept]
-    squares = (sensitivity.residuals[kept] - link * miss / spread) ** 2 / (redundancy + added + 1e-300)
+    squares = (residuals - link * miss / spread) ** 2 / (redundancy + added + 1e-300)
     worse = np.where(redundancy > 0, miss * miss / spread - squares, 0.0)  # a critical one fits just as well
     # Smaller errors are more common. With a 1/e² tail, the odds go as the inverse of the error that is needed.
     odds = -np.log((redundancy + added) * spread + 1e-300)
-    alternatives = np.flatnonzero((added > redundancy) & (sensitivity.problem.sd[kept] > 0))
+    alternatives = np.flatnonzero(added > redundancy + 1e-12)
     return alternatives, np.array([worse[alternatives], odds[alternatives]])

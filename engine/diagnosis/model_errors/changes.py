@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ecsim.engine.diagnosis.bad_data.elimination import FREE_VALUE
 from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.editing.cards import change as edited
@@ -15,9 +16,6 @@ from ecsim.netlist.readings import Readings
 from ecsim.netlist.switching import switched
 from ecsim.netlist.table import Spread, Table
 
-# Penalties are in units of the objective, which is twice the log of a likelihood ratio. One bad reading costs the
-# squared threshold of the residual test, and each further value that a hypothesis is free to choose costs this.
-_FREE_VALUE = 9.0
 _OPEN_SHIFT = 30.0  # degrees: a deviation that leaves a phase shift free
 
 
@@ -33,7 +31,7 @@ class Change(ABC):
         return 0
 
     def penalty(self, threshold: float) -> float:
-        return threshold**2 + self.prior_penalty + _FREE_VALUE * (self.free - 1)
+        return threshold**2 + self.prior_penalty + FREE_VALUE * (self.free - 1)
 
     @abstractmethod
     def buses(self, circuit: Circuit) -> Ints: ...
@@ -95,6 +93,13 @@ class ParameterError(BranchChange):
 
 
 @dataclass(frozen=True)
+class TapChangerError(ParameterError):
+    """A tap that is made to move, and so is not where the record has it as often as a breaker."""
+
+    prior_penalty = Change.prior_penalty - FREE_VALUE
+
+
+@dataclass(frozen=True)
 class MissingUnit(BranchChange):
     """Its `r` and `x` have no unit, and are meant in ohms. The netlist itself speaks for that, so it is taken to be so
     unless the readings speak against it."""
@@ -102,7 +107,7 @@ class MissingUnit(BranchChange):
     kind = "parameter"
 
     def penalty(self, threshold: float) -> float:
-        return -_FREE_VALUE
+        return -FREE_VALUE
 
     def mend(self, circuit: Circuit) -> Circuit:
         table, row = card_of(circuit, self.branch)
@@ -177,6 +182,12 @@ class PhaseError(Change):
         for name, wire in zip(self.cards, self.wires):
             circuit = edited(circuit, name, {"across": None, "ph": wire})
         return circuit
+
+
+def can_be(key: str, value: float, stated: float) -> bool:
+    """Whether a record can be so wrong: a tap by a factor of two, and an impedance by a decimal point."""
+    most = 2.0 if key == "tap" else 12.0
+    return key == "shift" or 1 / most < value / stated < most
 
 
 def written(circuit: Circuit) -> Circuit:

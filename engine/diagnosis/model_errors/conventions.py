@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ecsim.engine.diagnosis.model_errors.changes import written
 from ecsim.engine.diagnosis.model_errors.linearised import LinearisedFit
 from ecsim.engine.diagnosis.model_errors.meter_changes import Rescaled
 from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
+from ecsim.engine.estimation.weights import in_radians
 from ecsim.engine.mna.meters import Totals, read_meters
 from ecsim.models.arrays import Floats, Mask
 from ecsim.netlist.circuit import Circuit
@@ -52,12 +54,13 @@ def of_groups(analysis: ResidualAnalysis, units: bool) -> Iterator[Rescaled]:
 
 
 def expected_objective(change: Rescaled, analysis: ResidualAnalysis, linear: LinearisedFit) -> float:
-    """After a change of sign, which leaves the weights as they are."""
+    """The objective after a change of sign, which leaves the weights as they are."""
     readings, estimate = analysis.circuit.readings, linear.estimate
     leads = readings.lead.copy()
     leads[list(change.readings)] ^= True
     values = np.where(analysis.present, change.read(readings, analysis.measured.given), np.nan)
-    problem = estimate.structure.rows.load(analysis.fitter.weighting.measure(values, leads))
+    value = in_radians(readings, values, 1.0, leads)[0]
+    problem = estimate.structure.rows.load(replace(analysis.measured, value=value))
     return float(np.sum(linear.response(linear.root * problem.residuals(estimate.fit.state))[1] ** 2))
 
 
@@ -76,6 +79,10 @@ def of_meter(analysis: ResidualAnalysis, worst: int, state: Floats) -> Iterator[
         if angles.any():
             return bool(np.all(np.cos(value[angles] - expected[angles]) < _CLOSE - 1))
         miss, size = (np.linalg.norm(part[chosen]) for part in (factor * value - expected, expected))
+        # A reading that the factor would leave within its own deviation of zero says nothing for it.
+        scaled = sd * np.where(readings.relative > 0, abs(factor), max(1.0, abs(factor)))
+        if size < 3 * np.linalg.norm(scaled[chosen]):
+            return False
         return bool(miss < min(_CLOSE * size + 3 * min(1, abs(factor)) * np.linalg.norm(sd[chosen]), size / 2))
 
     alone, kv = np.arange(len(readings)) == worst, circuit.buses.kv[readings.bus[worst]]

@@ -13,14 +13,11 @@ from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter, Variance
 from ecsim.engine.diagnosis.model_errors.screening import switchable
 from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
 from ecsim.engine.diagnosis.statistics import passes_chi_squared, passes_residual_test, spare_rows
-from ecsim.engine.estimation.fitting import Fitter
+from ecsim.engine.estimation.fitting import Model
 from ecsim.engine.estimation.robust import huber
-from ecsim.engine.mna.network import Network
-from ecsim.engine.mna.parameters import uncertain_parameters
 from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
 
-_ORDINARY = 0.5, 1.5  # p.u.; a fit with voltages outside these is no place to linearise at
 _USUAL = 0.9, 1.1
 _CHANCE = 0.5  # a normalised residual that is no more than this past the threshold is most likely noise
 _MODELS_KEPT = 4
@@ -28,27 +25,27 @@ _IDLE = 0.01  # the deviation of a meter on an open branch, as a share of the fl
 
 
 class MendedModels:
-    """The fitters of the mended circuits that were last tried. Keeping them spares a standing error their set-up."""
+    """The mended models that were last tried. Keeping them spares a standing error their set-up."""
 
-    def __init__(self, stated: Fitter) -> None:
+    def __init__(self, stated: Model) -> None:
         self._stated = stated
-        self._kept: dict[tuple[Change, ...], Fitter] = {}
+        self._kept: dict[tuple[Change, ...], Model] = {}
 
-    def fitter(self, changes: tuple[Change, ...]) -> Fitter:
-        """That of the stated circuit with these changes."""
+    def having(self, changes: tuple[Change, ...]) -> Model:
+        """The stated model with these changes."""
         if not changes:
             return self._stated
-        fitter = self._kept.pop(changes, None)
-        if not fitter:
+        model = self._kept.pop(changes, None)
+        if not model:
             circuit = written(self._stated.network.circuit)
             for change in changes:
                 circuit = change.mend(circuit)
-            fitter = Fitter(Network(circuit, uncertain_parameters(circuit)), self._stated.options)
+            model = Model(circuit, self._stated.exact.options)
         if not any(isinstance(change, ParameterError) for change in changes):  # its start is one snapshot's
-            self._kept[changes] = fitter
+            self._kept[changes] = model
             if len(self._kept) > _MODELS_KEPT:
                 del self._kept[next(iter(self._kept))]
-        return fitter
+        return model
 
 
 @dataclass(eq=False)
@@ -82,10 +79,29 @@ class Hypothesis:
             for change in changes:
                 values = change.read(self.circuit.readings, values)
             same_model = _model_changes(changes) == self.model_changes
-            fitter = self.analysis.fitter if same_model else self.models.fitter(_model_changes(changes))
+            model = self.analysis.model if same_model else self.models.having(_model_changes(changes))
             inflation = max((each.factor for each in changes if isinstance(each, VarianceInflation)), default=1.0)
-            analysis = ResidualAnalysis(fitter, values, inflation, trial=True)
+            analysis = ResidualAnalysis(model, values, self.stated.allowance, inflation, trial=True)
         return Hypothesis(self.models, self.stated, analysis, changes, dict(self.alternatives))
+
+    def __str__(self) -> str:
+        return ", ".join(f"{change.kind} {change.element(self.circuit)}" for change in self.changes) or "none"
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether it has at most one free value, with each bad reading beside a change counted as one."""
+        free = sum(change.free for change in self.changes)
+        return free + len(self.bad_readings_beside(self.model_changes, 1)) <= 1 and (self.plausible or not free)
+
+    def bad_readings_beside(self, changes: tuple[Change, ...], reach: int) -> Ints:
+        """Those that are left at the changes' buses, or so many branches from them."""
+        if not changes or not self.plausible or self.explains_all:
+            return np.zeros(0, int)
+        near, ends = np.concatenate([change.buses(self.circuit) for change in changes]), self.circuit.branches.nodes
+        for _ in range(reach):
+            near = np.union1d(near, ends[np.isin(ends, near).any(axis=1)])
+        bad = self.analysis.elimination.readings
+        return bad[np.isin(self.circuit.readings.bus[bad], near)]
 
     def without(self, *unwanted: Change) -> Hypothesis:
         kept = tuple(change for change in self.changes if change not in unwanted)
@@ -101,7 +117,14 @@ class Hypothesis:
 
     @cached_property
     def cost(self) -> float:
-        """Twice the negative log of its likelihood, but for a constant."""
+        """The `fit_cost`, with the bad meters that are left taken out at their penalty."""
+        if not self.plausible or self.explains_all:
+            return self.fit_cost
+        return self.fit_cost - self.objective + self.analysis.elimination.objective + self.analysis.elimination.penalty
+
+    @cached_property
+    def fit_cost(self) -> float:
+        """Twice the negative log of its likelihood with every reading, but for a constant."""
         penalties = self.objective + sum(change.penalty(self.stated.threshold) for change in self.changes)
         inflation = sum(
             2 * spare_rows(self.analysis.first) * np.log(each.factor)
@@ -128,30 +151,21 @@ class Hypothesis:
         branches, phasing = readings.branch[idle[first[shows]]], analysis.circuit.phasing
         return phasing.element[branches] if phasing else branches, np.array(penalties)
 
-    @cached_property
-    def plausible(self) -> bool:
-        """Whether the fit has converged, to voltages that a grid can have."""
-        if self.objective == np.inf:
-            return False
-        estimate, network = self.analysis.first, self.analysis.fitter.network
-        judged = estimate.structure.observable.buses & ~network.neutral
-        vm = np.abs(network.voltages(estimate.fit.state)[judged] / network.level[judged])
-        return bool(np.all((vm > _ORDINARY[0]) & (vm < _ORDINARY[1])))
-
     @property
-    def passes_chi_squared(self) -> bool:
-        """A lenient chi-squared test, so that chance seldom starts a search."""
-        return passes_chi_squared(self.analysis.first, self.stated.fitter.options.alpha**2)
+    def plausible(self) -> bool:
+        return self.analysis.plausible
 
     @cached_property
     def explains_all(self) -> bool:
         """Whether nothing is left that an error of the model could explain."""
-        if not self.passes_chi_squared or len(self.ignored[0]):
-            return False
         analysis = self.analysis
-        return analysis.passes_residual_test or passes_residual_test(
-            analysis.fitter, analysis.first, analysis.threshold + _CHANCE
-        )
+        if len(self.ignored[0]) or not analysis.first.fit.converged:
+            return False
+        if not analysis.passes_chi_squared and not passes_chi_squared(analysis.first, 0.5, analysis.noise):
+            return False
+        if not analysis.tests_readings or analysis.passes_residual_test:
+            return True
+        return passes_residual_test(analysis.fitter, analysis.first, analysis.threshold + _CHANCE)
 
     def linearised(self) -> LinearisedFit | None:
         """At the fit, or if gross errors have made that absurd, at a plausible state."""

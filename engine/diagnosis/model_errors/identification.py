@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,42 +19,54 @@ from ecsim.engine.notes import Note, about
 
 log = logging.getLogger(__name__)
 
+_BAD_SHARE = 0.05  # of the meters at its own buses, or else one: what a change may leave unexplained
 _NEAR_TIES = 3  # that are mentioned
 
 
 class ModelErrorIdentification:
-    """`errors` are those of the best `hypothesis`, which leaves bad meters to the residual analysis of its model."""
+    """`errors` are those of the best `hypothesis`, which leaves bad meters to the residual analysis of its model.
 
-    def __init__(self, stated: ResidualAnalysis, models: MendedModels) -> None:
-        self._stated = stated
+    The search goes on from the changes of an `earlier` hypothesis, if one is given. With `model_errors=off`
+    there is no search.
+    """
+
+    def __init__(self, stated: ResidualAnalysis, models: MendedModels, earlier: Hypothesis | None = None) -> None:
+        self.stated = stated
         self._written = written(stated.circuit)
         self._search = Search()
-        self._fixes = stated.fitter.options.model_errors == "fix"
-        found = self._with_units(Hypothesis(models, stated, stated))
-        if not self._needs_no_search(found):
+        self._choice = stated.fitter.options.model_errors
+        self._best = Hypothesis(models, stated, stated)
+        if self._choice != "off" and not (found := self._with_units(self._best)).explains_all:
             log.info("the readings do not fit the model; searching for errors in it")
-            found = self._searched(self._with_units(Hypothesis(models, stated.cold, stated.cold)))
-        self.hypothesis = found.without_bad_meters()
-        self.errors = tuple(map(self._error, self.hypothesis.model_changes))
+            start = Hypothesis(models, stated.cold, stated.cold, (), dict(earlier.alternatives if earlier else {}))
+            self._best = self._searched(start.having(earlier.changes) if earlier else self._with_units(start))
+        elif self._choice != "off":
+            self._best = found
+        self.hypothesis = self._best.without_bad_meters()
+
+    @cached_property
+    def errors(self) -> tuple[ModelError, ...]:
+        return tuple(map(self._error, self.hypothesis.changes))
+
+    @property
+    def cost(self) -> float:
+        return self._best.cost
 
     def _with_units(self, stated: Hypothesis) -> Hypothesis:
         missing = MissingUnit.of(self._written)
-        return min(stated, stated.having((missing,)), key=lambda each: each.cost) if missing else stated
-
-    def _needs_no_search(self, hypothesis: Hypothesis) -> bool:
-        if len(hypothesis.ignored[0]):
-            return False
-        return hypothesis.explains_all if self._stated.tests_readings else hypothesis.passes_chi_squared
+        return min(stated, stated.having((missing,)), key=lambda each: each.fit_cost) if missing else stated
 
     def _searched(self, start: Hypothesis) -> Hypothesis:
+        """A change that leaves its own neighbourhood unexplained has only made the best of something else."""
         found = self._search.run(start)
-        if not found.model_changes or (found.explains_all and found.changes == found.model_changes):
-            return found
-        # A change that leaves its own neighbourhood unexplained has only made the best of something else.
-        mended = found.without_bad_meters()
-        left, phasing = mended.analysis.bad_data.unexplained, mended.analysis.circuit.phasing
-        left = phasing.bus[left] if phasing else left
-        return mended.without(*(each for each in mended.changes if np.isin(each.buses(self._written), left).any()))
+        for change in found.model_changes:
+            meters = self._written.readings.order[found.bad_readings_beside((change,), 0)]
+            there = self._written.readings.order[np.isin(self._written.readings.bus, change.buses(self._written))]
+            allowed = max(1.0, _BAD_SHARE * len(np.unique(there)))
+            if len(np.unique(meters)) > allowed and not isinstance(change, MissingUnit):
+                log.info("%s leaves its neighbourhood unexplained", change.element(self._written))
+                found = found.without(change)
+        return found
 
     def _error(self, change: Change) -> ModelError:
         by_element: dict[str, Change] = {}
@@ -61,35 +74,38 @@ class ModelErrorIdentification:
             by_element.setdefault(alternative.element(self._written), alternative)
         by_element.pop(change.element(self._written), None)
         error = sized(change, self.hypothesis.analysis)
-        return replace(error, alternatives=tuple(by_element.values()), fixed=self._fixes)
+        return replace(error, alternatives=tuple(by_element.values()), fixed=self._choice == "fix")
 
-    def bad_data(self, removes: bool) -> BadData:
-        """The suspects of the mended model, with a fit of the stated one that `removes` them or not.
+    def bad_data(self, fitted: ResidualAnalysis, removes: bool) -> BadData:
+        """The suspects of the mended model, with a fit like `fitted`'s that `removes` them or not.
 
         `robust` leaves out what it must to fit the stated model. One reading with the wrong sign or unit is a bad
         reading all the same, for as long as it is not mended.
         """
-        stated = self._stated
-        if not self.errors:
-            return stated.bad_data
-        angles = stated.circuit.readings.of("pf", "phi", "ia")  # each of these turns a whole current round
-        rescaled = (each for each in self.hypothesis.changes if isinstance(each, Rescaled))
-        lone = (each for each in rescaled if len(each.readings) == 1 and not angles[each.readings[0]])
-        hypothesis = self.hypothesis.without(*lone)
-        if not hypothesis.changes:
-            return stated.bad_data
-        mended = hypothesis.analysis.bad_data
-        if stated.robust:
-            return replace(mended, cleaned=stated.bad_data.cleaned, removed=stated.bad_data.removed, doubted=[])
-        removed, cleaned = mended.removed & stated.present, stated.first
-        if removes and removed.any():
-            cleaned = stated.fitter.fit(stated.measured, stated.present & ~removed)
-        return replace(mended, cleaned=cleaned, removed=removed, doubted=[])
+        hypothesis = self.hypothesis
+        if self._choice != "fix" and hypothesis.changes:
+            angles = fitted.circuit.readings.of("pf", "phi", "ia")  # each of these turns a whole current round
+            rescaled = (each for each in hypothesis.changes if isinstance(each, Rescaled))
+            hypothesis = hypothesis.without(
+                *(each for each in rescaled if len(each.readings) == 1 and not angles[each.readings[0]])
+            )
+        found = hypothesis.analysis.bad_data
+        if hypothesis.analysis.fitter is fitted.fitter and hypothesis.analysis.allowance == fitted.allowance:
+            return found
+        found = replace(found, doubted=found.doubted if hypothesis.analysis.fitter is fitted.fitter else [])
+        if fitted.robust and hypothesis.analysis.fitter is not fitted.fitter:
+            return replace(found, cleaned=fitted.bad_data.cleaned, removed=fitted.bad_data.removed)
+        removed, cleaned = found.removed & fitted.present, fitted.first
+        if (removes or found.doubted) and removed.any():
+            cleaned = fitted.fitter.fit(fitted.measured, fitted.present & ~removed)
+        return replace(found, cleaned=cleaned, removed=removed)
 
     def notes(self) -> tuple[Note, ...]:
         """A note for each error, for flows on open branches, and for errors that nearly tie with a bad meter."""
         hypothesis, circuit = self.hypothesis, self._written
-        kind = "mended" if self._fixes else "model_error"
+        if self._choice == "off":
+            return ()
+        kind = "mended" if self._choice == "fix" else "model_error"
         notes = tuple(Note(kind, [error.change.element(circuit)], (circuit, error)) for error in self.errors)
         notes += about("flow_when_open", circuit.branches.names, np.unique(hypothesis.ignored[0]))
         ties = [(each.instead, each.change) for each in self._search.near_ties]

@@ -7,15 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
+from ecsim.engine.diagnosis.bad_data.elimination import LEFT
 from ecsim.engine.diagnosis.model_errors.changes import Change
 from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter
 from ecsim.engine.estimation.fitting import Fitter, WeightedFit
+from ecsim.engine.solvers.gain import Gain
 from ecsim.models.arrays import Floats, Ints, Sparse
 
 _SAMPLES = 24  # which give a variance to about 30%
 _NEIGHBOURS = 10  # readings that are tried as the bad ones in place of a change
 _DECIMALS = 5
-_LEFT = 1e-4  # a row that keeps less than this share of its redundancy has become critical
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Candidate:
 
 
 class LinearisedFit:
-    """A fit's residuals in deviations, and their response to trial errors. It holds until the fitter's next fit.
+    """A fit's residuals in deviations, and their response to trial errors.
 
     By row: the `reading` and the `meter` behind it, or -1; and `squares`, the squared normalised residual if a bad
     meter could be behind it, and else zero.
@@ -39,7 +40,7 @@ class LinearisedFit:
     def __init__(self, fitter: Fitter, estimate: WeightedFit, threshold: float) -> None:
         self.estimate, self.threshold, self.network = estimate, threshold, fitter.network
         self.sensitivity = sensitivity = fitter.sensitivity(estimate)
-        self.gain, self.residuals, self.root = fitter.gain, sensitivity.residuals, np.sqrt(fitter.gain.weights)
+        self.residuals, self.root = sensitivity.residuals, np.sqrt(sensitivity.gain.weights)
         self.objective = float(np.sum(self.residuals**2))
         self.reading = estimate.structure.rows.reading_of
         self.redundancy = np.where((self.reading >= 0) & (estimate.problem.sd > 0), sensitivity.redundancy, 0.0)
@@ -65,17 +66,20 @@ class LinearisedFit:
         errors = np.random.default_rng(0).standard_normal((_SAMPLES, len(self.root)))
         return np.column_stack([self.response(each)[1] for each in errors])
 
+    @property
+    def gain(self) -> Gain:
+        return self.sensitivity.gain
+
     def response(self, errors: Floats) -> tuple[Floats, Floats]:
-        """As the gain's own, but a constraint can be in error too."""
-        gain, exact = self.gain, self.gain.exact
-        if not gain.augmented:
-            return gain.response(errors)
-        soft = errors.copy()
-        soft[exact] = 0.0
-        step, change = gain.solve(gain.rows.T @ soft, errors[exact] / self.root[exact])
-        left = errors + gain.rows @ step
-        left[exact] = change / self.root[exact]
-        return -step, left
+        """How the state and the residuals move with these errors in the rows."""
+        return self.sensitivity.response(errors, refine=False)
+
+    def state_without(self, meter: Change) -> Floats:
+        """The state with a bad meter's readings left out."""
+        assert isinstance(meter, BadMeter)
+        rows, errors = np.flatnonzero(np.isin(self.reading, meter.readings)), np.zeros(len(self.residuals))
+        errors[rows] = np.linalg.lstsq([self._coupling(row)[rows] for row in rows.tolist()], self.residuals[rows])[0]
+        return self.state + self.response(errors)[0]
 
     def scatter(self, rows: Sparse) -> Floats:
         """F, where F·Fᵀ is the covariance of these few rows times the state."""
@@ -97,7 +101,7 @@ class LinearisedFit:
         penalties, drop, penalty, blamed = np.full(len(rows), first), 0.0, 0.0, []
         taken: list[Floats] = []
         for _ in rows:
-            squares = np.divide(left**2, variances, out=np.zeros(len(rows)), where=variances > _LEFT * own)
+            squares = np.divide(left**2, variances, out=np.zeros(len(rows)), where=variances > LEFT * own)
             worst = int(largest(squares - penalties, 1)[0])
             if squares[worst] < penalties[worst]:
                 break

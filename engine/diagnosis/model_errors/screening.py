@@ -9,24 +9,37 @@ then a law that this estimate obeys or not.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from ecsim.engine.diagnosis.model_errors.changes import Change, MissingInjection, ParameterError, StatusError, card_of
+from ecsim.engine.diagnosis.bad_data.elimination import Elimination
+from ecsim.engine.diagnosis.model_errors.changes import (
+    Change,
+    MissingInjection,
+    ParameterError,
+    StatusError,
+    TapChangerError,
+    can_be,
+    card_of,
+)
 from ecsim.engine.diagnosis.model_errors.linearised import BadDataAlternative, Candidate, LinearisedFit, largest
+from ecsim.engine.mna.coupling import incidence
 from ecsim.engine.mna.kernels import split
 from ecsim.engine.mna.network import Network
-from ecsim.engine.solvers.gain import scale_rows
-from ecsim.models.arrays import Floats, Ints, Mask, Sparse
+from ecsim.engine.solvers.gain import scale_rows, squared
+from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ecsim.models.card import BranchCard
 from ecsim.models.phases.wires import PHASES
 from ecsim.models.phasor import Phasor
+from ecsim.netlist.table import Table
 
 _SITES = 12  # that are worked out exactly
 _SHARE = 0.1  # of the best site's score, below which a site waits for the next round
+_CONTRADICTED = 0.2  # of its score: what a site may add to the objective of the readings that are not suspect
+_LINKED = 0.05  # of a site's variance: what a meter must carry to have a part in it
 _KEYS = (("x",), ("tap",), ("r", "x"), ("shift",), ("b",))  # the parameters that can be wrong, alone or together
-_TAPS = 0.5, 2.0  # the range of a likely tap over the stated one
 _PASSES = 3  # of Gauss-Newton on a parameter
 _UNIT_PHASORS = [Phasor(np.eye(8)[2 * k], np.eye(8)[2 * k + 1]) for k in range(4)]
 _OPEN = np.eye(8)[4:]  # no current at either end
@@ -81,23 +94,56 @@ class MultiplierScreening:
         rows = np.flatnonzero(voltage_laws)
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, self.direct.shape[1]))
 
-    def likeliest(self) -> Ints:
-        """By the test of each site's first unknown, with its variance sampled."""
-        linear = self.linear
-        pulls = self.errors.T @ np.column_stack([linear.residuals, linear.samples])
-        (a, b), (first, second) = (pulls[0::4, 0], pulls[1::4, 0]), (pulls[0::4, 1:], pulls[1::4, 1:])
-        aa, ab, bb = (np.mean(x * y, axis=1) for x, y in ((first, first), (first, second), (second, second)))
-        ridge = 1e-10 * (aa + bb) + self._widths(np.arange(len(a)))[:, 0] ** -2
+    def _moments(self, residuals: Floats, samples: Floats) -> tuple[Complexes, Floats]:
+        """For each site's first unknown: the residuals' pull on it, and its sampled covariance as three entries."""
+        pulls = self._first.T @ np.column_stack([residuals, samples])
+        first, second = pulls[0::2, 1:], pulls[1::2, 1:]
+        entries = [np.mean(x * y, axis=1) for x, y in ((first, first), (first, second), (second, second))]
+        return pulls[0::2, 0] + 1j * pulls[1::2, 0], np.array(entries)
+
+    @cached_property
+    def _first(self) -> Sparse:
+        return self.errors[:, np.flatnonzero(np.arange(self.errors.shape[1]) % 4 < 2)]
+
+    @cached_property
+    def _estimates(self) -> tuple[Complexes, Floats]:
+        """The size of each site's first unknown, and by how much it lowers the objective."""
+        pull, (aa, ab, bb) = self._moments(self.linear.residuals, self.linear.samples)
+        ridge = 1e-10 * (aa + bb) + self._widths(np.arange(len(pull)))[:, 0] ** -2
         aa, bb = aa + ridge, bb + ridge
-        scores = (a * a * bb - 2 * a * b * ab + b * b * aa) / (aa * bb - ab * ab)
-        least = max(_SHARE * scores.max(initial=0.0), linear.threshold**2 / 2)
+        size = (bb * pull.real - ab * pull.imag + 1j * (aa * pull.imag - ab * pull.real)) / (aa * bb - ab * ab)
+        return size, (size * pull.conj()).real
+
+    @property
+    def scores(self) -> Floats:
+        """Each site's squared normalised Lagrange multiplier."""
+        return self._estimates[1]
+
+    def _contradicted(self, bad_data: Elimination) -> Mask:
+        """The sites that one bad meter at most would account for, and whose error the other readings speak against."""
+        (size, scores), basis, samples = self._estimates, bad_data.basis, self.linear.samples
+        pull, (aa, ab, bb) = self._moments(bad_data.residuals, samples - basis @ (basis.T @ samples))
+        rise = aa * size.real**2 + 2 * ab * size.real * size.imag + bb * size.imag**2 - 2 * (size * pull.conj()).real
+        by_meter = incidence(np.unique(bad_data.meters, return_inverse=True)[1], len(bad_data.meters))
+        links = squared((self._first.T @ basis).tocsr()) @ by_meter
+        links = (links[0::2] + links[1::2]).tocoo()
+        whole = aa + bb + links.sum(axis=1)
+        meters = np.bincount(links.row, links.data > _LINKED * whole[links.row], len(scores))
+        return (meters <= 1) & (rise > _CONTRADICTED * scores)
+
+    def likeliest(self, bad_data: Elimination | None) -> Ints:
+        """The sites to work out exactly. Where `bad_data` explain the residuals, a site must do so about as well."""
+        linear = self.linear
+        scores = np.where(self._contradicted(bad_data) if bad_data else False, 0.0, self.scores)
+        least = _SHARE * scores.max(initial=0.0)
         if phasing := self.network.circuit.phasing:  # the best conductor stands for its card
             by_score = np.argsort(-scores[: self.count], kind="stable")
             scores[np.delete(by_score, np.unique(phasing.card[by_score], return_index=True)[1])] = 0.0
         # All the branches of a loop score alike, and a switch must not be crowded out by them.
         switches = np.flatnonzero(self.network.explicit | ~self.network.live)
-        best = np.append(largest(scores, _SITES), switches[largest(scores[switches], _SITES // 2)])
-        return np.array([site for site in dict.fromkeys(best.tolist()) if scores[site] > least], int)
+        best = largest(scores, _SITES)
+        best = np.append(best[scores[best] > least], switches[largest(scores[switches], _SITES // 2)])
+        return np.array([site for site in dict.fromkeys(best.tolist()) if scores[site] > linear.threshold**2 / 2], int)
 
     def _widths(self, sites: Ints) -> Floats:
         """How large each site's unknowns can be at all."""
@@ -128,6 +174,7 @@ class MultiplierScreening:
                 )
                 yield alternative.against(load, most, lefts @ best)
             return
+        promising = most > alternative.drop - linear.threshold**2 or len(alternative.readings) > 1
         terminals = (network.buses + sites[:, None] + [0, self.count]).ravel()
         parts = network.voltage_probes(network.ends[sites].ravel()), network.current_probes(terminals)
         probes = np.hstack([part.T.reshape(-1, 4) for part in parts]).ravel()
@@ -135,9 +182,8 @@ class MultiplierScreening:
         effect = self.direct[probes][:, columns].toarray() - rows @ moves
         phasors = rows @ linear.state + effect @ best
         scatter = np.hstack([effect @ spread, linear.scatter(rows)])
-        promising = most > alternative.drop - linear.threshold**2 or len(alternative.readings) > 1
         for change, law in (
-            _switchings(network, sites) if phasing else _laws(network, site, phasors, scatter, promising)
+            _of_conductors(network, sites) if phasing else _laws(network, site, phasors, scatter, promising)
         ):
             if len(set(network.island[network.ends[site][network.ends[site] >= 0]])) > 1:
                 law = law[:0]  # the angle between two islands means nothing
@@ -147,12 +193,15 @@ class MultiplierScreening:
                 yield alternative.against(change, drop, lefts @ (best + spread @ correction[: len(best)]))
 
 
-def _switchings(network: Network, conductors: Ints) -> Iterator[tuple[Change, Floats]]:
+def _of_conductors(network: Network, conductors: Ints) -> Iterator[tuple[Change, Floats]]:
     """Of a three-phase branch. Its own laws are coupled, so only a new fit can tell whether they hold."""
     assert network.circuit.phasing
     if (branch := int(network.circuit.phasing.element[conductors[0]])) >= 0:
         law, live = np.kron(np.eye(len(conductors)), _OPEN), bool(network.live[conductors].any())
         yield StatusError(branch, not live), law if live else law[:0]
+        table, row = card_of(network.circuit.phasing.circuit, branch)
+        if live and "tap" in table.values:
+            yield _parameter_error(branch, ("tap",), {"tap": float(table.values["tap"][row])}, table, row), law[:0]
 
 
 def _laws(
@@ -172,9 +221,13 @@ def _laws(
             continue  # a magnetising current is too small to matter
         if all(key in stated and (stated[key] != 0 or key == "shift") for key in keys):
             values = _fitted(card, stated, keys, phasors, scatter)
-            ratios = {key: values[key] / stated[key] for key in keys if key != "shift"}
-            if all(ratio > 0 for ratio in ratios.values()) and _TAPS[0] < ratios.get("tap", 1.0) < _TAPS[1]:
-                yield ParameterError(branch, keys, tuple(values[key] for key in keys)), _law(card, values)
+            if all(can_be(key, values[key], stated[key]) for key in keys):
+                yield _parameter_error(branch, keys, values, table, row), _law(card, values)
+
+
+def _parameter_error(branch: int, keys: tuple[str, ...], values: Mapping[str, float], table: Table, row: int) -> Change:
+    moves = keys == ("tap",) and abs(table.values["step"][row]) > 0
+    return (TapChangerError if moves else ParameterError)(branch, keys, tuple(values[key] for key in keys))
 
 
 def _law(card: BranchCard, values: Mapping[str, float]) -> Floats:

@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecsim.engine.diagnosis.model_errors.changes import Change, MissingInjection, ParameterError
+from ecsim.engine.diagnosis.model_errors.changes import (
+    Change,
+    MissingInjection,
+    ParameterError,
+    can_be,
+    card_of,
+    written,
+)
 from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
 from ecsim.engine.estimation.fitting import Fitter, WeightedFit
+from ecsim.engine.mna.network import Network
+from ecsim.models.arrays import Floats, Ints
+from ecsim.netlist.circuit import Circuit
 
 _MOST_INFLUENTIAL = 300  # readings whose part in a parameter's error is recorded
 
@@ -37,7 +47,7 @@ class ModelError:
 
     @classmethod
     def unfitted(cls, change: Change) -> ModelError:
-        """With the values that the screening proposed."""
+        """With the values that the change itself has, and no deviations."""
         return cls(change, values=change.values if isinstance(change, ParameterError) else ())
 
 
@@ -46,21 +56,44 @@ def sized(change: Change, mended: ResidualAnalysis) -> ModelError:
     if not isinstance(change, MissingInjection | ParameterError):
         return ModelError(change)
     network, weighted = mended.fitter.network, mended.bad_data.cleaned
-    state = weighted.fit.state
     if isinstance(change, MissingInjection):
-        phasing = network.circuit.phasing
-        node = np.argmax((phasing.bus == change.bus) & (phasing.wire == change.wire)) if phasing else change.bus
-        power = network.voltages(state)[node] * network.currents(state)[node].conjugate()
-        return ModelError(change, values=(float(power.real), float(power.imag)))
-    names, element = [parameter.name for parameter in network.parameters], change.element(mended.circuit)
-    own = np.array([names.index(f"{element}.{key}") for key in change.keys])
+        power = _power(change, network, weighted.fit.state)
+        return ModelError(change, values=(power.real, power.imag))
+    own = _parameters(change, network)
     variances = mended.fitter.sensitivity(weighted).variances(network.probes[network.parameter_probes[own]])
     return ModelError(
         change,
-        values=tuple(state[network.first_parameter + own].tolist()),
+        values=tuple(weighted.fit.state[network.first_parameter + own].tolist()),
         sds=tuple(np.sqrt(variances.clip(min=0.0)).tolist()),
         influences=tuple(_influence(mended.fitter, weighted, network.first_parameter + k) for k in own.tolist()),
     )
+
+
+def as_fitted(change: Change, stated: Circuit, mended: ResidualAnalysis) -> Change | None:
+    """The change with the values that the `mended` model's fit gives it, or None if they cannot be. A load must be
+    large enough to count, and at most twice the largest flow that is read."""
+    network, state, measured = mended.fitter.network, mended.first.fit.state, mended.measured
+    if isinstance(change, MissingInjection):
+        flows = np.abs(measured.value[mended.present & mended.fitter.weighting.flows])
+        most = 2 * flows.max() if len(flows) else np.inf
+        return change if measured.resolution.min() < abs(_power(change, network, state)) < most else None
+    if isinstance(change, ParameterError):
+        table, row = card_of(stated, change.branch)
+        values = state[network.first_parameter + _parameters(change, network)].tolist()
+        possible = all(can_be(key, value, table.values[key][row]) for key, value in zip(change.keys, values))
+        return replace(change, values=tuple(values)) if possible else None
+    return change
+
+
+def _power(change: MissingInjection, network: Network, state: Floats) -> complex:
+    phasing = network.circuit.phasing
+    node = np.argmax((phasing.bus == change.bus) & (phasing.wire == change.wire)) if phasing else change.bus
+    return complex(network.voltages(state)[node] * network.currents(state)[node].conjugate())
+
+
+def _parameters(change: ParameterError, network: Network) -> Ints:
+    names, element = [parameter.name for parameter in network.parameters], change.element(written(network.circuit))
+    return np.array([names.index(f"{element}.{key}") for key in change.keys])
 
 
 def _influence(fitter: Fitter, weighted: WeightedFit, unknown: int) -> Influence:

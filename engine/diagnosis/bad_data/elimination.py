@@ -1,0 +1,96 @@
+"""The largest normalised residual test, repeated in the linear problem: it takes the worst row, works out the others'
+residuals without it, and goes on until none is past the threshold."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+from scipy import sparse
+
+from ecsim.engine.diagnosis.bad_data.couplings import Couplings
+from ecsim.engine.estimation.fitting import Fitter, WeightedFit
+from ecsim.models.arrays import Floats, Ints, Mask, Sparse
+
+# Costs are in units of the objective, which is twice the log of a likelihood ratio. One bad reading costs the squared
+# threshold of the residual test. This is what each further value costs that an explanation is free to choose, and the
+# margin between two explanations of which one is much the more common.
+FREE_VALUE = 9.0
+LEFT = 1e-4  # a row that keeps less than this share of its redundancy has become critical
+_MOST = 1000, 0.02  # rows that are taken: the first, or this share of them all
+
+
+def stuck_readings(fitter: Fitter, value: Floats, sd: Floats) -> Mask:
+    """The flows that read exactly zero, as a failed meter does. A load that draws nothing at all, while its meter
+    reads a voltage, is as likely to be switched off."""
+    readings, flows = fitter.network.circuit.readings, fitter.weighting.flows
+    drawing, alive = (np.isin(readings.order, readings.order[kind & (np.abs(value) > 0)]) for kind in (flows, ~flows))
+    return flows & (value == 0) & (sd > 0) & (drawing | ~alive | (fitter.terminal >= fitter.network.buses))
+
+
+class Elimination:
+    """The `readings` that are named, and the rows of zero injections and stated parameters that are `doubted`.
+
+    Without them, at a `penalty`, the `residuals` and their `objective` are left. `basis` has a column for each of their
+    `rows`: what it took from the residuals' space. `meters` has its meter, or -1.
+    """
+
+    def __init__(self, fitter: Fitter, weighted: WeightedFit, threshold: float, stuck: Mask) -> None:
+        sensitivity, rows = fitter.sensitivity(weighted), weighted.structure.rows
+        self._threshold = threshold
+        self._of_reading = (rows.reading_of >= 0) & (weighted.problem.sd > 0)
+        self._of_model = rows.stack.mask("parameters", "zero_injections")
+        self._stuck = np.append(stuck, False)[rows.reading_of]
+        self.residuals = sensitivity.residuals.copy()
+        self.rows: list[int] = []
+        self._taken: list[tuple[Ints, Floats]] = []
+        scores = self._scores(np.nan_to_num(sensitivity.normalized**2), slice(None))
+        if len(candidates := np.flatnonzero(scores > threshold**2)):
+            self._run(Couplings(fitter, weighted, scores, candidates), sensitivity.redundancy, candidates)
+        taken = np.array(self.rows, int)
+        self.readings = rows.readings_among(taken)
+        self.doubted = taken[self._of_model[taken]].tolist()
+        self.objective = float(self.residuals @ self.residuals) if self.rows else weighted.fit.objective
+        self.meters = np.append(fitter.network.circuit.readings.order, -1)[rows.reading_of[taken]]
+        meters = len(set(self.meters.tolist()) - {-1})
+        self.penalty = threshold**2 * (meters + 2 * len(self.doubted)) + FREE_VALUE * (len(self.readings) - meters)
+
+    def _scores(self, squares: Floats, rows: Ints | slice) -> Floats:
+        """Of the rows that can be wrong. In a close call, a meter is likelier to be wrong than a zero injection or a
+        stated parameter, and one that reads exactly zero is likelier still."""
+        odds = FREE_VALUE * (self._stuck[rows] & (squares > self._threshold**2))
+        return np.where(self._of_reading[rows], squares + odds, (0.98 * squares - FREE_VALUE) * self._of_model[rows])
+
+    def _run(self, couplings: Couplings, redundancy: Floats, candidates: Ints) -> None:
+        variances = redundancy.copy()
+        is_open = np.zeros(len(variances), bool)
+        is_open[candidates] = True
+        links: dict[int, list[tuple[int, float]]] = defaultdict(list)  # a candidate's entries in what was taken
+        for _ in range(max(_MOST[0], int(_MOST[1] * len(variances)))):
+            candidates = candidates[is_open[candidates] & (variances[candidates] > LEFT * redundancy[candidates])]
+            scores = self._scores(self.residuals[candidates] ** 2 / variances[candidates], candidates)
+            if not scores.max(initial=0.0) > self._threshold**2:
+                return
+            row = int(candidates[np.argmax(scores)])
+            is_open[row] = False
+            parts = [couplings.column(row), *((self._taken[k][0], -link * self._taken[k][1]) for k, link in links[row])]
+            at, place = np.unique(np.concatenate([part[0] for part in parts]), return_inverse=True)
+            column: Floats = np.bincount(place, np.concatenate([part[1] for part in parts]))
+            if not (own := float(column[at == row].sum())) > LEFT * redundancy[row]:
+                continue
+            column /= np.sqrt(own)
+            size = self.residuals[row] / np.sqrt(own)
+            if self._of_model[row]:  # it stays in the fit, so the readings that it strains cannot be judged
+                is_open[at] &= ((column * size) ** 2 < redundancy[at]) | self._of_model[at]
+            for other, link in zip(at[is_open[at]].tolist(), column[is_open[at]].tolist()):
+                links[other].append((len(self._taken), link))
+            self.residuals[at] -= size * column
+            variances[at] -= column**2
+            self.rows.append(row)
+            self._taken.append((at, column))
+
+    @property
+    def basis(self) -> Sparse:
+        places, values = (np.concatenate([np.zeros(0, int), *(part[k] for part in self._taken)]) for k in (0, 1))
+        starts = np.cumsum([0, *(len(at) for at, _ in self._taken)])
+        return sparse.csc_array((values.astype(float), places, starts), (len(self.residuals), len(self._taken)))

@@ -1,0 +1,164 @@
+"""The changes that are worth a fit, as the linear problem judges them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ecsim.engine.diagnosis.bad_data.identification import WILD, distorts
+from ecsim.engine.diagnosis.model_errors import conventions
+from ecsim.engine.diagnosis.model_errors.changes import Change
+from ecsim.engine.diagnosis.model_errors.hypothesis import Hypothesis
+from ecsim.engine.diagnosis.model_errors.linearised import Candidate, largest
+from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter, Rescaled, VarianceInflation
+from ecsim.engine.diagnosis.model_errors.phase_errors import phase_errors
+from ecsim.engine.diagnosis.model_errors.screening import MultiplierScreening
+from ecsim.engine.diagnosis.statistics import typical_square
+from ecsim.models.arrays import Floats
+
+TIE = 5.0  # hypotheses whose costs are closer than this are about as good
+_CURVATURE = 0.15  # the share by which the linear problem can misjudge a wild error
+_TIED_METERS = 4  # the worst readings, of which each may be the bad one
+_DOMINANT = 0.25  # the share of a misfit that one error must explain, if the rest may be the tolerances'
+_LEAST_INFLATION = 1.3
+
+
+class Candidates:
+    """The changes that may extend a hypothesis, `ranked` by what they promise. `near_ties` are those that would do
+    about as well as one bad reading."""
+
+    def __init__(self, hypothesis: Hypothesis) -> None:
+        self._hypothesis = hypothesis
+        self.ranked: list[Candidate] = []
+        self.near_ties: list[Candidate] = []
+        if not (linear := hypothesis.linearised()):
+            return
+        self._linear = linear
+        if hypothesis.objective == np.inf and linear.objective < 2 * len(linear.residuals):
+            return  # the readings agree, and it is only the fit that has failed
+        screening = MultiplierScreening(linear)
+        found = self._of_groups() + self._inflation()
+        if not self._is_left_to_tolerances(screening, found):
+            found += self._of_sites(screening)
+            found += self._worst_meters(contested=bool(found))
+        self.ranked = sorted(found, key=self._promise, reverse=True)
+
+    def _promise(self, candidate: Candidate) -> float:
+        """The fall of the cost to be expected. Of drops that are alike, that with the least freedom promises most."""
+        change, drop = candidate.change, candidate.drop
+        return drop - change.penalty(self._linear.threshold) - change.free * _slack(drop) / 3
+
+    def _is_left_to_tolerances(self, screening: MultiplierScreening, groups: list[Candidate]) -> bool:
+        """Whether the misfit is widespread, with a tolerance still to be tried, and no one place stands out."""
+        analysis, linear = self._hypothesis.analysis, self._linear
+        if analysis.fitter.options.tolerance != "auto" or analysis.allowance.tolerance or not analysis.plausible:
+            return False
+        if len(self._hypothesis.ignored[0]) or typical_square(linear.sensitivity) < _LEAST_INFLATION**2:
+            return False
+        excess = linear.objective - linear.sensitivity.degrees_of_freedom
+        return max(screening.scores.max(initial=0.0), linear.squares.max()) < _DOMINANT * excess
+
+    def _of_sites(self, screening: MultiplierScreening) -> list[Candidate]:
+        """The changes to branches, buses and phases that may do better than bad meters."""
+        hypothesis, threshold, phasing = self._hypothesis, self._linear.threshold, self._linear.network.circuit.phasing
+        analysis, proposed, found = hypothesis.analysis, [], {}
+        if not (analysis.passes_chi_squared and analysis.passes_residual_test):
+            sites = screening.likeliest(analysis.elimination if analysis.plausible else None)
+            proposed = [each for site in sites.tolist() for each in screening.candidates(site)]
+            proposed += phase_errors(screening) if phasing else []
+        for each in proposed:
+            as_good = each.lead > threshold**2 - each.change.penalty(threshold) - TIE / 2
+            if each.drop > threshold**2 and each.lead + _slack(each.drop) > -TIE:
+                found[each.change] = each
+            elif as_good and len(each.instead) == 1 and not phasing:
+                self.near_ties.append(each)
+        branches, penalties = hypothesis.ignored
+        for branch in np.unique(branches).tolist():  # the fit has not seen their readings, so only a new one can tell
+            each = next(screening.candidates(int(np.argmax(phasing.element == branch)) if phasing else branch))
+            found[each.change] = Candidate(each.change, max(each.drop, 0.0) + penalties[branches == branch].sum())
+        changed = {change.element(hypothesis.circuit) for change in hypothesis.model_changes if not change.free}
+        fresh = (each for each in found.values() if each.change not in hypothesis.changes)
+        return [each for each in fresh if each.change.element(hypothesis.circuit) not in changed]
+
+    def _worst_meters(self, contested: bool) -> list[Candidate]:
+        """The worst meter and those that cannot be told from it, if the linear problem cannot be left to judge them:
+        they distort the fit, are wild beside another candidate, or may only be reversed or in another unit."""
+        linear, analysis = self._linear, self._hypothesis.analysis
+        found: dict[int, Candidate] = {}
+        for row in largest(linear.squares, _TIED_METERS).tolist():
+            meter = int(linear.meter[row])
+            if meter not in found and (not found or linear.squares[row] > max(WILD**2, 0.98 * linear.squares.max())):
+                drop, _, blamed = linear.identify_bad_data(linear.residuals, np.flatnonzero(linear.meter == meter))
+                found[meter] = Candidate(BadMeter(tuple(blamed)), drop)
+        meters = [each for each in found.values() if each.drop]
+        if not meters or not analysis.plausible or (contested and meters[0].drop > WILD**2):
+            return meters
+        if distorts(analysis.fitter, analysis.first, int(np.argmax(linear.squares))):
+            return meters
+        return [each for each in meters if self.of_meter(each, linear.state_without(each.change))]
+
+    def of_meter(self, meter: Candidate, state: Floats) -> list[Candidate]:
+        """The signs and units that would make a bad meter agree with this state, which owes nothing to it. A modest
+        error in one reading can look like a reversal by chance."""
+        assert isinstance(meter.change, BadMeter)
+        if meter.drop < WILD**2 and meter.change.free < 2:
+            return []
+        changes = conventions.of_meter(self._hypothesis.analysis, meter.change.readings[0], state)
+        return [Candidate(change, meter.drop) for change in dict.fromkeys(changes)]
+
+    def _of_groups(self) -> list[Candidate]:
+        """The other sign conventions, where one would take much of a large misfit away. A modest one can look like
+        a convention by chance."""
+        linear, hypothesis = self._linear, self._hypothesis
+        if any(isinstance(each, Rescaled) and each.group for each in hypothesis.changes):
+            return []
+        changes = conventions.of_groups(hypothesis.analysis, units=False)
+        drops = {
+            each: linear.objective - conventions.expected_objective(each, hypothesis.analysis, linear)
+            for each in changes
+        }
+        least = _DOMINANT * max(WILD**2, linear.objective)
+        return [Candidate(change, drop) for change, drop in drops.items() if drop > least]
+
+    def of_units(self) -> list[Candidate]:
+        """Every convention of sign and unit, for a fit that is too absurd to judge them by."""
+        return [Candidate(change, 0.0) for change in conventions.of_groups(self._hypothesis.analysis, units=True)]
+
+    def _inflation(self) -> list[Candidate]:
+        """A factor on every deviation, if the residuals are as noise of that size would leave them."""
+        linear, analysis = self._linear, self._hypothesis.analysis
+        freedom = linear.sensitivity.degrees_of_freedom
+        inflated = any(isinstance(change, VarianceInflation) for change in self._hypothesis.changes)
+        if freedom < 8 or inflated or not analysis.plausible:
+            return []
+        mean = linear.objective / freedom
+        least = max((_LEAST_INFLATION * analysis.noise) ** 2, linear.squares.max() / linear.threshold**2)
+        if not least < mean < 3 * typical_square(linear.sensitivity):
+            return []
+        return [
+            Candidate(VarianceInflation(float(f"{np.sqrt(mean):.2g}")), linear.objective - freedom * (1 + np.log(mean)))
+        ]
+
+    def may_match(self, candidate: Candidate, best: Hypothesis, leader: Candidate) -> bool:
+        """Whether a fit is worth making, after the `best` so far, which is the `leader`'s."""
+        before, linear = self._hypothesis, self._linear
+        penalty, of_leader = (each.change.penalty(linear.threshold) for each in (candidate, leader))
+        if best.explains_all and penalty > of_leader + TIE:
+            return False
+        if isinstance(leader.change, BadMeter) and set(leader.change.readings) & set(candidate.instead):
+            return True
+        start = before.fit_cost if before.plausible else len(before.changes) * linear.threshold**2 + linear.objective
+        missed = abs(start - leader.drop + of_leader - best.fit_cost)  # by the linear problem, on the leader
+        slack = _slack(candidate.drop)
+        slack = min(slack, slack / 8 + 3 * missed) if best.explains_all else max(slack, missed)
+        return not start - candidate.drop - slack + penalty > best.fit_cost + TIE
+
+    def alike(self, leader: Candidate) -> list[Change]:
+        """The changes of the same kind that promise as much."""
+        same = (each for each in self.ranked if type(each.change) is type(leader.change))
+        return [
+            each.change for each in same if each.change.free == leader.change.free and each.drop > leader.drop - TIE
+        ]
+
+
+def _slack(drop: float) -> float:
+    return _CURVATURE * drop * min(1.0, drop / (10 * WILD**2))
