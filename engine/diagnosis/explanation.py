@@ -29,35 +29,40 @@ def explain(stated: ResidualAnalysis, models: MendedModels) -> ModelErrorIdentif
         passes = stated.passes_chi_squared and (not stated.tests_readings or stated.passes_residual_test)
         if not passes:
             stated = stated.cold.allowing(replace(stated.allowance, pseudo=_LOOSER[-1]))
-    exact = ModelErrorIdentification(stated, models)
     if stated.fitter.options.tolerance != "auto" or stated.passes_chi_squared:
+        return ModelErrorIdentification(stated, models)
+    stated = stated.cold
+    estimate = estimate_tolerance(stated)
+    if estimate and estimate.evidence > _DECISIVE:
+        return _tolerant(stated, estimate, models)[0]
+    exact = ModelErrorIdentification(stated, models)
+    if exact.hypothesis.changes:  # they may have hidden a tolerance, or stand in for one
+        estimate = estimate_tolerance(exact.hypothesis.analysis) or estimate
+    if not estimate or exact.cost < _penalty(estimate):
         return exact
-    return _with_tolerance(stated.cold, exact, models)
+    tolerant, cost = _tolerant(stated, estimate, models)
+    log.info("cost: exact %.1f, with the tolerance %.1f", exact.cost, cost)
+    return tolerant if cost < exact.cost else exact
 
 
-def _with_tolerance(
-    stated: ResidualAnalysis, exact: ModelErrorIdentification, models: MendedModels
-) -> ModelErrorIdentification:
-    """The faults of the `exact` model or those of a tolerant one, whichever cost less."""
-    estimate = estimate_tolerance(exact.hypothesis.analysis if exact.errors else stated)
-    decisive = bool(estimate and estimate.evidence > _DECISIVE)
-    if not estimate and any(error.change.free for error in exact.errors):  # it must stand out from the tolerances
-        estimate = estimate_tolerance(stated)
-    if not estimate or (not decisive and exact.cost < _penalty(estimate)):
-        return exact
-    tolerant = _allowing(stated, estimate, models)
-    if tolerant.errors:  # they have been part of the estimate so far
-        again = estimate_tolerance(tolerant.hypothesis.analysis.exact)
-        if not again:
-            mended = ModelErrorIdentification(stated, models, tolerant.hypothesis)
-            return min(exact, mended, key=lambda each: each.cost)
+def _tolerant(
+    stated: ResidualAnalysis, estimate: ToleranceEstimate, models: MendedModels
+) -> tuple[ModelErrorIdentification, float]:
+    """The faults that stand out from a tolerance, and their cost with it. It is estimated again without them, and
+    dropped if they were all that asked for it."""
+    found = _allowing(stated, estimate, models)
+    if not found.hypothesis.changes:
+        return found, found.cost + _penalty(estimate)
+    again = estimate_tolerance(found.hypothesis.analysis.exact)
+    contenders = []
+    if not again or again.evidence < _DECISIVE:
+        exact = ModelErrorIdentification(stated, models, found.hypothesis)
+        contenders.append((exact, exact.cost))
+    if again:
         if not 1 / _SAME < again.tolerance.x / estimate.tolerance.x < _SAME:
-            tolerant = _allowing(stated, again, models)
-        estimate, decisive = again, again.evidence > _DECISIVE
-    if decisive:
-        return tolerant
-    log.info("cost: exact %.1f, with the tolerance %.1f", exact.cost, tolerant.cost + _penalty(estimate))
-    return tolerant if tolerant.cost + _penalty(estimate) < exact.cost else exact
+            found, estimate = _allowing(stated, again, models), again
+        contenders.append((found, found.cost + _penalty(estimate)))
+    return min(contenders, key=lambda each: each[1])
 
 
 def _allowing(stated: ResidualAnalysis, estimate: ToleranceEstimate, models: MendedModels) -> ModelErrorIdentification:

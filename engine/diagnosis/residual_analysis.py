@@ -119,7 +119,8 @@ class ResidualAnalysis:
         """The residuals' usual size. Where the model has a tolerance, the meters have fixed errors too."""
         if not self.allowance.tolerance or not self.plausible or self.passes_chi_squared:
             return 1.0
-        return float(np.clip(np.sqrt(typical_square(self.fitter.sensitivity(self.first))), 1.0, METERS_AT_MOST))
+        typical = np.sqrt(typical_square(self.fitter.sensitivity(self.first)))
+        return float(np.clip(np.floor(10 * typical) / 10, 1.0, METERS_AT_MOST))  # alike for all hypotheses, as a rule
 
     @cached_property
     def threshold(self) -> float:

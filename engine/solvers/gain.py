@@ -27,7 +27,7 @@ _ABOVE_ROUNDING = 1e-14  # a ridge is at least this share of its diagonal entry
 _CONSTRAINT_EXCESS = 30.0, 1e4  # how much heavier a constraint is than the rows around it, and than the median row
 _AUGMENTED_SCALE = 100.0  # near the smallest singular value of a weighted Jacobian, as Björck advises
 _AUGMENTED_SLACK = 1e-8  # lets redundant constraints be factorised
-_PLAN_KEPT = 400_000  # entries of a factor, up to which the plan of its inversion is worth its memory
+_PLAN_KEPT = 400_000, 2_500_000  # entries of a factor, up to which all or part of its inversion's plan is kept
 _PLACEHOLDER = 1e-100  # adds nothing to an entry, but keeps scipy from dropping its position
 
 
@@ -146,8 +146,8 @@ class Gain:
         """The entries of the inverse on the `pattern`, from these `factors`."""
         lower, pivots, order = factors
         inversion = self._inversion or SelectedInversion(lower, order, self.pattern)
-        if lower.nnz < _PLAN_KEPT:
-            self._inversion = inversion.planned()
+        if lower.nnz < _PLAN_KEPT[1]:
+            self._inversion = inversion.planned() if lower.nnz < _PLAN_KEPT[0] else inversion
         return inversion(lower.data, pivots)
 
     def _factor_augmented(self, rows: Sparse) -> None:

@@ -12,7 +12,7 @@ from ecsim.engine.estimation.fitting import Fitter, WeightedFit
 from ecsim.engine.solvers.gain import FEW_ROWS
 from ecsim.models.arrays import Floats, Ints, Sparse
 
-_UNSEEN = 0.02  # a change of a normalised residual that does not matter
+_UNSEEN = 0.05  # a change of a normalised residual that does not matter
 _APART = 6  # branches between two errors whose effects can be told apart in one solve
 _LOST = 2.0  # of the objective: how much of an error's effect may fall outside its own part of the grid
 
@@ -36,20 +36,19 @@ class Couplings:
         if len(scores) > FEW_ROWS and len(suspicious) > 20 * _APART:
             self._peaks = self._local_peaks(suspicious)
 
-    def column(self, row: int) -> tuple[Ints, Floats]:
+    def column(self, row: int) -> tuple[Ints | slice, Floats]:
         """The rows in which it matters, and its entries there."""
         if row in self._peaks:
             self._solve_together(row)
         if row in self._ready:
             return self._ready.pop(row)
-        column = self._sensitivity.gain.response(np.eye(1, len(self._scores), row)[0], refine=False)[1]
-        return self._trimmed(row, np.arange(len(column)), column)
+        return slice(None), self._sensitivity.gain.response(np.eye(1, len(self._scores), row)[0], refine=False)[1]
 
-    def _trimmed(self, row: int, at: Ints, column: Floats) -> tuple[Ints, Floats]:
-        if len(self._scores) <= FEW_ROWS:
-            return at, column
-        kept = np.abs(column) * np.sqrt(self._scores[row]) > _UNSEEN * self._roots[row] * self._roots[at]
-        return at[kept], column[kept]
+    def rows_that_matter(self, row: int, column: Floats) -> Ints:
+        """Those whose normalised residuals the error in this row moves, by this column."""
+        if len(column) <= FEW_ROWS:
+            return np.arange(len(column))
+        return np.flatnonzero(np.abs(column) > _UNSEEN * self._roots[row] / np.sqrt(self._scores[row]) * self._roots)
 
     @cached_property
     def _graph(self) -> Sparse:
@@ -96,4 +95,4 @@ class Couplings:
             at = order[slice(*np.searchsorted(owner, [self._bus[row], self._bus[row] + 1], sorter=order))]
             missing = abs(effects[at] @ effects[at] - 1) + (effects[row] / self._roots[row] - 1) ** 2
             if missing * self._scores[row] < _LOST:
-                self._ready[row] = self._trimmed(row, at, effects[at] * self._roots[row])
+                self._ready[row] = at, effects[at] * self._roots[row]

@@ -3,6 +3,7 @@ residuals without it, and goes on until none is past the threshold."""
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -17,6 +18,7 @@ from ecsim.models.arrays import Floats, Ints, Mask, Sparse
 # margin between two explanations of which one is much the more common.
 FREE_VALUE = 9.0
 LEFT = 1e-4  # a row that keeps less than this share of its redundancy has become critical
+_LINKED = 1e-6  # a squared correlation that counts
 _MOST = 1000, 0.02  # rows that are taken: the first, or this share of them all
 
 
@@ -31,8 +33,9 @@ def stuck_readings(fitter: Fitter, value: Floats, sd: Floats) -> Mask:
 class Elimination:
     """The `readings` that are named, and the rows of zero injections and stated parameters that are `doubted`.
 
-    Without them, at a `penalty`, the `residuals` and their `objective` are left. `basis` has a column for each of their
-    `rows`: what it took from the residuals' space. `meters` has its meter, or -1.
+    Without them, the `residuals` and their `objective` are left. `basis` has a column for each of their
+    `rows`: what it took from the residuals' space. `meters` has its meter, or -1. One more bad meter would cost
+    `discount` less than the first.
     """
 
     def __init__(self, fitter: Fitter, weighted: WeightedFit, threshold: float, stuck: Mask) -> None:
@@ -52,8 +55,14 @@ class Elimination:
         self.doubted = taken[self._of_model[taken]].tolist()
         self.objective = float(self.residuals @ self.residuals) if self.rows else weighted.fit.objective
         self.meters = np.append(fitter.network.circuit.readings.order, -1)[rows.reading_of[taken]]
-        meters = len(set(self.meters.tolist()) - {-1})
-        self.penalty = threshold**2 * (meters + 2 * len(self.doubted)) + FREE_VALUE * (len(self.readings) - meters)
+        self._surprise = np.log(len(rows.reading) / fitter.options.alpha)
+        self._meters = len(set(self.meters.tolist()) - {-1})
+        self.discount = float(threshold**2 * np.log(max(self._meters, 1)) / self._surprise)
+
+    def penalty(self, threshold: float) -> float:
+        """For so many bad readings. Where many meters are bad, one more is that much less of a surprise."""
+        meters = self._meters - math.lgamma(self._meters + 1) / self._surprise + 2 * len(self.doubted)
+        return float(threshold**2 * meters + FREE_VALUE * (len(self.readings) - self._meters))
 
     def _scores(self, squares: Floats, rows: Ints | slice) -> Floats:
         """Of the rows that can be wrong. In a close call, a meter is likelier to be wrong than a zero injection or a
@@ -73,16 +82,21 @@ class Elimination:
                 return
             row = int(candidates[np.argmax(scores)])
             is_open[row] = False
-            parts = [couplings.column(row), *((self._taken[k][0], -link * self._taken[k][1]) for k, link in links[row])]
-            at, place = np.unique(np.concatenate([part[0] for part in parts]), return_inverse=True)
-            column: Floats = np.bincount(place, np.concatenate([part[1] for part in parts]))
-            if not (own := float(column[at == row].sum())) > LEFT * redundancy[row]:
+            column = np.zeros(len(variances))
+            for share, (at, entries) in [
+                (1.0, couplings.column(row)),
+                *((-link, self._taken[k]) for k, link in links[row]),
+            ]:
+                column[at] += share * entries
+            if not (own := float(column[row])) > LEFT * redundancy[row]:
                 continue
-            column /= np.sqrt(own)
+            at = couplings.rows_that_matter(row, column)
+            column = column[at] / np.sqrt(own)
             size = self.residuals[row] / np.sqrt(own)
             if self._of_model[row]:  # it stays in the fit, so the readings that it strains cannot be judged
                 is_open[at] &= ((column * size) ** 2 < redundancy[at]) | self._of_model[at]
-            for other, link in zip(at[is_open[at]].tolist(), column[is_open[at]].tolist()):
+            linked = is_open[at] & (column**2 > _LINKED * redundancy[at])
+            for other, link in zip(at[linked].tolist(), column[linked].tolist()):
                 links[other].append((len(self._taken), link))
             self.residuals[at] -= size * column
             variances[at] -= column**2

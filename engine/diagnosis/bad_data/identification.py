@@ -16,6 +16,7 @@ from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.estimation.robust import huber
 from ecsim.engine.estimation.weights import Measured
 from ecsim.engine.mna.network import components
+from ecsim.engine.solvers.gain import squared
 from ecsim.engine.solvers.sensitivity import Sensitivity
 from ecsim.models.arrays import Floats, Ints, Mask, Sparse
 
@@ -166,9 +167,8 @@ class BadDataIdentification:
         if sound.any() or not thorough:
             return sound
         kept, of_kept = cleaned.structure.rows.reading, cleaned.structure.rows.of_readings
-        # Only a reading that has lost much of its redundancy with the suspects can be wrong in their place.
         redundancy = sensitivity.redundancy[of_kept]
-        weakened = np.flatnonzero((redundancy < 0.6 * self._redundancy[kept]) & (cleaned.problem.sd[of_kept] > 0))
+        weakened = self._weakened(cleaned, derivatives, scores)
         links = _links(sensitivity, derivatives, sensitivity.gain.rows[of_kept][weakened])
         residuals = sensitivity.residuals[of_kept][weakened]
         for row, suspect in enumerate(rows.reading.tolist()):
@@ -183,6 +183,18 @@ class BadDataIdentification:
                 bad_data.bad[alternatives[margins < _TIE]] = True
                 self._tied[suspect] = margins.min() < _TIE
         return sound
+
+    def _weakened(self, cleaned: WeightedFit, suspects: Sparse, scores: Floats) -> Ints:
+        """The kept readings that could be wrong in a suspect's place. Such a one has lost most of its redundancy with
+        the suspects, and the more of it the larger the errors beside it are."""
+        sensitivity, rows = self.fitter.sensitivity(cleaned), cleaned.structure.rows
+        left = sensitivity.redundancy[rows.of_readings] / self._redundancy[rows.reading].clip(min=1e-300)
+        found = np.flatnonzero((left < 0.6) & (cleaned.problem.sd[rows.of_readings] > 0))
+        beside = (squared(sensitivity.gain.rows[rows.of_readings][found]) @ squared(suspects).T).tocoo()
+        least = np.full(len(found), np.inf)
+        np.minimum.at(least, beside.row, scores[beside.col])
+        noise = np.nan_to_num(np.abs(sensitivity.normalized[rows.of_readings][found]))
+        return found[np.nan_to_num(least, posinf=0.0) * np.sqrt(left[found]) < np.sqrt(2 * FREE_VALUE) + 2 * noise]
 
     def _with_odds(self, suspect: int, alternatives: Ints, margins: Floats) -> Floats:
         """Of two readings that fit alike, one that is exactly zero is the likelier to be wrong."""

@@ -13,12 +13,13 @@ from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter, Rescaled
 from ecsim.engine.diagnosis.model_errors.phase_errors import phase_errors
 from ecsim.engine.diagnosis.model_errors.screening import MultiplierScreening
 from ecsim.engine.diagnosis.statistics import typical_square
+from ecsim.engine.estimation.fitting import POOR_FIT
 from ecsim.models.arrays import Floats
 
 TIE = 5.0  # hypotheses whose costs are closer than this are about as good
 _CURVATURE = 0.15  # the share by which the linear problem can misjudge a wild error
 _TIED_METERS = 4  # the worst readings, of which each may be the bad one
-_DOMINANT = 0.25  # the share of a misfit that one error must explain, if the rest may be the tolerances'
+_MUCH = 0.25  # of a misfit
 _LEAST_INFLATION = 1.3
 
 
@@ -35,27 +36,14 @@ class Candidates:
         self._linear = linear
         if hypothesis.objective == np.inf and linear.objective < 2 * len(linear.residuals):
             return  # the readings agree, and it is only the fit that has failed
-        screening = MultiplierScreening(linear)
-        found = self._of_groups() + self._inflation()
-        if not self._is_left_to_tolerances(screening, found):
-            found += self._of_sites(screening)
-            found += self._worst_meters(contested=bool(found))
+        found = self._of_groups() + self._inflation() + self._of_sites(MultiplierScreening(linear))
+        found += self._worst_meters(contested=bool(found))
         self.ranked = sorted(found, key=self._promise, reverse=True)
 
     def _promise(self, candidate: Candidate) -> float:
         """The fall of the cost to be expected. Of drops that are alike, that with the least freedom promises most."""
         change, drop = candidate.change, candidate.drop
         return drop - change.penalty(self._linear.threshold) - change.free * _slack(drop) / 3
-
-    def _is_left_to_tolerances(self, screening: MultiplierScreening, groups: list[Candidate]) -> bool:
-        """Whether the misfit is widespread, with a tolerance still to be tried, and no one place stands out."""
-        analysis, linear = self._hypothesis.analysis, self._linear
-        if analysis.fitter.options.tolerance != "auto" or analysis.allowance.tolerance or not analysis.plausible:
-            return False
-        if len(self._hypothesis.ignored[0]) or typical_square(linear.sensitivity) < _LEAST_INFLATION**2:
-            return False
-        excess = linear.objective - linear.sensitivity.degrees_of_freedom
-        return max(screening.scores.max(initial=0.0), linear.squares.max()) < _DOMINANT * excess
 
     def _of_sites(self, screening: MultiplierScreening) -> list[Candidate]:
         """The changes to branches, buses and phases that may do better than bad meters."""
@@ -65,9 +53,10 @@ class Candidates:
             sites = screening.likeliest(analysis.elimination if analysis.plausible else None)
             proposed = [each for site in sites.tolist() for each in screening.candidates(site)]
             proposed += phase_errors(screening) if phasing else []
+        discount = analysis.elimination.discount if proposed and analysis.plausible else 0.0
         for each in proposed:
             as_good = each.lead > threshold**2 - each.change.penalty(threshold) - TIE / 2
-            if each.drop > threshold**2 and each.lead + _slack(each.drop) > -TIE:
+            if each.drop > threshold**2 and each.lead + _slack(each.drop) > discount * min(len(each.instead), 2) - TIE:
                 found[each.change] = each
             elif as_good and len(each.instead) == 1 and not phasing:
                 self.near_ties.append(each)
@@ -109,14 +98,15 @@ class Candidates:
         """The other sign conventions, where one would take much of a large misfit away. A modest one can look like
         a convention by chance."""
         linear, hypothesis = self._linear, self._hypothesis
-        if any(isinstance(each, Rescaled) and each.group for each in hypothesis.changes):
+        poor = linear.objective > POOR_FIT * linear.sensitivity.degrees_of_freedom
+        if not poor or any(isinstance(each, Rescaled) and each.group for each in hypothesis.changes):
             return []
         changes = conventions.of_groups(hypothesis.analysis, units=False)
         drops = {
             each: linear.objective - conventions.expected_objective(each, hypothesis.analysis, linear)
             for each in changes
         }
-        least = _DOMINANT * max(WILD**2, linear.objective)
+        least = _MUCH * max(WILD**2, linear.objective)
         return [Candidate(change, drop) for change, drop in drops.items() if drop > least]
 
     def of_units(self) -> list[Candidate]:

@@ -120,7 +120,8 @@ class Hypothesis:
         """The `fit_cost`, with the bad meters that are left taken out at their penalty."""
         if not self.plausible or self.explains_all:
             return self.fit_cost
-        return self.fit_cost - self.objective + self.analysis.elimination.objective + self.analysis.elimination.penalty
+        left = self.analysis.elimination
+        return self.fit_cost - self.objective + left.objective + left.penalty(self.stated.threshold)
 
     @cached_property
     def fit_cost(self) -> float:

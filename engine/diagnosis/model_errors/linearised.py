@@ -14,7 +14,7 @@ from ecsim.engine.estimation.fitting import Fitter, WeightedFit
 from ecsim.engine.solvers.gain import Gain
 from ecsim.models.arrays import Floats, Ints, Sparse
 
-_SAMPLES = 24  # which give a variance to about 30%
+_SAMPLES = 18  # which give a variance to a third
 _NEIGHBOURS = 10  # readings that are tried as the bad ones in place of a change
 _DECIMALS = 5
 

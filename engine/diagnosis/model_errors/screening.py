@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ecsim.engine.diagnosis.bad_data.elimination import Elimination
+from ecsim.engine.diagnosis.bad_data.elimination import FREE_VALUE, Elimination
 from ecsim.engine.diagnosis.model_errors.changes import (
     Change,
     MissingInjection,
@@ -129,7 +129,10 @@ class MultiplierScreening:
         links = (links[0::2] + links[1::2]).tocoo()
         whole = aa + bb + links.sum(axis=1)
         meters = np.bincount(links.row, links.data > _LINKED * whole[links.row], len(scores))
-        return (meters <= 1) & (rise > _CONTRADICTED * scores)
+        contradicted = rise > _CONTRADICTED * scores
+        if bad_data.discount > FREE_VALUE:  # so many are bad that one is always likelier, and two meet by chance
+            return (meters == 1) | ((meters <= 2) & contradicted)
+        return (meters <= 1) & contradicted
 
     def likeliest(self, bad_data: Elimination | None) -> Ints:
         """The sites to work out exactly. Where `bad_data` explain the residuals, a site must do so about as well."""
@@ -175,6 +178,8 @@ class MultiplierScreening:
                 yield alternative.against(load, most, lefts @ best)
             return
         promising = most > alternative.drop - linear.threshold**2 or len(alternative.readings) > 1
+        if not promising and network.live[site] and most < (1 - _CONTRADICTED) * alternative.drop:
+            return
         terminals = (network.buses + sites[:, None] + [0, self.count]).ravel()
         parts = network.voltage_probes(network.ends[sites].ravel()), network.current_probes(terminals)
         probes = np.hstack([part.T.reshape(-1, 4) for part in parts]).ravel()
