@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecsim.engine.diagnosis.diagnosis import SnapshotDiagnosis
+from ecsim.engine.diagnosis.model_errors.changes import written
 from ecsim.engine.diagnosis.model_errors.hypothesis import MendedModels
 from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
 from ecsim.engine.estimation.ecf import EquivalentCircuit
@@ -16,6 +17,7 @@ from ecsim.engine.estimation.fitting import Fitter, Model
 from ecsim.engine.estimation.linear import Linear
 from ecsim.engine.estimation.method import Method
 from ecsim.engine.estimation.robust import Robust
+from ecsim.engine.estimation.rotation import contrary_sources, with_other_rotation
 from ecsim.engine.estimation.tolerances import Allowance
 from ecsim.engine.estimation.warm_start import WarmStart
 from ecsim.engine.estimation.wls import WeightedLeastSquares
@@ -46,6 +48,8 @@ class StateEstimator:
         self._methods = _Methods(self.fitter)
         self._warm_start = WarmStart(self.fitter)
         self._models = MendedModels(self._model)
+        self._turned: tuple[str, ...] = ()
+        self._other_rotation: StateEstimator | None = None
         if options.method == "linear":
             self.check_method()
         self._stamping = perf_counter() - started
@@ -63,6 +67,18 @@ class StateEstimator:
     def forget(self) -> None:
         """Makes the next estimate a cold one, which is independent of the earlier ones to the last bit."""
         self._warm_start.forget()
+        if self._other_rotation:
+            self._other_rotation.forget()
+
+    def in_rotation_of(self, values: Floats) -> StateEstimator:
+        """This one, or if the readings' phases turn the other way, one whose sources do too."""
+        sources = () if self._turned else contrary_sources(self.network, values)
+        if not sources:
+            return self
+        if not self._other_rotation or self._other_rotation._turned != sources:
+            self._other_rotation = StateEstimator(with_other_rotation(written(self.circuit), sources), self.options)
+            self._other_rotation._turned = sources
+        return self._other_rotation
 
     def solve(self, values: ArrayLike, diagnosed: bool = False) -> Solution:
         """The estimate from one value per reading, NaN where it is missing. With `model_errors=fix`, it is that of the
@@ -71,7 +87,10 @@ class StateEstimator:
         `diagnosed` says that its diagnosis will be read, so that even `linear` needs the weighted fit.
         """
         started = perf_counter()
-        analysis = ResidualAnalysis(self._model, self._checked(values), Allowance())
+        checked = self._checked(values)
+        if (other := self.in_rotation_of(checked)) is not self:
+            return other.solve(checked, diagnosed)
+        analysis = ResidualAnalysis(self._model, checked, Allowance())
         if diagnosed or self.options.method != "linear":
             analysis.start_from(self._warm_start)
         diagnosis = SnapshotDiagnosis(analysis.allowing(Allowance.stated(self.options)), self._models)
@@ -80,7 +99,8 @@ class StateEstimator:
         stamping = solution.timings.get("stamp", 0.0)
         timings = {"stamp": self._stamping + stamping, "solve": perf_counter() - started - stamping}
         self._stamping = 0.0
-        return replace(solution, timings=timings)
+        turned = (Note("rotation", self._turned),) if self._turned else ()
+        return replace(solution, timings=timings, notes=turned + solution.notes)
 
     def _checked(self, given: ArrayLike) -> Floats:
         readings = self.circuit.readings

@@ -21,6 +21,7 @@ _WARNINGS = {
     "vague",
     "unexplained",
     "misfit",
+    "rotation",
     "injection",
     "parameter",
     "model_error",

@@ -9,11 +9,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ecsim.engine.estimation.tolerances import Tolerance
 from ecsim.engine.mna.kernels import measure
 from ecsim.engine.mna.meters import Totals, read_meters, terminals
 from ecsim.engine.mna.network import Network
 from ecsim.engine.notes import Note, about
+from ecsim.engine.tolerance import Tolerance
 from ecsim.models.arrays import Complexes, Expr, Floats, Ints, Mask
 from ecsim.netlist.circuit import Circuit
 
@@ -178,6 +178,10 @@ class Solution:
     def suspects(self) -> Mask:
         """The readings that look wrong: `findings.bad`, without the cost of the rest."""
         return self.diagnosis.suspects() if self.diagnosis else np.zeros(len(self.circuit.readings), bool)
+
+    @property
+    def tolerance(self) -> Tolerance | None:
+        return self.diagnosis.tolerance() if self.diagnosis else None
 
     @cached_property
     def findings(self) -> Findings:

@@ -18,10 +18,10 @@ from ecsim.engine.diagnosis.remedies import remedies
 from ecsim.engine.diagnosis.residual_analysis import METERS_AT_MOST, ResidualAnalysis
 from ecsim.engine.diagnosis.statistics import deviations_within
 from ecsim.engine.estimation.fitting import Fitter, Model, WeightedFit
-from ecsim.engine.estimation.tolerances import Tolerance
 from ecsim.engine.estimation.weights import Measured
 from ecsim.engine.notes import Note, about
 from ecsim.engine.solution import ChiSquared, Deviations, Findings, Solution
+from ecsim.engine.tolerance import Tolerance
 from ecsim.models.arrays import Complexes, Expr, Floats, Ints, Mask
 
 

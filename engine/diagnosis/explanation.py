@@ -23,12 +23,15 @@ _SAME = 1.4  # two tolerances within this factor give the same estimate, for all
 def explain(stated: ResidualAnalysis, models: MendedModels) -> ModelErrorIdentification:
     """The faults of a snapshot, under the allowance that they are to be judged by.
 
-    An assumption never accuses a meter: where the tests fail, the pseudo-measurements are made loose first.
+    An assumption never accuses a meter: where the tests fail and the pseudo-measurements are part of the cause, they
+    are made loose first.
     """
     if stated.first.structure.rows.has_pseudo_measurements:
         passes = stated.passes_chi_squared and (not stated.tests_readings or stated.passes_residual_test)
         if not passes:
-            stated = stated.cold.allowing(replace(stated.allowance, pseudo=_LOOSER[-1]))
+            loose, firm = stated.cold.allowing(replace(stated.allowance, pseudo=_LOOSER[-1])), stated.cold.first.fit
+            if not firm.converged or (loose.first.fit.converged and loose.first.fit.objective < firm.objective - 1):
+                stated = loose
     if stated.fitter.options.tolerance != "auto" or stated.passes_chi_squared:
         return ModelErrorIdentification(stated, models)
     stated = stated.cold

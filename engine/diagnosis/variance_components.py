@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
-from ecsim.engine.estimation.tolerances import Tolerance
 from ecsim.engine.solvers.sensitivity import Sensitivity
+from ecsim.engine.tolerance import Tolerance
 from ecsim.models.arrays import Floats, Mask
 from ecsim.netlist.options import Options
 

@@ -9,31 +9,14 @@ import numpy as np
 from ecsim.engine.estimation.row_blocks import RowBlock, RowValues
 from ecsim.engine.mna.kernels import Block, Kernel
 from ecsim.engine.mna.network import Network
+from ecsim.engine.tolerance import Tolerance
 from ecsim.models.arrays import Expr, Floats, Ints
 from ecsim.models.phasor import Phasor
 from ecsim.netlist.options import Options
 
-_R_OVER_X, _B_OVER_X = 8 / 3, 5 / 3  # temperature moves a resistance, and sag a capacitance, more than a reactance
 _ROUNDNESS = 0.1  # an error's lesser deviation over its greater, at least, since the current's direction is estimated
 _LEAST_DROP = 1e-6  # p.u.; a firmer prior on the voltage across a branch would only cost the gain matrix its accuracy
 _MUTUAL = 0.5  # the share of the other conductors' currents that acts on a conductor, through its mutual impedances
-
-
-@dataclass(frozen=True)
-class Tolerance:
-    """The deviations of every branch's x, r and b, as shares of them. It was `stated`, or else estimated."""
-
-    x: float
-    r: float
-    b: float
-    stated: bool = False
-
-    @classmethod
-    def of(cls, x: float, options: Options, stated: bool = False) -> Tolerance:
-        """With those of r and b as the options state them, or else in their usual proportions."""
-        r = options.tolerance_r if "tolerance_r" in options.stated else _R_OVER_X * x
-        b = options.tolerance_b if "tolerance_b" in options.stated else _B_OVER_X * x
-        return cls(x, r, b, stated)
 
 
 @dataclass(frozen=True)

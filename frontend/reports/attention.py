@@ -63,18 +63,17 @@ class Places:
 
 
 def concerns(result: BaseResult, places: Places) -> list[Concern]:
-    """Those that put the rest in doubt come first."""
-    summary, found = result.summary, []
+    """In the verdict's order: limits, then findings."""
+    summary, broken, found = result.summary, result.tables.get("violations", {}), []
+    for row in range(height(broken)):
+        at = places.find(broken["element"][row], broken["kind"][row] != "overload")
+        found.append(Concern("violation", violation(broken, row), at))
     for error in summary.get("model_errors") or ():
         element = error["element"]
         at = places.find(element, error["kind"] == "injection") or places.find(element.rpartition(".")[0])
         found.append(Concern("model error", error["finding"], at))
     if "readings" in result.tables:
         found += _suspects(result)
-    broken = result.tables.get("violations", {})
-    for row in range(height(broken)):
-        at = places.find(broken["element"][row], broken["kind"][row] != "overload")
-        found.append(Concern("violation", violation(broken, row), at))
     if result.status in ("solved", "partial"):
         unseen = "not energised" if result.analysis == "pf" else "unobservable"
         for kind, key, text in ((unseen, "unobservable", ""), ("ambiguous", "ambiguous", ": another voltage may fit")):

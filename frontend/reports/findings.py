@@ -59,6 +59,7 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
         + (f" and the deviations are {note.figures[1]:.2g} times as wide" if note.figures[1] > 1.05 else "")
         + "; check the model there."
     ),
+    "rotation": "Warning: the phasors turn the other way than {names} states, so the estimate follows them.",
     "misfit": "Warning: ecsim cannot explain the readings' misfit, so the deviations are {0:.2g} times as wide.",
     "loosened": "The readings contradict the forecasts or even splits, so those were made {0:g} times as loose.",
     "injection": "The readings contradict the zero injection at bus {names}: is a D or G card missing?",

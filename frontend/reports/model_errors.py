@@ -38,7 +38,7 @@ _GROUPS = {
     "reactive": "every reactive power has the other sign",
     "all": "all readings are written positive into their bus",
 }
-_DIGITS, _ALTERNATIVES = 4, 3  # that are written out
+_DIGITS = 4  # that are written out
 _NOISE = re.compile(r"=(-?\d+\.\d{12,}(?:e-\d+)?)")  # what rounding leaves of a change of unit
 
 
@@ -50,7 +50,8 @@ def entry(circuit: Circuit, error: ModelError) -> dict[str, Any]:
         "element": change.element(circuit),
         "finding": finding(circuit, error),
     }
-    found |= {"alternatives": [alternative.element(circuit) for alternative in error.alternatives]}
+    found["alternatives"] = [alternative.element(circuit) for alternative in error.alternatives]
+    found["alternative_findings"] = [claim(circuit, ModelError.unfitted(each)) for each in error.alternatives]
     return found | {"values": likely_values(circuit, error), "cards": cards(circuit, error), "fixed": error.fixed}
 
 
@@ -84,8 +85,7 @@ def episode_entry(
     """Its place in the `model_errors` of a series, in which `count` snapshots showed it."""
     found = entry(circuit, error)
     found["finding"] += f" From {first} to {last}, in {count:,} snapshots." if count > 1 else f" At {first} only."
-    if alternatives:
-        found["finding"] += f" It could be {' or '.join(alternatives)} instead."
+    del found["alternative_findings"]  # a row keeps only their elements
     return found | {"alternatives": alternatives, "first": first, "last": last, "snapshots": count}
 
 
@@ -102,11 +102,7 @@ def likely_values(circuit: Circuit, error: ModelError) -> dict[str, float]:
 def finding(circuit: Circuit, error: ModelError) -> str:
     text = claim(circuit, error)
     text = text if text.startswith(error.change.element(circuit)) else text[0].upper() + text[1:]
-    alternatives = [claim(circuit, ModelError.unfitted(alternative)) for alternative in error.alternatives]
-    more = f", among {len(alternatives)} other explanations" * (len(alternatives) > _ALTERNATIVES)
-    return f"{text}." + f" It fits about as well that {', or that '.join(alternatives[:_ALTERNATIVES])}{more}." * bool(
-        alternatives
-    )
+    return f"{text}."
 
 
 def claim(circuit: Circuit, error: ModelError) -> str:

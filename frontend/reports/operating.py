@@ -31,11 +31,17 @@ def sentences(result: BaseResult) -> list[str]:
         k = np.nanargmax(branches["loading"])
         loading = _uncertain(branches["loading"][k], branches["loading_sd"][k], "%", 1)
         found.append(f"The highest loading is {loading}, on {branches['name'][k]}.")
-    if size := height(broken):
-        named = "; ".join(violation(broken, row) for row in range(min(size, _NAMED)))
-        more = f"; and {size - _NAMED:,} more" * (size > _NAMED)
-        found.append(f"{size:,} {'limit is' if size == 1 else 'limits are'} broken: {named}{more}.")
     return found
+
+
+def limits(result: BaseResult) -> list[str]:
+    """The worst violations, a line each."""
+    broken = result.tables["violations"]
+    size = height(broken)
+    if size <= 1:
+        return [f"1 limit is broken: {violation(broken, 0)}."] if size else []
+    named = [f"  {violation(broken, row)}" for row in range(min(size, _NAMED))]
+    return [f"{size:,} limits are broken{', among them' * (size > _NAMED)}:", *named]
 
 
 def violation(table: Columns, row: int) -> str:

@@ -62,7 +62,7 @@ def _sweep(results: Sequence[BaseResult]) -> dict[str, Any]:
     failed = sum(result.status != "solved" for result in results)
     doubtful = sum(verdict(result).level != "good" for result in results)
     headline = f"{count(len(results), 'result')}: {failed:,} not solved, {doubtful - failed:,} more in doubt."
-    said = Verdict("Steps", "doubtful" if doubtful else "good", headline, ["One step is shown in full below."])
+    said = Verdict("Steps", "doubtful" if doubtful else "good", headline, details=["One step is shown in full below."])
     table = _packed({key: np.array(c) if isinstance(c[0], float) else c for key, c in step_table(results).items()})
     return {"verdict": said, "scene": None, "charts": step_charts(results), "tables": {"steps": table}}
 

@@ -62,7 +62,7 @@ def picture(results: Sequence[BaseResult], colour: str = "voltage", around: str 
         return left / _WIDTH, 1 - (top + tall) / height, wide / _WIDTH, tall / height
 
     said = verdict(result)
-    lines = textwrap.wrap(one_line(f"{said.heading}. {said.headline}"), 160, max_lines=2)
+    lines = textwrap.wrap(one_line(" ".join([f"{said.heading}.", *said.lines])), 160, max_lines=2)
     with _styled():
         figure = Picture(figsize=(_WIDTH, height))
         figure.suptitle(one_line(result.circuit.title)[:110], y=1 - 0.1 / height, size=12, weight="bold")

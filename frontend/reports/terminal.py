@@ -9,7 +9,7 @@ import numpy as np
 
 from ecsim.netlist.syntax.source import printable
 from ecsim.reports.display import in_engineering_units, is_blank, shown
-from ecsim.reports.verdict import verdict
+from ecsim.reports.verdict import Verdict, verdict
 from ecsim.results.base import BaseResult, Columns, height, pick
 
 _WHOLE, _CUT = 60, 20  # a table of more than the first number of rows is cut to the second
@@ -22,12 +22,26 @@ def render(results: Sequence[BaseResult]) -> str:
     for result in results:
         found = verdict(result)
         if not brief:
-            lines += ["", found.heading, found.headline, *found.details, *_tables(result)]
+            lines += ["", *in_full(found), *_tables(result)]
         elif found.level != "good" and len(lines) < 100:
-            lines += ["", found.heading, found.headline, *result.summary.get("notes", ())]
+            lines += ["", found.heading, *found.lines, *other_notes(result, found)]
     if results[0].step:
         lines += ["", *table(step_table(results), 1000, 1000)]
     return "\n".join(printable(line).rstrip() for line in lines)
+
+
+def in_full(found: Verdict) -> list[str]:
+    """The verdict, the table of alternatives and the details, with blank lines between them."""
+    alternatives = table(found.alternatives_table) if found.alternatives else []
+    return [
+        found.heading,
+        *found.lines,
+        *(line for part in (alternatives, found.details) if part for line in ("", *part)),
+    ]
+
+
+def other_notes(result: BaseResult, found: Verdict) -> list[str]:
+    return [note for note in result.summary.get("notes", ()) if note not in found.warnings]
 
 
 def step_table(results: Sequence[BaseResult]) -> Columns:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ecsim.models.errors import name_some
 from ecsim.reports import operating
-from ecsim.results.base import BaseResult
+from ecsim.results.base import BaseResult, Columns
 from ecsim.results.series import SeriesSummary
+from ecsim.results.steady_state import SteadyState
 
 _KINDS = {"pf": "Power flow", "se": "State estimation", "mc": "Monte Carlo", "series": "Series"}
 _INDICES = {
@@ -18,17 +20,31 @@ _INDICES = {
     "xi": "squared error over the voltage meters' own (xi)",
     "max_abs": "largest error (max_abs)",
 }
-_CARDS = 40  # that are printed
+_CARDS, _LISTED = 40, 10  # changed cards, and alternatives, that are printed
+_ALTERNATIVES = "finding", "cannot be told apart from"
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`level` is good, doubtful or failed."""
+    """`level` is good, doubtful or failed. Broken `limits` come first, then the `findings` and the `warnings`, a line
+    each. `alternatives` pairs a finding with each other that fits about as well, and `details` are the small print."""
 
     heading: str
     level: str
     headline: str
-    details: list[str]
+    limits: Sequence[str] = ()
+    findings: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    alternatives: Sequence[tuple[str, str]] = ()
+    details: Sequence[str] = ()
+
+    @property
+    def lines(self) -> list[str]:
+        return [self.headline, *self.limits, *self.findings, *self.warnings]
+
+    @property
+    def alternatives_table(self) -> Columns:
+        return {key: [pair[k] for pair in self.alternatives] for k, key in enumerate(_ALTERNATIVES)}
 
 
 def count(number: int, noun: str, plural: str = "") -> str:
@@ -38,96 +54,94 @@ def count(number: int, noun: str, plural: str = "") -> str:
 def verdict(result: BaseResult) -> Verdict:
     step = "".join(f", {name}={value:g}" for name, value in result.step.items())
     heading = f"{_KINDS[result.analysis]} (method {result.method}{step}): {result.status}"
-    headline, details, doubtful = {"mc": _monte_carlo, "series": _series}.get(result.analysis, _single)(result)
+    found = {"mc": _monte_carlo, "series": _series}.get(result.analysis, _single)(result, heading)
     failed = result.status in ("infeasible", "not_converged")
-    level = "failed" if failed else "doubtful" if doubtful or result.status == "partial" else "good"
-    return Verdict(heading, level, headline, details)
+    return replace(found, level="failed" if failed else "doubtful" if result.status == "partial" else found.level)
 
 
-def _single(result: BaseResult) -> tuple[str, list[str], bool]:
-    summary, buses = result.summary, result.tables["buses"]
-    vm, unseen, details = buses["vm"], summary["unobservable"], []
-    solved = int(np.sum(~np.isnan(vm)))
-    if result.status == "solved":
-        headline = f"Solved {count(solved, 'bus', 'buses')} in {count(summary['iterations'], 'iteration')}."
-    elif result.status == "partial":
-        lack = "not observable" if result.analysis == "se" else "not energised"
-        headline = (
-            f"Solved {solved:,} of {count(solved + len(unseen), 'bus', 'buses')}; {lack}: bus {name_some(unseen, 20)}."
-        )
-    elif result.status == "not_converged" and summary.get("doubtful"):
-        headline = "No solution that can be trusted."
-    elif result.status == "infeasible":
-        headline = "No solution: the readings' bounds or exact values contradict each other."
-    else:
-        headline = f"No solution: the solver did not converge in {count(summary['iterations'], 'iteration')}."
-    if solved:
-        details.append(operating.voltage_range(result))
-    details += operating.sentences(result)
-    doubtful = False
+def _level(doubtful: object) -> str:
+    return "doubtful" if doubtful else "good"
+
+
+def _single(result: BaseResult, heading: str) -> Verdict:
+    assert isinstance(result, SteadyState)
+    summary, buses, limits = result.summary, result.tables["buses"], operating.limits(result)
+    solved = int(np.sum(~np.isnan(buses["vm"])))
+    details = ([operating.voltage_range(result)] if solved else []) + operating.sentences(result)
+    found = Verdict(heading, _level(limits), _outcome(result, solved), limits, warnings=result.warnings)
     if result.analysis == "se":
-        trust, more, doubtful = _trust(summary, result.tables["readings"])
-        errors = summary.get("model_errors", [])
-        headline += _of_model(errors) + trust + " Heed the warnings below." * summary["doubtful"]
-        details[:0] = _model_details(errors)
-        if result.method == "ecf" or result.circuit.readings.of("vr", "vi", "va").any():  # else ecf is no choice
-            details.append(f"Why {result.method}: {summary['reason']}.")
-        if summary["distance_from_wls"] > 0:
-            distance = f"This answer is within {summary['distance_from_wls']:.2g} p.u. of the weighted estimate"
-            details.append(distance + ", which the tests of the readings belong to.")
-        details += more
-    details += summary["notes"]
+        found = _with_findings(found, result)
+        details += _of_estimate(result)
+    details += [note for note in summary["notes"] if note not in result.warnings]
     if off := [buses["name"][k] for k in np.flatnonzero(result.circuit.buses.off)]:
         details.append(f"Switched off: bus {name_some(off)}.")
     if solved and (indices := summary.get("indices")):
         scores = (f"{_INDICES[key]} {_figure(value)}" for key, value in indices.items() if np.isfinite(value))
         details.append(f"Against the true state: {'; '.join(scores)}.")
-    return headline, details, doubtful or bool(result.tables["violations"]["kind"])
+    return replace(found, details=details)
 
 
-def _of_model(errors: list[dict[str, Any]]) -> str:
-    if not errors:
-        return ""
-    state = "was mended" if errors[0]["fixed"] else "looks wrong"
-    return f" The model {state} in {count(len(errors), 'place')}." if len(errors) > 1 else f" The model {state}."
+def _outcome(result: BaseResult, solved: int) -> str:
+    summary, unseen = result.summary, result.summary["unobservable"]
+    if result.status == "solved":
+        return f"Solved {count(solved, 'bus', 'buses')} in {count(summary['iterations'], 'iteration')}."
+    if result.status == "partial":
+        lack, whole = "not observable" if result.analysis == "se" else "not energised", solved + len(unseen)
+        return f"Solved {solved:,} of {count(whole, 'bus', 'buses')}; {lack}: bus {name_some(unseen, 20)}."
+    if result.status == "infeasible":
+        return "No solution: the readings' bounds or exact values contradict each other."
+    if summary.get("doubtful"):
+        return "No solution that can be trusted."
+    return f"No solution: the solver did not converge in {count(summary['iterations'], 'iteration')}."
 
 
-def _model_details(errors: list[dict[str, Any]]) -> list[str]:
-    details = [("Mended: " if error["fixed"] else "Model error: ") + error["finding"] for error in errors]
-    cards = [card for error in errors for card in error["cards"]]
-    if errors and not errors[0]["fixed"]:
-        details.append("The estimate uses the model as stated; model_errors=fix mends it and prints the changed cards.")
-    elif cards:
-        details += ["The input is as it was. These cards were changed:", *(f"  {card}" for card in cards[:_CARDS])]
-        details += [f"The JSON output has all {len(cards):,}."] * (len(cards) > _CARDS)
-    return details
-
-
-def _trust(summary: dict[str, Any], readings: dict[str, Any]) -> tuple[str, list[str], bool]:
-    suspects, test, details = summary["suspects"], summary["chi_squared"], []
-    removed = int(readings["removed"].sum())
+def _with_findings(found: Verdict, result: BaseResult) -> Verdict:
+    summary, removed = result.summary, int(result.tables["readings"]["removed"].sum())
+    errors, suspects, test = summary["model_errors"], summary["suspects"], summary["chi_squared"]
+    findings, agreement = _model_findings(errors), ""
+    disagree = test and not test["passed"] and not summary["tolerance"]
     if suspects:
-        headline = f" {count(len(suspects), 'reading looks', 'readings look')} wrong: {name_some(suspects)}."
-        if removed:
-            headline += f" {count(removed, 'was', 'were')} left out of the estimate."
-        elif test:
-            details.append("The estimate still includes the suspects; baddata=remove drops those that it safely can.")
-    elif any(not error["fixed"] for error in summary.get("model_errors", ())):
-        headline = ""
-    elif test and not test["passed"]:
-        headline = " The readings disagree more than their deviations allow, but no single one stands out."
-    elif test and not test["degrees_of_freedom"]:
-        headline = " There are no spare readings, so an error in any of them would go unseen."
+        findings.append(
+            f"{count(len(suspects), 'reading looks', 'readings look')} wrong: {name_some(suspects)}."
+            + f" {count(removed, 'was', 'were')} left out of the estimate." * bool(removed)
+        )
+    elif not test or any(not error["fixed"] for error in errors) or (summary["doubtful"] and not test["passed"]):
+        pass  # a finding or a warning says it
+    elif disagree:
+        agreement = " The readings disagree more than their deviations allow, but no single one stands out."
+    elif not test["degrees_of_freedom"]:
+        agreement = " There are no spare readings, so an error in any of them would go unseen."
     else:
-        headline = " The readings agree with each other." if test else ""
-    for first, *others in summary["indistinguishable"][:10]:
-        details.append(f"An error in {first} cannot be told apart from one in {name_some(others, 4)}.")
+        agreement = f" The readings agree with each other{', within the tolerance' * bool(summary['tolerance'])}."
+    alike = [(first, name_some(others, 4)) for first, *others in summary["indistinguishable"][:_LISTED]]
+    return replace(
+        found,
+        level=_level(found.limits or len(suspects) > removed or summary["doubtful"] or disagree),
+        headline=found.headline + agreement,
+        findings=findings,
+        alternatives=_model_alternatives(errors) + alike,
+    )
+
+
+def _of_estimate(result: BaseResult) -> list[str]:
+    """How the estimate was made, and how well it is checked."""
+    summary, readings = result.summary, result.tables["readings"]
+    details, test = _of_tolerance(summary["tolerance"]) + _of_mending(summary["model_errors"]), summary["chi_squared"]
+    if result.method == "ecf" or result.circuit.readings.of("vr", "vi", "va").any():  # else ecf is no choice
+        details.append(f"Why {result.method}: {summary['reason']}.")
+    if summary["distance_from_wls"] > 0:
+        distance = f"This answer is within {summary['distance_from_wls']:.2g} p.u. of the weighted estimate"
+        details.append(distance + ", which the tests of the readings belong to.")
+    if test and summary["suspects"] and not readings["removed"].any():
+        details.append("The estimate still includes the suspects; baddata=remove drops those that it safely can.")
     if test and test["degrees_of_freedom"]:
         freedom = count(test["degrees_of_freedom"], "degree") + " of freedom"
         word = "passed" if test["passed"] else "failed"
         details.append(
             f"Chi-squared test {word}: {test['value']:,.1f} against a limit of {test['limit']:,.1f} ({freedom})."
         )
+    if summary["variance_inflation"] >= 1.05 and not summary["doubtful"]:
+        details.append(f"The deviations are {summary['variance_inflation']:.2g} times as wide, for the misfit.")
     if readings["critical"].any():
         names = (f"{readings['element'][k]}.{readings['quantity'][k]}" for k in np.flatnonzero(readings["critical"]))
         details.append(f"Critical readings, which nothing else checks: {name_some(names)}.")
@@ -135,14 +149,43 @@ def _trust(summary: dict[str, Any], readings: dict[str, Any]) -> tuple[str, list
         details.append("Observable islands: " + name_some((f"({name_some(group, 6)})" for group in groups), 5) + ".")
     if summary["zero_injection"]:
         details.append(f"Taken as zero injection: bus {name_some(summary['zero_injection'], 12)}.")
-    return headline, details, len(suspects) > removed or bool(summary["doubtful"] or (test and not test["passed"]))
+    return details
+
+
+def _of_tolerance(tolerance: dict[str, Any] | None) -> list[str]:
+    if not tolerance:
+        return []
+    sizes = ", ".join(f"{key} {100 * tolerance[key]:.2g}%" for key in "xrb")
+    return [f"Tolerance of the branches, {'as stated' if tolerance['stated'] else 'from the misfit'}: {sizes}."]
+
+
+def _model_findings(errors: list[dict[str, Any]]) -> list[str]:
+    return [("Mended: " if error["fixed"] else "Model error: ") + error["finding"] for error in errors]
+
+
+def _model_alternatives(errors: list[dict[str, Any]]) -> list[tuple[str, str]]:
+    found = []
+    for error in errors:
+        others = error.get("alternative_findings", error["alternatives"])
+        more = [f"{len(others) - _LISTED:,} more, in the JSON output"] * (len(others) > _LISTED)
+        found += [(error["element"], other) for other in others[:_LISTED] + more]
+    return found
+
+
+def _of_mending(errors: list[dict[str, Any]]) -> list[str]:
+    if errors and not errors[0]["fixed"]:
+        return ["The estimate uses the model as stated; model_errors=fix mends it and prints the changed cards."]
+    if not (cards := [card for error in errors for card in error["cards"]]):
+        return []
+    more = [f"The JSON output has all {len(cards):,}."] * (len(cards) > _CARDS)
+    return ["The input is as it was. These cards were changed:", *(f"  {card}" for card in cards[:_CARDS]), *more]
 
 
 def _figure(value: float) -> str:
     return f"{value:.3g}" if np.isfinite(value) else "unknown"
 
 
-def _monte_carlo(result: BaseResult) -> tuple[str, list[str], bool]:
+def _monte_carlo(result: BaseResult, heading: str) -> Verdict:
     summary = result.summary
     failed = summary["failed"]
     headline = f"{count(summary['runs'], 'run')} with {summary['noise']} noise, seed {summary['seed']}: "
@@ -154,22 +197,22 @@ def _monte_carlo(result: BaseResult) -> tuple[str, list[str], bool]:
     details += [f"Run {run['run']} is {run['status']}: {run['reason']}" for run in failed[:20]]
     if len(failed) > 20:
         details.append("The JSON output lists every failed run.")
-    return headline, details, bool(failed)
+    return Verdict(heading, _level(failed), headline, details=details)
 
 
-def _series(result: BaseResult) -> tuple[str, list[str], bool]:
+def _series(result: BaseResult, heading: str) -> Verdict:
     assert isinstance(result, SeriesSummary)
-    examples, details = result.examples, []
+    examples, errors, details = result.examples, result.model_errors, _of_tolerance(result.tolerance)
     counts = ", ".join(f"{number:,} {status}" for status, number in result.counts.items())
     headline = f"{count(sum(result.counts.values()), 'snapshot')}: {counts}; {result.flagged:,} with suspect readings."
-    headline += _of_model(result.model_errors)
     if result.constant_readings:
         constant = count(
             result.constant_readings, "reading has no column and keeps", "readings have no column and keep"
         )
         details.append(f"{constant} the netlist's value.")
-    details += result.notes + _model_details(result.model_errors)
+    details += result.notes + _of_mending(errors)
     details += [f"{row.time}: {row.status}: {row.reason}" for row in examples.failed]
     details += [f"{time}: {warning}" for time, warning in examples.warned]
     details += [f"{time}: suspect {name_some(suspects)}" for time, suspects in examples.suspected]
-    return headline, details, bool(result.flagged or examples.warned or result.model_errors)
+    level, findings = _level(result.flagged or examples.warned or errors), _model_findings(errors)
+    return Verdict(heading, level, headline, (), findings, (), _model_alternatives(errors), details)

@@ -12,6 +12,7 @@ from xlsxwriter import Workbook
 
 from ecsim.reports.data import stacked
 from ecsim.reports.display import heading
+from ecsim.reports.terminal import in_full
 from ecsim.reports.verdict import verdict
 from ecsim.results.base import BaseResult, height
 
@@ -21,7 +22,7 @@ _SHEET_ROWS = 2**20 - 1  # Excel's limit, less the headings
 def save_workbook(results: Sequence[BaseResult], path: Path) -> None:
     lines = [results[0].circuit.title]
     for said in map(verdict, results):
-        lines += ["", said.heading, said.headline, *said.details]
+        lines += ["", *in_full(said)]
     packed = io.BytesIO()
     with Workbook(packed, {"in_memory": True}) as book:
         _add_sheets(book, "summary", {"ecsim": lines})

@@ -99,7 +99,7 @@ class BaseResult(ABC):
     def entry(self) -> tuple[dict[str, Any], dict[str, Columns]]:
         """This result's entry in the JSON format: its fields, and its tables still as columns."""
         fields: dict[str, Any] = {"analysis": self.analysis, "method": self.method, "status": self.status}
-        fields |= {"base_mva": self.circuit.base_mva, "model_errors": []} | self.summary
+        fields |= {"base_mva": self.circuit.base_mva, "model_errors": [], "tolerance": None} | self.summary
         fields |= {"step": self.step} if self.step else {}
         tables = self.tables
         return plain(fields), {name: tables.get(name, {}) for name in dict.fromkeys([*TABLES, *tables])}

@@ -10,6 +10,7 @@ from ecsim.engine.diagnosis.model_errors.sizes import ModelError
 from ecsim.engine.notes import Note, about
 from ecsim.engine.operation import Operation
 from ecsim.engine.solution import Solution
+from ecsim.engine.tolerance import Tolerance
 from ecsim.models.arrays import Floats, Mask
 from ecsim.netlist.circuit import Circuit
 from ecsim.results.snapshot import Snapshot, Topology
@@ -56,6 +57,7 @@ class Record:
     suspects: tuple[int, ...] = ()
     notes: tuple[Note, ...] = ()
     model_errors: tuple[ModelError, ...] = ()
+    tolerance: Tolerance | None = None
     indices: dict[str, float] | None = None
     new: Mask | None = None
     topology: Topology = field(default_factory=Topology)
@@ -82,6 +84,7 @@ class Record:
             suspects=tuple(np.flatnonzero(solution.suspects).tolist()),
             notes=_notes(solution),
             model_errors=tuple(note.figures[1] for note in solution.remarks if note.is_model_error),
+            tolerance=solution.tolerance,
             indices=solution.indices if scored else None,
             new=snapshot.new,
             topology=snapshot.topology,

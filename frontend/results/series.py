@@ -49,7 +49,7 @@ class SeriesSummary(BaseResult):
     """The states themselves are in the output. `counts` are by status, and `flagged` snapshots have suspects.
 
     `missing` counts by tag the values that could not be used, and `skipped` lists the names that stand for nothing.
-    A stream keeps only a sample of its `snapshots`, and has `more` fields.
+    `tolerance` is the median snapshot's. A stream keeps only a sample of its `snapshots`, and has `more` fields.
     """
 
     circuit: Circuit
@@ -63,6 +63,7 @@ class SeriesSummary(BaseResult):
     notes: list[str]
     warnings: list[Diagnostic]
     constant_readings: int
+    tolerance: dict[str, Any] | None = None
     resumed: int = 0
     more: dict[str, Any] = field(default_factory=dict)
     interrupted: bool = False
@@ -83,6 +84,7 @@ class SeriesSummary(BaseResult):
             "unobservable": [],
             **found,
             "flagged": self.flagged,
+            "tolerance": self.tolerance,
             **self.more,
         }
 

@@ -43,6 +43,11 @@ class SteadyState(BaseResult):
         return [self._model_error(note) for note in self.solution.remarks if note.is_model_error]
 
     @cached_property
+    def warnings(self) -> list[str]:
+        """Those of the notes that say what not to trust."""
+        return [self._words(note) for note in self.solution.all_notes if note.warns and not note.is_model_error]
+
+    @cached_property
     def voltage(self) -> Complexes:
         return self.solution.voltage[: len(self.bus_names)]
 
@@ -123,10 +128,9 @@ class SteadyState(BaseResult):
             summary["indices"] = self.indices
         if self.analysis == "se":
             findings, test = solution.findings, solution.findings.chi_squared
-            tolerance = solution.diagnosis and solution.diagnosis.tolerance()
             summary |= {
                 "reason": self.reason,
-                "tolerance": tolerance and asdict(tolerance),
+                "tolerance": solution.tolerance and asdict(solution.tolerance),
                 "variance_inflation": solution.diagnosis.inflation if solution.diagnosis else 1.0,
                 "zero_injection": self._zero_injection(),
                 "observable_islands": self._islands(),
@@ -166,6 +170,6 @@ class SteadyState(BaseResult):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has everything worked out, and does without the solver."""
-        for name in ("voltage", "vm_sd", "va_sd", "tables", "summary", "suspects", "indices", "model_errors"):
+        for name in ("voltage", "vm_sd", "va_sd", "tables", "summary", "suspects", "indices", "warnings"):
             getattr(self, name)
         return {key: value for key, value in vars(self).items() if key not in ("solution", "_operation")}

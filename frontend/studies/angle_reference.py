@@ -15,6 +15,7 @@ from ecsim.models.arrays import Complexes, Floats
 
 def solve_at_rest(estimator: StateEstimator, values: Floats, diagnosed: bool) -> Solution:
     """The same solution as the estimator's own. A stream's readings are polar, so the turn changes no deviation."""
+    estimator = estimator.in_rotation_of(values)
     network, readings = estimator.network, estimator.circuit.readings
     angles = np.flatnonzero(readings.of("va", "ia") & estimator.fitter.usable & ~np.isnan(values))
     voltages = angles[readings.of("va")[angles]]

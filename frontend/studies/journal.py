@@ -21,6 +21,7 @@ import numpy as np
 
 from ecsim.engine.diagnosis.model_errors import changes, meter_changes, sizes
 from ecsim.engine.notes import Note
+from ecsim.engine.tolerance import Tolerance
 from ecsim.files import check_output, writing
 from ecsim.models.errors import InputError, Position
 from ecsim.results.record import Record
@@ -34,6 +35,7 @@ _PLAIN_DATA: dict[str, Any] = {
         Record,
         Note,
         Topology,
+        Tolerance,
         *(each for home in (changes, meter_changes, sizes) for each in vars(home).values()),
     )
     if isinstance(kind, type) and is_dataclass(kind)

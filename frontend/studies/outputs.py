@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -51,6 +52,7 @@ class Outputs:
             flagged=ordered.flagged,
             examples=self._summary.examples,
             model_errors=ordered.episodes.entries(),
+            tolerance=asdict(ordered.tolerance) if ordered.tolerance else None,
             **of_source,
         )
 

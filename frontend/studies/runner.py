@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Generator, Iterable, Sequence
 from itertools import islice
 
+from ecsim.engine.tolerance import Tolerance
 from ecsim.netlist.circuit import Circuit
 from ecsim.results.record import Record
 from ecsim.results.snapshot import Snapshot
@@ -35,12 +36,23 @@ class OrderedPass:
         self.episodes = Episodes(circuit)
         self.counts: Counter[str] = Counter()
         self.flagged = 0
+        self._tolerances: Counter[Tolerance | None] = Counter()  # few, since each has two digits
         self._sinks = sinks
+
+    @property
+    def tolerance(self) -> Tolerance | None:
+        """That of the median snapshot, of those that were estimated in this run."""
+        left = self._tolerances.total() / 2
+        for tolerance in sorted(self._tolerances, key=lambda each: each.x if each else -1.0):
+            if (left := left - self._tolerances[tolerance]) <= 0:
+                return tolerance
+        return None
 
     def run(self, records: Iterable[Record]) -> None:
         for record in records:
             self.episodes.add(record)
             self.counts[record.status] += 1
             self.flagged += bool(record.suspects)
+            self._tolerances[record.tolerance] += bool(record.columns)
             for sink in self._sinks:
                 sink.add(record)

@@ -71,7 +71,14 @@ def holds(now, then, path=""):
 
 @pytest.mark.parametrize("netlist", sorted(STORED.glob("*/*.ecn")), ids=label)
 def test_a_stored_netlist_gives_its_stored_result(netlist):
-    holds(ecsim.run(ecsim.load(netlist)).to_dict(), json.loads(netlist.with_suffix(".json").read_text()))
+    """Those releases took a three-phase source as balanced, which is now `unbalance=0`."""
+    circuit, stored = ecsim.load(netlist), json.loads(netlist.with_suffix(".json").read_text())
+    if circuit.phases == 3:
+        now, then = ecsim.run(circuit).to_dict()["analyses"][-1], stored["analyses"][-1]
+        for node, old in zip(now["nodes"], then["nodes"], strict=True):
+            assert node["vm"] == pytest.approx(old["vm"], abs=3 * node["vm_sd"])
+        circuit = circuit.set("V1", unbalance=0)
+    holds(ecsim.run(circuit).to_dict(), stored)
 
 
 def rows_of(path):

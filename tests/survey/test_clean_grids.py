@@ -62,7 +62,7 @@ def test_wrong_statuses(case, measure, kind):
     trials = (model_errors.status_trial(case, measure, *model_errors.KINDS[kind], seed) for seed in range(30))
     named = [trial[0] for trial in trials if trial]
     assert len(named) >= 15
-    assert np.mean(named) >= (0.8 if kind == "two" else 0.9)
+    assert np.mean(named) >= 0.9
 
 
 @pytest.mark.parametrize("measure", model_errors.MIXES.values())

@@ -100,8 +100,11 @@ class Search:
         trial.changes = (*before.changes, fitted)
         tried = {trial: candidate}
         if isinstance(candidate.change, BadMeter) and trial.plausible:
+            meter = candidate.change.element(before.circuit)
+            doubted = [each for each in before.changes if isinstance(each, BadMeter)]
+            whole = before.without(*(each for each in doubted if each.element(before.circuit) == meter))
             for rescaled in found.of_meter(candidate, trial.analysis.first.fit.state):
-                tried |= self._tried(before, rescaled, found)
+                tried |= self._tried(whole, rescaled, found)
         return tried
 
 

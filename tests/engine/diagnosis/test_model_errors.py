@@ -120,9 +120,11 @@ def test_breakers_in_series_cannot_be_told_apart():
     text = TOWN.replace("L3 east west", "S8 east bay\n.bus bay kv=20\nL3 bay west").replace(
         " c=270nF/km len=5", " len=5"
     )
-    (error,) = ecsim.estimate(stated(text + METERS, text.replace("east bay", "east bay off") + METERS)).model_errors
+    result = ecsim.estimate(stated(text + METERS, text.replace("east bay", "east bay off") + METERS))
+    (error,) = result.model_errors
     assert {error["element"], *error["alternatives"]} == {"S8", "L3"}
-    assert "It fits about as well that" in error["finding"]
+    assert (error["finding"], error["alternative_findings"]) == ("S8 is open.", ["L3 is open"])
+    assert "Model error: S8 is open.\n\nfinding  cannot be told apart from\nS8       L3 is open\n" in str(result)
 
 
 def test_an_opening_that_splits_the_grid():

@@ -20,7 +20,7 @@ NEEDED_BY = {
     "damping": [("case57", "sparse", 3), ("case14", "sparse", 17)],
     "chord steps": [("case30", "sparse", 0)],
     "Anderson mixing": [("case30", "magnitudes", 0)],
-    "warm radius": [("case39", "jump", 9), ("case39", "jump", 12)],
+    "warm radius": [("case39", "jump", 7), ("case39", "jump", 3)],
     "tiny steps": [("case141", "sparse", 1)],
     "rounding stop": [("case33bw", "sparse", 0)],
     "residual step": [("case14", "holes", 15)],

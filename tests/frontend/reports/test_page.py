@@ -69,7 +69,8 @@ def test_sorting_and_search(show):
 
 def test_a_suspect_comes_first_and_links_to_its_line(show):
     page = show("demo_baddata")
-    assert "1 reading looks wrong: R23.p" in page.find_element(By.CSS_SELECTOR, ".verdict p").text
+    assert "Needs attention: suspect (1)." in page.find_element(By.CSS_SELECTOR, ".verdict").text
+    assert page.find_element(By.CSS_SELECTOR, ".concerns button").text.startswith("R23.p reads")
     assert page.find_element(By.CSS_SELECTOR, ".bus.suspect").get_attribute("data-bus") == "2"
     page.find_element(By.CSS_SELECTOR, "[data-name=readings] td:last-child a").click()
     assert page.find_element(By.CSS_SELECTOR, "#netlist mark").text.split()[:2] == ["10", "R23"]
@@ -110,7 +111,7 @@ def test_zoom_pan_and_a_click_on_the_diagram(show):
 
 def test_what_needs_attention_comes_first_and_leads_to_its_place(show):
     page = show("demo_town")
-    suspect, overload = page.find_elements(By.CSS_SELECTOR, ".concerns button")
+    overload, suspect = page.find_elements(By.CSS_SELECTOR, ".concerns button")
     assert suspect.text.startswith("RL5.im reads 126 A")
     assert overload.text.startswith("L2 is loaded to 101.5% ± ")
     suspect.click()
@@ -129,19 +130,20 @@ def test_what_needs_attention_comes_first_and_leads_to_its_place(show):
     assert drawn == {"slack-source", "generator", "load", "shunt", "transformer", "open-switch", "flow-of-p", "rtu"}
 
 
-def test_a_model_error_is_listed_before_all_else(browser, tmp_path):
+def test_a_model_error_is_listed_once_after_the_limits(browser, tmp_path):
     result = ecsim.run(ecsim.load("demo_town"))[0]
-    rest = {"alternatives": [], "fixed": False, "cards": []}
+    rest = {"alternatives": ["L1"], "fixed": False, "cards": []}
     result.summary["model_errors"] = [
         {"kind": "status", "element": "Scoupler", "finding": "Scoupler looks closed", **rest},
         {"kind": "injection", "element": "barB", "finding": "bus barB draws power", **rest},
     ]
     result.save(tmp_path / "x.html")
     browser.get((tmp_path / "x.html").as_uri())
-    for button, name in zip(browser.find_elements(By.CSS_SELECTOR, ".concerns button"), ("Scoupler", "barB")):
+    for button, name in zip(browser.find_elements(By.CSS_SELECTOR, ".concerns button"), ("L2", "Scoupler", "barB")):
         button.click()
         assert selected(browser) == name
-    assert one(browser, ".concerns button").text == "Scoupler looks closed"
+    assert one(browser, "body").text.count("Scoupler looks closed") == 1
+    assert one(browser, ".verdict .alternatives").text.splitlines()[1:3] == ["Scoupler L1", "barB L1"]
 
 
 def test_a_large_grid_is_shown_whole_and_by_neighbourhood(show, cli):

@@ -141,3 +141,9 @@ def test_a_missing_extra_gives_the_command_that_installs_it(cli, monkeypatch):
     assert 'pip install ".[tables]"' in cli("run", "tutorial", "-o", "x.xlsx").err
     with pytest.raises(ecsim.EcsimError, match=r"\[tables\]"):
         ecsim.run(ecsim.load("tutorial")).to_dataframe()
+
+
+def test_the_verdict_is_a_few_short_lines_with_limits_before_findings():
+    _, _, limit, finding = str(ecsim.run(ecsim.load("demo_town"))[0]).split("\n\n")[1].splitlines()
+    assert limit.startswith("1 limit is broken: L2 is loaded to 101.5%")
+    assert finding.startswith("1 reading looks wrong: RL5.im.")
