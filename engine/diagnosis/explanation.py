@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import logging
+import math
 from dataclasses import replace
 
 from ecsim.engine.diagnosis.bad_data.elimination import FREE_VALUE
 from ecsim.engine.diagnosis.model_errors.hypothesis import MendedModels
 from ecsim.engine.diagnosis.model_errors.identification import ModelErrorIdentification
 from ecsim.engine.diagnosis.residual_analysis import METERS_AT_MOST, ResidualAnalysis
-from ecsim.engine.diagnosis.statistics import passes_chi_squared
+from ecsim.engine.diagnosis.statistics import passes_chi_squared, spare_rows
 from ecsim.engine.diagnosis.variance_components import ToleranceEstimate, estimate_tolerance
 from ecsim.engine.estimation.tolerances import Allowance
 
@@ -38,7 +39,7 @@ def explain(stated: ResidualAnalysis, models: MendedModels) -> ModelErrorIdentif
     estimate = estimate_tolerance(stated)
     if estimate and estimate.evidence > _DECISIVE:
         return _tolerant(stated, estimate, models)[0]
-    exact = ModelErrorIdentification(stated, models)
+    exact = ModelErrorIdentification(stated, models, rival=_expected_cost(stated, estimate))
     if exact.hypothesis.changes:  # they may have hidden a tolerance, or stand in for one
         estimate = estimate_tolerance(exact.hypothesis.analysis) or estimate
     if not estimate or exact.cost < _penalty(estimate):
@@ -59,7 +60,7 @@ def _tolerant(
     again = estimate_tolerance(found.hypothesis.analysis.exact)
     contenders = []
     if not again or again.evidence < _DECISIVE:
-        exact = ModelErrorIdentification(stated, models, found.hypothesis)
+        exact = ModelErrorIdentification(stated, models, found.hypothesis, _expected_cost(stated, again))
         contenders.append((exact, exact.cost))
     if again:
         if not 1 / _SAME < again.tolerance.x / estimate.tolerance.x < _SAME:
@@ -70,6 +71,11 @@ def _tolerant(
 
 def _allowing(stated: ResidualAnalysis, estimate: ToleranceEstimate, models: MendedModels) -> ModelErrorIdentification:
     return ModelErrorIdentification(stated.allowing(replace(stated.allowance, tolerance=estimate.tolerance)), models)
+
+
+def _expected_cost(stated: ResidualAnalysis, estimate: ToleranceEstimate | None) -> float:
+    """With the tolerance, if it were all that is wrong."""
+    return spare_rows(stated.first) + _penalty(estimate) if estimate else math.inf
 
 
 def _penalty(estimate: ToleranceEstimate) -> float:

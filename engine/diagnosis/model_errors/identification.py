@@ -26,14 +26,16 @@ _NEAR_TIES = 3  # that are mentioned
 class ModelErrorIdentification:
     """`errors` are those of the best `hypothesis`, which leaves bad meters to the residual analysis of its model.
 
-    The search goes on from the changes of an `earlier` hypothesis, if one is given. With `model_errors=off`
-    there is no search.
+    The search goes on from the changes of an `earlier` hypothesis, if one is given, and has to beat the cost of a
+    `rival`. With `model_errors=off` there is no search.
     """
 
-    def __init__(self, stated: ResidualAnalysis, models: MendedModels, earlier: Hypothesis | None = None) -> None:
+    def __init__(
+        self, stated: ResidualAnalysis, models: MendedModels, earlier: Hypothesis | None = None, rival: float = np.inf
+    ) -> None:
         self.stated = stated
         self._written = written(stated.circuit)
-        self._search = Search()
+        self._search = Search(rival)
         self._choice = stated.fitter.options.model_errors
         self._best = Hypothesis(models, stated, stated)
         if self._choice != "off" and not (found := self._with_units(self._best)).explains_all:

@@ -7,6 +7,7 @@ that it leaves, so a change is taken only if it explains the readings better tha
 from __future__ import annotations
 
 import logging
+import math
 from dataclasses import replace
 
 from ecsim.engine.diagnosis.model_errors.candidates import TIE, Candidates
@@ -20,13 +21,18 @@ log = logging.getLogger(__name__)
 
 _FITS, _BUDGET = 6, 48  # the most in one step, and in all
 _PROGRESS = 0.75  # of the misfit: what a change that does not pay may leave, for the search to go on
+_AHEAD = 3  # changes as good as the last, within which a rival must be reached
 _FORKS = 2  # changes that came second, from which the search starts again
 
 
 class Search:
-    """`near_ties` are changes that fit about as well as the bad readings which were preferred to them."""
+    """`near_ties` are changes that fit about as well as the bad readings which were preferred to them.
 
-    def __init__(self) -> None:
+    `rival` is the cost of another explanation, such as a tolerance. The search ends where it will not get near that.
+    """
+
+    def __init__(self, rival: float = math.inf) -> None:
+        self._rival = rival
         self.near_ties: list[Candidate] = []
         self._forks: list[Hypothesis] = []
         self._fits = 0
@@ -44,11 +50,14 @@ class Search:
         """One of several errors may not pay until the others are mended, so it goes on while the misfit falls."""
         best = hypothesis
         while (further := self._step(hypothesis)) and (
-            further.cost < hypothesis.cost or further.fit_cost < _PROGRESS * hypothesis.fit_cost
+            self._pays(hypothesis, further) or further.fit_cost < _PROGRESS * hypothesis.fit_cost
         ):
             hypothesis = further
             best = min(best, further, key=_cost)
         return best
+
+    def _pays(self, before: Hypothesis, after: Hypothesis) -> bool:
+        return _AHEAD * (before.cost - after.cost) > max(after.cost - self._rival, 0.0)
 
     def _revised(self, hypothesis: Hypothesis, first: int) -> Hypothesis:
         """With each change but the last left out, or replaced by a better one."""
