@@ -26,6 +26,7 @@ WITHOUT = {
     "forks": (search, "_FORKS", 0),
     "forks at closings": (search, "_closes", lambda change: False),
     "going on while the misfit falls": (search, "_PROGRESS", 0.0),
+    "giving way to a tolerance": (search, "_AHEAD", 1e9),
     "revision": (search.Search, "_revised", lambda self, found, first: found),
     "slack for wild errors": (candidates, "_CURVATURE", 0.0),
     "tied meters": (candidates, "_TIED_METERS", 1),
@@ -44,7 +45,7 @@ WITHOUT = {
 @cache
 def trials():
     """For each kind, its stated circuits with their wrong branches."""
-    cases, count = (("case30",), 1) if QUICK else (("case118", "case300"), 12)
+    cases, count = (("case30",), 1) if QUICK else (("case118", "case300"), 8)
     seeds = [(case, seed) for case in cases for seed in range(count)]
     with_status = [field.trial(case, seed + more, status=True) for case, seed in seeds for more in (0, count)]
     found = {"Field": [(field.trial(*each).circuit, []) for each in seeds]}

@@ -9,9 +9,11 @@ power-grid-model's is its batch call alone, on arrays in memory.
 import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow
 from harness import QUICK, banner, command, heading, row, sized, snapshots, timed
 from peers import PowerGridModel
@@ -19,12 +21,26 @@ from power_grid_model.errors import PowerGridBatchError
 from pyarrow import csv, parquet
 
 import ecsim
+from ecsim.engine.simulation.noise import draw, true_readings
 
 
 def write_series(path, circuit, draws, repeats):
     table = pyarrow.concat_tables([pyarrow.table(dict(zip(circuit.readings.names, np.transpose(draws))))] * repeats)
     table = table.add_column(0, "time", pyarrow.array(np.arange(len(table))))
     (parquet.write_table if path.suffix == ".parquet" else csv.write_csv)(table, path)
+
+
+def standing_error(count):
+    """A snapshot's processor time, with the model right and with a line that is really open all along."""
+    stated = ecsim.convert("case118", "scada")
+    heading("case118, scada", "A snapshot (ms)", "Rows with a model error")
+    for name, true in (("clean", stated), ("L30 is open", stated.set("L30", off=True))):
+        flow = ecsim.power_flow(true).solution
+        values = true_readings(stated, flow.voltage, flow.network.currents(flow.state))[1]
+        draws = [draw(stated, values, "gaussian", np.random.default_rng(k)) for k in range(count)]
+        frame, started = pd.DataFrame(draws, columns=stated.readings.names), time.process_time()
+        marked = ecsim.run_series(stated, frame).reason.str.contains("model error").sum()
+        row(name, 1e3 * (time.process_time() - started) / count, marked)
 
 
 def main(count=1000):
@@ -53,6 +69,8 @@ def main(count=1000):
             )
             ratio = seconds / repeats / min(times, default=np.nan)
             row(f"ecsim, {suffix}", repeats * count, cores, seconds, ratio, peak)
+    print()
+    standing_error(min(count, 200))
 
 
 if __name__ == "__main__":

@@ -42,11 +42,11 @@ def explain(stated: ResidualAnalysis, models: MendedModels) -> ModelErrorIdentif
     exact = ModelErrorIdentification(stated, models, rival=_expected_cost(stated, estimate))
     if exact.hypothesis.changes:  # they may have hidden a tolerance, or stand in for one
         estimate = estimate_tolerance(exact.hypothesis.analysis) or estimate
-    if not estimate or exact.cost < _penalty(estimate):
+    if not estimate or (exact.cost < _penalty(estimate) and not exact.leaves_unexplained):
         return exact
     tolerant, cost = _tolerant(stated, estimate, models)
     log.info("cost: exact %.1f, with the tolerance %.1f", exact.cost, cost)
-    return tolerant if cost < exact.cost else exact
+    return tolerant if cost < exact.cost or (exact.leaves_unexplained and not tolerant.leaves_unexplained) else exact
 
 
 def _tolerant(

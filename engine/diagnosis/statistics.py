@@ -28,7 +28,7 @@ def residual_threshold(count: int, alpha: float) -> float:
 
 def spare_rows(weighted: WeightedFit) -> int:
     """The degrees of freedom, by counting rows and unknowns; at least 1."""
-    return max(1, len(weighted.problem.sd) - int(np.sum(~weighted.structure.observable.free)))
+    return max(1, len(weighted.problem.sd) - int(np.sum(~weighted.structure.observable.held.free)))
 
 
 def passes_chi_squared(weighted: WeightedFit, alpha: float, noise: float = 1.0) -> bool:

@@ -54,6 +54,11 @@ class ModelErrorIdentification:
     def cost(self) -> float:
         return self._best.cost
 
+    @property
+    def leaves_unexplained(self) -> bool:
+        """Whether more bad readings lie side by side than bad meters would give, so that they explain nothing."""
+        return bool(len(self.hypothesis.analysis.bad_data.unexplained))
+
     def _with_units(self, stated: Hypothesis) -> Hypothesis:
         missing = MissingUnit.of(self._written)
         return min(stated, stated.having((missing,)), key=lambda each: each.fit_cost) if missing else stated

@@ -3,12 +3,16 @@
 import csv
 import re
 from pathlib import Path
+from unittest import mock
 
+import field
 import numpy as np
 import pytest
 from support import DATA, THREE_BUS, errors_of, grid, needs_data
+from towns import METERS, TOWN, readings_of
 
 import ecsim
+from ecsim.engine.diagnosis.bad_data.couplings import Couplings
 from ecsim.engine.simulation.metering import Recipe, add_meters
 
 FIELD, SYSLAB = Path(__file__).parent / "field", DATA / "syslab"
@@ -55,6 +59,16 @@ def test_the_verdict_of_a_field_grid():
     assert "3 readings look wrong: R117.p, R151.p, R305.p. 3 were left out of the estimate." in text
     assert re.search(r"Tolerance of the branches, from the misfit: x \d\.?\d?%, r", text)
     assert "Warning" not in text
+
+
+def test_a_tolerance_is_preferred_to_a_crowd_of_bad_meters():
+    stated = ecsim.parse(TOWN + METERS)
+    true = TOWN.replace("uk=12%", "uk=12.6%", 1).replace("len=4km", "len=4.6km").replace("len=6km", "len=5.1km")
+    true += METERS
+    result = ecsim.Estimator(stated, "wls").solve(readings_of(true, 1))
+    assert result.summary["tolerance"]
+    assert (result.suspects, result.summary["doubtful"]) == ([], False)
+    assert np.all(np.abs(result.vm - ecsim.power_flow(ecsim.parse(true)).vm) < 3 * result.vm_sd)
 
 
 def test_a_stated_tolerance():
@@ -158,6 +172,26 @@ def test_a_tolerance_in_three_phases(seed):
     assert np.all(np.abs(tolerant.vm - flow.vm) < 3 * tolerant.vm_sd + 1e-9)
     assert np.all(tolerant.va_sd >= exact.va_sd * 0.99 / exact.summary["variance_inflation"])
     assert tolerant.objective < exact.objective
+
+
+def test_a_tolerance_on_chains_that_are_kron_reduced(monkeypatch):
+    """They keep their own errors, so the deviations are those of the whole grid."""
+    circuit = ecsim.parse(ecsim.write(add_meters(ecsim.load("ieee13"), Recipe("feeder"))))
+    whole = ecsim.estimate(circuit, tolerance="5%")
+    monkeypatch.setattr("ecsim.engine.mna.kron_reduction._WORTHWHILE", 1)
+    reduced = ecsim.estimate(circuit, tolerance="5%")
+    assert reduced.voltage == pytest.approx(whole.voltage, abs=1e-5)
+    assert reduced.vm_sd == pytest.approx(whole.vm_sd, rel=0.02)
+
+
+def test_errors_that_are_solved_together_are_named_as_one_at_a_time(monkeypatch):
+    circuit = field.trial("case2869pegase", 0, field=False).circuit
+    with mock.patch.object(Couplings, "_solve_together", autospec=True, side_effect=Couplings._solve_together) as used:
+        together = ecsim.estimate(circuit, model_errors="off").suspects
+    assert used.called
+    monkeypatch.setattr(Couplings, "_local_peaks", lambda *arguments: [])
+    assert len(together) > 50
+    assert together == ecsim.estimate(circuit, model_errors="off").suspects
 
 
 def test_an_unbalanced_supply_is_no_finding():

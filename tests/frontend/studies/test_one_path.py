@@ -37,7 +37,8 @@ def town():
 
 @cache
 def pool():
-    """Clean snapshots, and clear and faint traces of an open line, a wrong tap and a bad meter; some have gaps."""
+    """Clean snapshots, and clear and faint traces of an open line, a wrong tap and a bad meter; some have gaps, and
+    the last two a model that is a little off."""
     clean, draws = readings_of(RIGHT, noise=0), np.random.default_rng(0)
     errors = [readings_of(text, noise=0) - clean for text in (OPENED, TAPPED)]
     errors.append(np.eye(len(clean))[7] * 0.02)
@@ -47,7 +48,8 @@ def pool():
     rows[-2, 12:] = np.nan
     rows[-1, 6:9] = np.nan
     rows[-3, 0] = 1.9
-    return rows
+    worn = RIGHT.replace("uk=12%", "uk=12.6%", 1).replace("len=4km", "len=4.6km").replace("len=6km", "len=5.1km")
+    return np.vstack([rows, readings_of(worn, 1), readings_of(worn, 2) + errors[2]])
 
 
 def findings(result):
@@ -63,7 +65,7 @@ def alone(row, options):
     return result.voltage, findings(result), ecsim.run_series(town(), frame, **OPTIONS[options]).iloc[0]
 
 
-ORDERS = st.lists(st.integers(0, 26), min_size=2, max_size=10)
+ORDERS = st.lists(st.integers(0, 28), min_size=2, max_size=10)
 CHOICES = st.integers(0, len(OPTIONS) - 1)
 
 
@@ -106,6 +108,7 @@ def test_the_pool_has_faint_errors_on_both_sides_of_the_threshold():
         flagged = [any(alone(row, 0)[1][1:3]) for row in range(first, first + 7)]
         assert flagged[:3] == [True] * 3
         assert not flagged[-1]
+    assert ecsim.Estimator(town(), "wls").solve(pool()[27]).summary["tolerance"]
 
 
 def test_reading_a_result_does_not_change_the_next_by_a_bit():
