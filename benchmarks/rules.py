@@ -23,19 +23,15 @@ from ecsim.engine.diagnosis.model_errors import candidates, hypothesis, identifi
 
 # Each rule, and what switches it off.
 WITHOUT = {
-    "forks": (search, "_FORKS", 0),
-    "forks at closings": (search, "_closes", lambda change: False),
     "going on while the misfit falls": (search, "_PROGRESS", 0.0),
     "giving way to a tolerance": (search, "_AHEAD", 1e9),
     "revision": (search.Search, "_revised", lambda self, found, first: found),
     "slack for wild errors": (candidates, "_CURVATURE", 0.0),
-    "tied meters": (candidates, "_TIED_METERS", 1),
     "fits only of likely changes": (candidates.Candidates, "may_match", lambda *arguments: True),
     "chance residuals": (hypothesis, "_CHANCE", 0.0),
     "neighbourhood": (identification, "_BAD_SHARE", np.inf),
     "weak sites wait": (screening, "_SHARE", 0.0),
     "contradicted sites": (screening.MultiplierScreening, "_contradicted", lambda *arguments: False),
-    "refitted parameters": (screening, "_PASSES", 1),
     "second tolerance": (explanation, "_SAME", np.inf),
     "decisive tolerance": (explanation, "_DECISIVE", np.inf),
     "gross errors alone": (variance_components, "_FEW", 0.0),

@@ -8,7 +8,7 @@ from ecsim.engine.diagnosis.bad_data.identification import WILD, distorts
 from ecsim.engine.diagnosis.model_errors import conventions
 from ecsim.engine.diagnosis.model_errors.changes import Change
 from ecsim.engine.diagnosis.model_errors.hypothesis import Hypothesis
-from ecsim.engine.diagnosis.model_errors.linearised import Candidate, largest
+from ecsim.engine.diagnosis.model_errors.linearised import Candidate
 from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter, Rescaled, VarianceInflation
 from ecsim.engine.diagnosis.model_errors.phase_errors import phase_errors
 from ecsim.engine.diagnosis.model_errors.screening import MultiplierScreening
@@ -18,7 +18,6 @@ from ecsim.models.arrays import Floats
 
 TIE = 5.0  # hypotheses whose costs are closer than this are about as good
 _CURVATURE = 0.15  # the share by which the linear problem can misjudge a wild error
-_TIED_METERS = 4  # the worst readings, of which each may be the bad one
 _MUCH = 0.25  # of a misfit
 _LEAST_INFLATION = 1.3
 
@@ -37,7 +36,7 @@ class Candidates:
         if hypothesis.objective == np.inf and linear.objective < 2 * len(linear.residuals):
             return  # the readings agree, and it is only the fit that has failed
         found = self._of_groups() + self._inflation() + self._of_sites(MultiplierScreening(linear))
-        found += self._worst_meters(contested=bool(found))
+        found += self._worst_meter(contested=bool(found))
         self.ranked = sorted(found, key=self._promise, reverse=True)
 
     def _promise(self, candidate: Candidate) -> float:
@@ -68,22 +67,22 @@ class Candidates:
         fresh = (each for each in found.values() if each.change not in hypothesis.changes)
         return [each for each in fresh if each.change.element(hypothesis.circuit) not in changed]
 
-    def _worst_meters(self, contested: bool) -> list[Candidate]:
-        """The worst meter and those that cannot be told from it, if the linear problem cannot be left to judge them:
-        they distort the fit, are wild beside another candidate, or may only be reversed or in another unit."""
+    def _worst_meter(self, contested: bool) -> list[Candidate]:
+        """The worst meter, if the linear problem cannot be left to judge it: it distorts the fit, is wild beside
+        another candidate, or may only be reversed or in another unit."""
         linear, analysis = self._linear, self._hypothesis.analysis
-        found: dict[int, Candidate] = {}
-        for row in largest(linear.squares, _TIED_METERS).tolist():
-            meter = int(linear.meter[row])
-            if meter not in found and (not found or linear.squares[row] > max(WILD**2, 0.98 * linear.squares.max())):
-                drop, _, blamed = linear.identify_bad_data(linear.residuals, np.flatnonzero(linear.meter == meter))
-                found[meter] = Candidate(BadMeter(tuple(blamed)), drop)
-        meters = [each for each in found.values() if each.drop]
-        if not meters or not analysis.plausible or (contested and meters[0].drop > WILD**2):
-            return meters
-        if distorts(analysis.fitter, analysis.first, int(np.argmax(linear.squares))):
-            return meters
-        return [each for each in meters if self.of_meter(each, linear.state_without(each.change))]
+        row = int(np.argmax(linear.squares))
+        drop, _, blamed = linear.identify_bad_data(linear.residuals, np.flatnonzero(linear.meter == linear.meter[row]))
+        if not drop:
+            return []
+        meter = Candidate(BadMeter(tuple(blamed)), drop)
+        worth_a_fit = (
+            not analysis.plausible
+            or (contested and drop > WILD**2)
+            or distorts(analysis.fitter, analysis.first, row)
+            or self.of_meter(meter, linear.state_without(meter.change))
+        )
+        return [meter] if worth_a_fit else []
 
     def of_meter(self, meter: Candidate, state: Floats) -> list[Candidate]:
         """The signs and units that would make a bad meter agree with this state, which owes nothing to it. A modest

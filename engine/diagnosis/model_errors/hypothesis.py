@@ -87,21 +87,12 @@ class Hypothesis:
     def __str__(self) -> str:
         return ", ".join(f"{change.kind} {change.element(self.circuit)}" for change in self.changes) or "none"
 
-    @property
-    def is_simple(self) -> bool:
-        """Whether it has at most one free value, with each bad reading beside a change counted as one."""
-        free = sum(change.free for change in self.changes)
-        return free + len(self.bad_readings_beside(self.model_changes, 1)) <= 1 and (self.plausible or not free)
-
-    def bad_readings_beside(self, changes: tuple[Change, ...], reach: int) -> Ints:
-        """Those that are left at the changes' buses, or so many branches from them."""
-        if not changes or not self.plausible or self.explains_all:
+    def bad_readings_beside(self, change: Change) -> Ints:
+        """Those that are left at its buses."""
+        if not self.plausible or self.explains_all:
             return np.zeros(0, int)
-        near, ends = np.concatenate([change.buses(self.circuit) for change in changes]), self.circuit.branches.nodes
-        for _ in range(reach):
-            near = np.union1d(near, ends[np.isin(ends, near).any(axis=1)])
         bad = self.analysis.elimination.readings
-        return bad[np.isin(self.circuit.readings.bus[bad], near)]
+        return bad[np.isin(self.circuit.readings.bus[bad], change.buses(self.circuit))]
 
     def without(self, *unwanted: Change) -> Hypothesis:
         kept = tuple(change for change in self.changes if change not in unwanted)

@@ -56,8 +56,8 @@ class ModelErrorIdentification:
 
     @property
     def leaves_unexplained(self) -> bool:
-        """Whether more bad readings lie side by side than bad meters would give, so that they explain nothing."""
-        return bool(len(self.hypothesis.analysis.bad_data.unexplained))
+        """Whether the search has left more bad readings side by side than bad meters would give."""
+        return self._choice != "off" and bool(len(self.hypothesis.analysis.bad_data.unexplained))
 
     def _with_units(self, stated: Hypothesis) -> Hypothesis:
         missing = MissingUnit.of(self._written)
@@ -67,7 +67,7 @@ class ModelErrorIdentification:
         """A change that leaves its own neighbourhood unexplained has only made the best of something else."""
         found = self._search.run(start)
         for change in found.model_changes:
-            meters = self._written.readings.order[found.bad_readings_beside((change,), 0)]
+            meters = self._written.readings.order[found.bad_readings_beside(change)]
             there = self._written.readings.order[np.isin(self._written.readings.bus, change.buses(self._written))]
             allowed = max(1.0, _BAD_SHARE * len(np.unique(there)))
             if len(np.unique(meters)) > allowed and not isinstance(change, MissingUnit):

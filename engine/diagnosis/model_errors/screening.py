@@ -40,7 +40,6 @@ _SHARE = 0.1  # of the best site's score, below which a site waits for the next 
 _CONTRADICTED = 0.2  # of its score: what a site may add to the objective of the readings that are not suspect
 _LINKED = 0.05  # of a site's variance: what a meter must carry to have a part in it
 _KEYS = (("x",), ("tap",), ("r", "x"), ("shift",), ("b",))  # the parameters that can be wrong, alone or together
-_PASSES = 3  # of Gauss-Newton on a parameter
 _UNIT_PHASORS = [Phasor(np.eye(8)[2 * k], np.eye(8)[2 * k + 1]) for k in range(4)]
 _OPEN = np.eye(8)[4:]  # no current at either end
 
@@ -242,18 +241,10 @@ def _law(card: BranchCard, values: Mapping[str, float]) -> Floats:
 def _fitted(
     card: BranchCard, stated: Mapping[str, float], keys: tuple[str, ...], phasors: Floats, scatter: Floats
 ) -> dict[str, float]:
-    """The card's values, with those of `keys` fitted to voltages and currents that are themselves uncertain."""
-    values, corrected = dict(stated), phasors
-    for _ in range(_PASSES):
-        law, steps = _law(card, values), {key: 1e-6 * (abs(values[key]) or 1.0) for key in keys}
-        whiten = np.linalg.pinv(law @ scatter, rcond=1e-14)
-        derivatives = [
-            (_law(card, values | {key: values[key] + step}) - law) @ corrected for key, step in steps.items()
-        ]
-        found = np.linalg.lstsq(whiten @ np.transpose(derivatives), -whiten @ (law @ phasors), rcond=1e-12)[0]
-        corrected = phasors - scatter @ (whiten @ (law @ phasors + found @ np.array(derivatives)))
-        moved = {key: values[key] + steps[key] * count for key, count in zip(keys, found.tolist())}
-        if not np.isfinite(found).all() or moved.get("tap", 1.0) <= 0:
-            break
-        values |= moved
-    return values
+    """The card's values, after one Gauss-Newton step of those of `keys` towards voltages and currents that are
+    themselves uncertain."""
+    law, steps = _law(card, stated), {key: 1e-6 * (abs(stated[key]) or 1.0) for key in keys}
+    whiten = np.linalg.pinv(law @ scatter, rcond=1e-14)
+    derivatives = [(_law(card, {**stated, key: stated[key] + step}) - law) @ phasors for key, step in steps.items()]
+    found = np.linalg.lstsq(whiten @ np.transpose(derivatives), -whiten @ (law @ phasors), rcond=1e-12)[0]
+    return {**stated, **{key: stated[key] + steps[key] * count for key, count in zip(keys, found.tolist())}}

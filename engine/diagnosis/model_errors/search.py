@@ -11,7 +11,6 @@ import math
 from dataclasses import replace
 
 from ecsim.engine.diagnosis.model_errors.candidates import TIE, Candidates
-from ecsim.engine.diagnosis.model_errors.changes import Change, StatusError
 from ecsim.engine.diagnosis.model_errors.hypothesis import Hypothesis
 from ecsim.engine.diagnosis.model_errors.linearised import Candidate
 from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter
@@ -22,7 +21,6 @@ log = logging.getLogger(__name__)
 _FITS, _BUDGET = 6, 48  # the most in one step, and in all
 _PROGRESS = 0.75  # of the misfit: what a change that does not pay may leave, for the search to go on
 _AHEAD = 3  # changes as good as the last, within which a rival must be reached
-_FORKS = 2  # changes that came second, from which the search starts again
 
 
 class Search:
@@ -34,17 +32,11 @@ class Search:
     def __init__(self, rival: float = math.inf) -> None:
         self._rival = rival
         self.near_ties: list[Candidate] = []
-        self._forks: list[Hypothesis] = []
         self._fits = 0
 
     def run(self, start: Hypothesis) -> Hypothesis:
         """The best hypothesis that extends this one, whose own changes are not questioned."""
-        found = self._revised(self._grown(start), len(start.changes))
-        # Two errors side by side can each look like something else for as long as the other is not mended.
-        for fork in self._forks[:_FORKS]:
-            if not found.is_simple and not set(fork.changes) <= set(found.changes):
-                found = min(found, self._revised(self._grown(fork), len(start.changes)), key=_cost)
-        return found
+        return self._revised(self._grown(start), len(start.changes))
 
     def _grown(self, hypothesis: Hypothesis) -> Hypothesis:
         """One of several errors may not pay until the others are mended, so it goes on while the misfit falls."""
@@ -87,9 +79,6 @@ class Search:
         near = (trial for trial in ranked if trial.fit_cost < (ranked[0].fit_cost + before.fit_cost) / 2)
         ranked = sorted(near, key=_cost) or ranked[:1]
         best = ranked[0] if ranked else None
-        closings = [trial for trial in trials if _closes(trial.changes[-1]) and trial.plausible]
-        seconds = [trial for trial in ranked if not trial.changes[-1].free]
-        self._forks += [trial for trial in dict.fromkeys(closings[:1] + seconds) if trial is not best][:_FORKS]
         if best:
             alternatives = [trial.changes[-1] for trial in ranked[1:] if trial.cost < best.cost + TIE]
             if before.cost < best.cost + TIE and trials[best].instead:
@@ -119,8 +108,3 @@ class Search:
 
 def _cost(hypothesis: Hypothesis) -> float:
     return hypothesis.cost
-
-
-def _closes(change: Change) -> bool:
-    """A load transfer begins with a closing that by itself need not help."""
-    return isinstance(change, StatusError) and change.closed
