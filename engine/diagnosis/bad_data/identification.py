@@ -11,7 +11,7 @@ from scipy.special import bdtrc
 
 from ecsim.engine.diagnosis.bad_data.elimination import FREE_VALUE, Elimination, stuck_readings
 from ecsim.engine.diagnosis.statistics import passes_residual_test, spare_rows
-from ecsim.engine.estimation.fitting import Fitter, WeightedFit
+from ecsim.engine.estimation.fitting import FEW_ITERATIONS, Fitter, WeightedFit
 from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.estimation.robust import huber
 from ecsim.engine.estimation.weights import Measured
@@ -106,7 +106,7 @@ class BadDataIdentification:
                 break
             log.info("bad data: %d more suspects, %d cleared", named.sum(), sound.sum())
             cleared |= sound
-            self._refit(bad_data, (bad_data.removed & ~sound) | named, bad_data.cleaned.fit.state)
+            self._remove(bad_data, bad_data.removed & ~sound, elimination.readings[named[elimination.readings]])
             needed |= named & ~bad_data.removed
         bad_data.bad |= bad_data.removed | needed
         if bad_data.bad.any():
@@ -132,7 +132,17 @@ class BadDataIdentification:
         self._refit(bad_data, np.arange(len(self.present)) == worst, None)
         return not passes_residual_test(self.fitter, bad_data.cleaned, self.threshold)
 
-    def _refit(self, bad_data: BadData, removed: Mask, near: Floats | None) -> None:
+    def _remove(self, bad_data: BadData, removed: Mask, suspects: Ints, most: int | None = None) -> None:
+        """Fits without these too. If that does not converge, bisection finds the ones that have to stay."""
+        before = bad_data.removed, bad_data.cleaned
+        self._refit(bad_data, removed | np.isin(np.arange(len(removed)), suspects), before[1].fit.state, most)
+        if not bad_data.cleaned.fit.converged:
+            bad_data.removed, bad_data.cleaned = before
+            for half in np.array_split(suspects, 2) if len(suspects) > 1 else ():
+                self._remove(bad_data, removed, half, FEW_ITERATIONS)
+                removed = bad_data.removed
+
+    def _refit(self, bad_data: BadData, removed: Mask, near: Floats | None, most: int | None = None) -> None:
         """Fits without `removed`, but keeps any of them that observability turns out to need."""
         ends = self.network.ends
         for reach in range(3):
@@ -142,7 +152,7 @@ class BadDataIdentification:
             lost[ends[np.append(lost, False)[ends].any(axis=1)].clip(min=0)] = True
             removed = removed & ~lost[self.readings.bus] & (reach < 2)
         bad_data.removed = removed
-        bad_data.cleaned = self.fitter.fit(self.measured, self.present & ~removed, near)
+        bad_data.cleaned = self.fitter.fit(self.measured, self.present & ~removed, near, most)
 
     def _retest(
         self, bad_data: BadData, sensitivity: Sensitivity, may_clear: Mask, named: Mask, thorough: bool

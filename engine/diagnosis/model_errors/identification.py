@@ -13,7 +13,7 @@ from ecsim.engine.diagnosis.model_errors.changes import Change, MissingUnit, wri
 from ecsim.engine.diagnosis.model_errors.hypothesis import Hypothesis, MendedModels
 from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter, Rescaled
 from ecsim.engine.diagnosis.model_errors.search import Search
-from ecsim.engine.diagnosis.model_errors.sizes import ModelError, sized
+from ecsim.engine.diagnosis.model_errors.sizes import ModelError, sized, stands_out
 from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
 from ecsim.engine.notes import Note, about
 
@@ -64,7 +64,8 @@ class ModelErrorIdentification:
         return min(stated, stated.having((missing,)), key=lambda each: each.fit_cost) if missing else stated
 
     def _searched(self, start: Hypothesis) -> Hypothesis:
-        """A change that leaves its own neighbourhood unexplained has only made the best of something else."""
+        """A change that leaves its own neighbourhood unexplained, or hardly differs from what is stated, has only
+        made the best of something else."""
         found = self._search.run(start)
         for change in found.model_changes:
             meters = self._written.readings.order[found.bad_readings_beside(change)]
@@ -72,6 +73,8 @@ class ModelErrorIdentification:
             allowed = max(1.0, _BAD_SHARE * len(np.unique(there)))
             if len(np.unique(meters)) > allowed and not isinstance(change, MissingUnit):
                 log.info("%s leaves its neighbourhood unexplained", change.element(self._written))
+                found = found.without(change)
+            elif not stands_out(change, self._written, found.analysis):
                 found = found.without(change)
         return found
 

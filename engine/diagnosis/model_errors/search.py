@@ -11,6 +11,7 @@ import math
 from dataclasses import replace
 
 from ecsim.engine.diagnosis.model_errors.candidates import TIE, Candidates
+from ecsim.engine.diagnosis.model_errors.changes import Change, StatusError
 from ecsim.engine.diagnosis.model_errors.hypothesis import Hypothesis
 from ecsim.engine.diagnosis.model_errors.linearised import Candidate
 from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter
@@ -77,7 +78,9 @@ class Search:
                 trials |= self._tried(before, candidate, found)
         ranked = sorted((trial for trial in trials if trial.fit_cost < before.fit_cost), key=lambda each: each.fit_cost)
         near = (trial for trial in ranked if trial.fit_cost < (ranked[0].fit_cost + before.fit_cost) / 2)
-        ranked = sorted(near, key=_cost) or ranked[:1]
+        # A closing brings its meters into the fit, and they may lay bare a bad reading that hardly showed before.
+        closings = (trial for trial in trials if _closes(trial.changes[-1]) and trial.cost < before.cost)
+        ranked = sorted(dict.fromkeys([*near, *closings]), key=_cost) or ranked[:1]
         best = ranked[0] if ranked else None
         if best:
             alternatives = [trial.changes[-1] for trial in ranked[1:] if trial.cost < best.cost + TIE]
@@ -108,3 +111,7 @@ class Search:
 
 def _cost(hypothesis: Hypothesis) -> float:
     return hypothesis.cost
+
+
+def _closes(change: Change) -> bool:
+    return isinstance(change, StatusError) and change.closed

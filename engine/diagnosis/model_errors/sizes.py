@@ -85,6 +85,14 @@ def as_fitted(change: Change, stated: Circuit, mended: ResidualAnalysis) -> Chan
     return change
 
 
+def stands_out(change: Change, stated: Circuit, mended: ResidualAnalysis) -> bool:
+    """False of a parameter that, with the bad readings left out, is within the threshold of its stated value."""
+    if not isinstance(change, ParameterError) or len(change.keys) > 1 or not mended.bad_data.cleaned.fit.converged:
+        return True
+    (table, row), error = card_of(stated, change.branch), sized(change, mended)
+    return bool(abs(error.values[0] - table.values[change.keys[0]][row]) > mended.threshold * error.sds[0])
+
+
 def _power(change: MissingInjection, network: Network, state: Floats) -> complex:
     phasing = network.circuit.phasing
     node = np.argmax((phasing.bus == change.bus) & (phasing.wire == change.wire)) if phasing else change.bus
