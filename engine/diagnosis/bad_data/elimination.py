@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ecsim.engine.diagnosis.bad_data.couplings import Couplings
 from ecsim.engine.estimation.fitting import Fitter, WeightedFit
+from ecsim.engine.solvers.gain import FEW_ROWS
 from ecsim.models.arrays import Floats, Ints, Mask, Sparse
 
 # Costs are in units of the objective, which is twice the log of a likelihood ratio. One bad reading costs the squared
@@ -74,8 +75,9 @@ class Elimination:
         variances = redundancy.copy()
         is_open = np.zeros(len(variances), bool)
         is_open[candidates] = True
-        links: dict[int, list[tuple[int, float]]] = defaultdict(list)  # a candidate's entries in what was taken
-        for _ in range(max(_MOST[0], int(_MOST[1] * len(variances)))):
+        most = max(_MOST[0], int(_MOST[1] * len(variances)))
+        earlier = _FewRows(most, len(variances)) if len(variances) <= FEW_ROWS else _ManyRows(self._taken)
+        for _ in range(most):
             candidates = candidates[is_open[candidates] & (variances[candidates] > LEFT * redundancy[candidates])]
             scores = self._scores(self.residuals[candidates] ** 2 / variances[candidates], candidates)
             if not scores.max(initial=0.0) > self._threshold**2:
@@ -83,11 +85,9 @@ class Elimination:
             row = int(candidates[np.argmax(scores)])
             is_open[row] = False
             column = np.zeros(len(variances))
-            for share, (at, entries) in [
-                (1.0, couplings.column(row)),
-                *((-link, self._taken[k]) for k, link in links[row]),
-            ]:
-                column[at] += share * entries
+            where, entries = couplings.column(row)
+            column[where] = entries
+            earlier.take_out(row, column)
             if not (own := float(column[row])) > LEFT * redundancy[row]:
                 continue
             at = couplings.rows_that_matter(row, column)
@@ -95,9 +95,7 @@ class Elimination:
             size = self.residuals[row] / np.sqrt(own)
             if self._of_model[row]:  # it stays in the fit, so the readings that it strains cannot be judged
                 is_open[at] &= ((column * size) ** 2 < redundancy[at]) | self._of_model[at]
-            linked = is_open[at] & (column**2 > _LINKED * redundancy[at])
-            for other, link in zip(at[linked].tolist(), column[linked].tolist()):
-                links[other].append((len(self._taken), link))
+            earlier.add(at, column, is_open[at] & (column**2 > _LINKED * redundancy[at]))
             self.residuals[at] -= size * column
             variances[at] -= column**2
             self.rows.append(row)
@@ -108,3 +106,35 @@ class Elimination:
         places, values = (np.concatenate([np.zeros(0, int), *(part[k] for part in self._taken)]) for k in (0, 1))
         starts = np.cumsum([0, *(len(at) for at, _ in self._taken)])
         return sparse.csc_array((values.astype(float), places, starts), (len(self.residuals), len(self._taken)))
+
+
+class _FewRows:
+    """The columns that were taken, as one matrix. `take_out` removes their part from the column of a row."""
+
+    def __init__(self, most: int, rows: int) -> None:
+        self._columns, self._count = np.empty((min(most, rows), rows)), 0
+
+    def add(self, at: Ints, column: Floats, linked: Mask) -> None:
+        self._columns[self._count, at] = column
+        self._count += 1
+
+    def take_out(self, row: int, column: Floats) -> None:
+        columns = self._columns[: self._count]
+        column -= columns[:, row] @ columns
+
+
+class _ManyRows:
+    """The same on a large grid, where each of the `taken` is `linked` to only a few of the rows that are still open."""
+
+    def __init__(self, taken: list[tuple[Ints, Floats]]) -> None:
+        self._taken = taken
+        self._links: dict[int, list[tuple[int, float]]] = defaultdict(list)
+
+    def add(self, at: Ints, column: Floats, linked: Mask) -> None:
+        for other, link in zip(at[linked].tolist(), column[linked].tolist()):
+            self._links[other].append((len(self._taken), link))
+
+    def take_out(self, row: int, column: Floats) -> None:
+        for k, link in self._links[row]:
+            at, entries = self._taken[k]
+            column[at] -= link * entries

@@ -23,6 +23,7 @@ from ecsim.models.arrays import Floats, Ints, Mask, Sparse
 log = logging.getLogger(__name__)
 
 _ROUNDS = 30
+_STRAGGLERS = 0.02  # a share of the suspects that is not worth one more fit, where they are only to be named
 WILD = 30.0  # past this normalised residual the linear problem may misjudge an error
 _DISTORTION = 0.02  # p.u.: an error that moves a voltage further makes the fit no place to linearise at
 _TIE = 1.0  # a margin in squared normalised residuals, below which two readings are both named
@@ -91,6 +92,7 @@ class BadDataIdentification:
             if first.fit.converged and not bad_data.cleaned.fit.converged:  # the residuals of `first` still say more
                 bad_data = BadData.none(first, len(none))
         cleared, needed = none.copy(), none.copy()
+        only_named = not robust and self.fitter.options.baddata != "remove"
         for _ in range(_ROUNDS):
             if not bad_data.cleaned.fit.converged:
                 break
@@ -98,6 +100,8 @@ class BadDataIdentification:
             if not elimination or bad_data.cleaned is not first:
                 elimination = Elimination(self.fitter, bad_data.cleaned, self.threshold, self._stuck)
             named = np.isin(np.arange(len(none)), elimination.readings) & ~needed
+            if only_named and named.sum() < _STRAGGLERS * bad_data.removed.sum():
+                needed, named = needed | named, none
             bad_data.doubted = elimination.doubted
             freedom = sensitivity.degrees_of_freedom - len(elimination.rows)
             bad_data.misfit = elimination.objective, freedom
