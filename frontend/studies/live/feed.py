@@ -74,7 +74,7 @@ class Feed:
         quantity = np.where(readings.of("pf", "phi"), -1, readings.quantity)
         legs = np.unique(readings.legs, return_inverse=True)[1]
         places = np.column_stack([legs, readings.table, quantity, readings.bus, readings.branch])
-        place = np.unique(places, axis=0, return_inverse=True)[1]
+        place = np.unique(places, axis=0, return_inverse=True)[1].ravel()  # a column in NumPy 2.0.0
         constant, again = self.constant[: len(readings)], np.isin(place, place[streamed])
         self._replaced += int(np.sum(again & ~streamed & ~np.isnan(constant)))
         constant[again] = np.nan
