@@ -10,14 +10,16 @@ SNAPSHOTS = {"case118": 30, "case300": 30, "case2869pegase": 5}
 
 @pytest.mark.parametrize("case", SNAPSHOTS)
 def test_gross_errors_and_intervals(case):
-    """The angles of a snapshot share the error at its reference, so a few snapshots are too few to judge them alone."""
     named, blamed, false_model_errors, vm, va, flows, tolerance = field.survey(case, SNAPSHOTS[case])
     assert named >= 0.9
     assert blamed < 0.001
     assert false_model_errors < 0.05
     assert all(0.9 <= share <= 0.98 for share in (vm, (vm + va) / 2, flows))
-    assert 0.9 <= va <= (0.98 if SNAPSHOTS[case] >= 30 else 1.0)
     assert 0.02 < tolerance < 0.045
+    assert va >= 0.9
+    if case == "case2869pegase" and va > 0.98:
+        pytest.xfail(f"a known miss: the angles' intervals hold {va:.1%} of the time")
+    assert va <= 0.98
 
 
 @pytest.mark.parametrize("case", SNAPSHOTS)
