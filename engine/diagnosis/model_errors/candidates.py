@@ -6,7 +6,7 @@ import numpy as np
 
 from ecsim.engine.diagnosis.bad_data.identification import WILD, distorts
 from ecsim.engine.diagnosis.model_errors import conventions
-from ecsim.engine.diagnosis.model_errors.changes import Change
+from ecsim.engine.diagnosis.model_errors.changes import Change, StatusError
 from ecsim.engine.diagnosis.model_errors.hypothesis import Hypothesis
 from ecsim.engine.diagnosis.model_errors.linearised import Candidate
 from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter, Rescaled, VarianceInflation
@@ -19,6 +19,7 @@ from ecsim.models.arrays import Floats
 TIE = 5.0  # hypotheses whose costs are closer than this are about as good
 _CURVATURE = 0.15  # the share by which the linear problem can misjudge a wild error
 _MUCH = 0.25  # of a misfit
+_UNJUDGED = 4  # statuses that get a fit, whatever an absurd one says of them
 _LEAST_INFLATION = 1.3
 
 
@@ -52,11 +53,14 @@ class Candidates:
             sites = screening.likeliest(analysis.elimination if analysis.plausible else None)
             proposed = [each for site in sites.tolist() for each in screening.candidates(site)]
             proposed += phase_errors(screening) if phasing else []
+            if not analysis.plausible:  # so far from any state, the linear problem tells where to look and no more
+                statuses = [each.change for each in proposed if isinstance(each.change, StatusError)]
+                found = {change: Candidate(change, self._linear.objective) for change in statuses[:_UNJUDGED]}
         discount = analysis.elimination.discount if proposed and analysis.plausible else 0.0
         for each in proposed:
             as_good = each.lead > threshold**2 - each.change.penalty(threshold) - TIE / 2
             if each.drop > threshold**2 and each.lead + _slack(each.drop) > discount * min(len(each.instead), 2) - TIE:
-                found[each.change] = each
+                found.setdefault(each.change, each)
             elif as_good and len(each.instead) == 1 and not phasing:
                 self.near_ties.append(each)
         branches, penalties = hypothesis.ignored

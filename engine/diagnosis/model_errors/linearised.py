@@ -105,12 +105,14 @@ class LinearisedFit:
             worst = int(largest(squares - penalties, 1)[0])
             if squares[worst] < penalties[worst]:
                 break
-            drop, penalty = drop + squares[worst], penalty + penalties[worst]
+            coupling = self._coupling(int(rows[worst]))[rows] - sum(link * link[worst] for link in taken)
+            # Of a reading that is all but critical, this solve gives a truer variance than the inverse does.
+            if not 0 < coupling[worst] * penalties[worst] <= left[worst] ** 2:
+                variances[worst] = 0.0
+                continue
+            drop, penalty = drop + left[worst] ** 2 / coupling[worst], penalty + penalties[worst]
             blamed.append(int(self.reading[rows[worst]]))
             penalties[meter == meter[worst]] = further - first
-            coupling = self._coupling(int(rows[worst]))[rows] - sum(link * link[worst] for link in taken)
-            if coupling[worst] <= 0:
-                break
             taken.append(coupling / np.sqrt(coupling[worst]))
             left, variances = left - coupling * left[worst] / coupling[worst], variances - taken[-1] ** 2
             variances[worst] = 0.0

@@ -131,6 +131,7 @@ class MultiplierScreening:
         contradicted = rise > _CONTRADICTED * scores
         if bad_data.discount > FREE_VALUE:  # so many are bad that one is always likelier, and two meet by chance
             return (meters == 1) | ((meters <= 2) & contradicted)
+        contradicted[largest(scores, _SITES // 4)] = False  # the samples can misjudge a large error
         return (meters <= 1) & contradicted
 
     def likeliest(self, bad_data: Elimination | None) -> Ints:

@@ -11,7 +11,7 @@ import math
 from dataclasses import replace
 
 from ecsim.engine.diagnosis.model_errors.candidates import TIE, Candidates
-from ecsim.engine.diagnosis.model_errors.changes import Change, StatusError
+from ecsim.engine.diagnosis.model_errors.changes import Change, ParameterError, StatusError
 from ecsim.engine.diagnosis.model_errors.hypothesis import Hypothesis
 from ecsim.engine.diagnosis.model_errors.linearised import Candidate
 from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter
@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 _FITS, _BUDGET = 6, 48  # the most in one step, and in all
 _PROGRESS = 0.75  # of the misfit: what a change that does not pay may leave, for the search to go on
+_RESTARTS = 2
 _AHEAD = 3  # changes as good as the last, within which a rival must be reached
 
 
@@ -34,10 +35,19 @@ class Search:
         self._rival = rival
         self.near_ties: list[Candidate] = []
         self._fits = 0
+        self._passed_over: list[Hypothesis] = []
 
     def run(self, start: Hypothesis) -> Hypothesis:
-        """The best hypothesis that extends this one, whose own changes are not questioned."""
-        return self._revised(self._grown(start), len(start.changes))
+        """The best hypothesis that extends this one, whose own changes are not questioned.
+
+        Of two wrong statuses, either alone can fit worse than a bad meter or a parameter. So where those are what it
+        ends with, it starts again from the statuses that it passed over.
+        """
+        best = self._revised(self._grown(start), len(start.changes))
+        for other in sorted(self._passed_over, key=lambda each: each.fit_cost)[:_RESTARTS]:
+            if not (best.explains_all and all(isinstance(change, StatusError) for change in best.changes)):
+                best = min(best, self._revised(self._grown(other), len(start.changes)), key=_cost)
+        return best
 
     def _grown(self, hypothesis: Hypothesis) -> Hypothesis:
         """One of several errors may not pay until the others are mended, so it goes on while the misfit falls."""
@@ -82,6 +92,12 @@ class Search:
         closings = (trial for trial in trials if _closes(trial.changes[-1]) and trial.cost < before.cost)
         ranked = sorted(dict.fromkeys([*near, *closings]), key=_cost) or ranked[:1]
         best = ranked[0] if ranked else None
+        if not before.changes:
+            self._passed_over += [
+                trial
+                for trial in trials
+                if trial is not best and trial.fit_cost < before.fit_cost and isinstance(trial.changes[-1], StatusError)
+            ]
         if best:
             alternatives = [trial.changes[-1] for trial in ranked[1:] if trial.cost < best.cost + TIE]
             if before.cost < best.cost + TIE and trials[best].instead:
@@ -93,12 +109,13 @@ class Search:
 
     def _tried(self, before: Hypothesis, candidate: Candidate, found: Candidates) -> dict[Hypothesis, Candidate]:
         """The fit of this change if its size is a possible one, and after that of a bad meter, those of its units."""
-        trial = before.having((*before.changes, candidate.change))
+        kept = tuple(change for change in before.changes if not _supersedes(candidate.change, change))
+        trial = before.having((*kept, candidate.change))
         self._fits += 1 if trial.analysis.first.fit.converged else _FITS
         log.info("hypothesis %s: cost %.1f", trial, trial.fit_cost)
         if not (fitted := as_fitted(candidate.change, before.circuit, trial.analysis)):
             return {}
-        trial.changes = (*before.changes, fitted)
+        trial.changes = (*kept, fitted)
         tried = {trial: candidate}
         if isinstance(candidate.change, BadMeter) and trial.plausible:
             meter = candidate.change.element(before.circuit)
@@ -111,6 +128,11 @@ class Search:
 
 def _cost(hypothesis: Hypothesis) -> float:
     return hypothesis.cost
+
+
+def _supersedes(new: Change, old: Change) -> bool:
+    """A branch that is open has no parameter to estimate."""
+    return isinstance(new, StatusError) and isinstance(old, ParameterError) and new.branch == old.branch
 
 
 def _closes(change: Change) -> bool:
