@@ -131,7 +131,7 @@ def held(case_trial, result):
 def survey(case, count):
     """Over `count` snapshots: the shares of the visible gross errors that are named, of good readings blamed, and of
     snapshots with a false model error; those of `held` under `baddata=remove`; and the median tolerance."""
-    tally, intervals, tolerances = np.zeros(5), [], []
+    tally, shares, tolerances = np.zeros(5), [], []
     for seed in range(count):
         one = trial(case, seed)
         flagged, removed = (ecsim.estimate(one.circuit, baddata=choice) for choice in ("flag", "remove"))
@@ -147,10 +147,16 @@ def survey(case, count):
             findings.bad[~wrong].sum(),
             bool(flagged.model_errors),
         )
-        intervals.append(held(one, removed))
+        shares.append(held(one, removed))
         tolerances.append((flagged.summary["tolerance"] or {"x": 0.0})["x"])
     visible, named, good, blamed, false = tally
-    return named / max(visible, 1), blamed / good, false / count, *np.mean(intervals, axis=0), np.median(tolerances)
+    return named / max(visible, 1), blamed / good, false / count, *np.mean(shares, axis=0), np.median(tolerances)
+
+
+def intervals(case, count):
+    """The shares of `held` alone. A snapshot's angles all err together, so theirs needs many snapshots."""
+    trials = (trial(case, seed) for seed in range(count))
+    return np.mean([held(one, ecsim.estimate(one.circuit, baddata="remove")) for one in trials], axis=0)
 
 
 def status_survey(case, count):
@@ -204,7 +210,7 @@ def main(*parts):
             "One status",
         )
         for case, count in (
-            {"case30": 1}.items() if QUICK else {"case118": 60, "case300": 60, "case2869pegase": 10}.items()
+            {"case30": 1}.items() if QUICK else {"case118": 60, "case300": 60, "case2869pegase": 100}.items()
         ):
             named, blamed, *shares = survey(case, count)
             trials, alone = status_survey(case, count)

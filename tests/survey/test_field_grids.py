@@ -16,10 +16,11 @@ def test_gross_errors_and_intervals(case):
     assert false_model_errors < 0.05
     assert all(0.9 <= share <= 0.98 for share in (vm, (vm + va) / 2, flows))
     assert 0.02 < tolerance < 0.045
-    assert va >= 0.9
-    if case == "case2869pegase" and va > 0.98:
-        pytest.xfail(f"a known miss: the angles' intervals hold {va:.1%} of the time")
-    assert va <= 0.98
+
+
+@pytest.mark.parametrize("case", SNAPSHOTS)
+def test_the_intervals_of_angles(case):
+    assert all(0.9 <= share <= 0.98 for share in field.intervals(case, 100))
 
 
 @pytest.mark.parametrize("case", SNAPSHOTS)

@@ -48,7 +48,7 @@ class Candidates:
     def _of_sites(self, screening: MultiplierScreening) -> list[Candidate]:
         """The changes to branches, buses and phases that may do better than bad meters."""
         hypothesis, threshold, phasing = self._hypothesis, self._linear.threshold, self._linear.network.circuit.phasing
-        analysis, proposed, found = hypothesis.analysis, [], {}
+        analysis, proposed, found = hypothesis.analysis, [], dict[Change, Candidate]()
         if not (analysis.passes_chi_squared and analysis.passes_residual_test):
             sites = screening.likeliest(analysis.elimination if analysis.plausible else None)
             proposed = [each for site in sites.tolist() for each in screening.candidates(site)]
