@@ -41,11 +41,20 @@ KEYS = (
     *NO_LOAD,
     Param("group", Dimension.WORD, "vector group, such as `Dyn5`", read=clock_number),
     *TAP_CHANGER,
+    Param("neutral", Dimension.NUMBER, "the neutral position, if `pos` does not count from it"),
 )
 
 
-def tap_factor(step: Floats, pos: Floats) -> Floats:
-    return 1 + np.nan_to_num(step * pos)
+def tap_factor(values: Columns) -> Floats:
+    """The tapped winding's voltage over its rated one."""
+    return 1 + np.nan_to_num(values["step"] * (values["pos"] - np.nan_to_num(values.get("neutral", 0.0))))
+
+
+def tapped(values: Columns) -> dict[str, Floats]:
+    """The tap changer's factors on the pi model. That is seen from the second winding, and so follows its turns."""
+    turns, second = tap_factor(values), values["tap2"] > 0
+    ohms = np.where(second, turns**2, 1.0)
+    return {"tap": np.where(second, 1 / turns, turns), "r": ohms, "x": ohms, "g": 1 / ohms, "b": 1 / ohms}
 
 
 def magnetising(values: Columns) -> Complexes:
@@ -64,12 +73,10 @@ def derive(values: Columns, bases: Bases) -> Mapping[str, Derived]:
     series, shunt = z * (1 + z * y / 4), y / (1 + z * y / 4)
     kv = np.nan_to_num(bases.kv, nan=1.0)
     steps_up = (v1 * kv[:, 0] < v2 * kv[:, 1]) & ~np.isnan(bases.kv).any(axis=1)
+    factors, parts = tapped(values), {"r": series.real, "x": series.imag, "g": shunt.real, "b": shunt.imag}
     return {
-        "r": Derived(offset=series.real),
-        "x": Derived(offset=series.imag),
-        "g": Derived(offset=shunt.real),
-        "b": Derived(offset=shunt.imag),
-        "tap": Derived(factor=v1 / v2 * tap_factor(values["step"], values["pos"])),
+        **{key: Derived(factors[key], factors[key] * part) for key, part in parts.items()},
+        "tap": Derived(factor=v1 / v2 * factors["tap"]),
         "shift": Derived(offset=np.where(steps_up, -HOUR, HOUR) * values["group"]),
     }
 
@@ -78,7 +85,7 @@ def check_tap_changer(values: Columns) -> Iterable[Fault]:
     yield Fault(
         given(values, "pos") & ~given(values, "step"), "", "has pos= but no step=", "add step=, as in step=1.5%"
     )
-    yield Fault(tap_factor(values["step"], values["pos"]) <= 0, "pos", "is tapped down to no voltage at all")
+    yield Fault(tap_factor(values) <= 0, "pos", "is tapped down to no voltage at all")
 
 
 def check_short_circuit(values: Columns, pair: str, s: Floats) -> Iterable[Fault]:

@@ -22,7 +22,8 @@ CARD = BranchCard(
     name="transformer",
     model_type="transformer",
     doc="A transformer or phase shifter: an ideal ratio at the from end, then a pi model. Ohms refer to the to end. "
-    "With `leg` it is one winding of a star, whose `uk` and `ur` may be negative.",
+    "With `leg` it is one winding of a star, whose `uk` and `ur` may be negative. "
+    "With `tap2` the tap changer is on the second winding.",
     example="T23 2 3 r=0 x=0.08 tap=0.98",
     params=(
         *line.PI_MODEL,
@@ -39,7 +40,7 @@ CARD = BranchCard(
         *line.END_SHUNTS,
     ),
     attributes=(*RATINGS, *nameplate.KEYS),
-    flags=("off", "leg"),
+    flags=("off", "leg", "tap2"),
     derive=nameplate.derive,
     alternatives=(("ur", "pk"), ("shift", "group")),
     check=nameplate.check,

@@ -9,22 +9,23 @@ import numpy as np
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.card import BranchCard
 from ecsim.models.errors import InputError
-from ecsim.models.nameplate import tap_factor
+from ecsim.models.nameplate import tapped
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.table import Spread, Table
 
 
 def tap_steps(circuit: Circuit) -> Floats:
-    """Each branch's `step`, or NaN where it has no tap changer."""
+    """Each branch's `step`, as a share of its winding's voltage at position 0, or NaN where it has no tap changer."""
     steps = np.full(len(circuit.branches), np.nan)
     for card, table in circuit.cards(BranchCard):
-        steps[circuit.branches.rows[card.letter]] = table.values.get("step", np.nan)
+        step, neutral = table.values.get("step", np.nan), np.nan_to_num(table.values.get("neutral", 0.0))
+        steps[circuit.branches.rows[card.letter]] = step / np.maximum(1 - step * neutral, 1e-9)
     return steps
 
 
 def can_take(steps: Floats, positions: Floats) -> Mask:
     """Whether tap changers with these steps have these positions."""
-    return np.isfinite(steps * positions) & (tap_factor(steps, positions) > 0)
+    return np.isfinite(steps * positions) & (steps * positions > -1)
 
 
 def switched(circuit: Circuit, branches: Ints, states: Floats, positions: Floats) -> Circuit:
@@ -46,9 +47,12 @@ def switched(circuit: Circuit, branches: Ints, states: Floats, positions: Floats
 
 
 def _tapped(table: Table, positions: Floats) -> Table:
-    step, before = table.values["step"], table.values["pos"]
-    after = np.where(np.isnan(positions), before, positions)
-    change, spreads = tap_factor(step, after) / tap_factor(step, before), dict(table.spreads)
-    if spread := spreads.get("tap"):
-        spreads["tap"] = Spread(spread.sd * change, spread.relative, spread.low * change, spread.high * change)
-    return replace(table, values={**table.values, "pos": after, "tap": table.values["tap"] * change}, spreads=spreads)
+    values, spreads = dict(table.values), dict(table.spreads)
+    values["pos"] = np.where(np.isnan(positions), values["pos"], positions)
+    before, after = tapped({**table.values, **table.flags}), tapped({**values, **table.flags})
+    for key in before:
+        change = after[key] / before[key]
+        values[key] = values[key] * change
+        if spread := spreads.get(key):
+            spreads[key] = Spread(spread.sd * change, spread.relative, spread.low * change, spread.high * change)
+    return replace(table, values=values, spreads=spreads)

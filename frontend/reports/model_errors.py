@@ -168,14 +168,15 @@ def _position(circuit: Circuit, error: ModelError) -> float | None:
     if not (isinstance(error.change, ParameterError) and error.change.keys == ("tap",)):
         return None
     table, row = card_of(circuit, error.change.branch)
-    step, position, tap = (table.values[key][row] for key in ("step", "pos", "tap"))
-    if not abs(step) > 0:
+    card = {key: table.values[key][row] for key in ("step", "pos", "neutral", "tap")}
+    if not abs(card["step"]) > 0:
         return None
-    neutral = tap / tap_factor(step, position)
-    found = (error.values[0] / neutral - 1) / step
-    slack = 4 * error.sds[0] / abs(neutral * step) if error.sds else 0.5
-    nearest = float(round(found))
-    return nearest if abs(found - nearest) <= max(slack, 0.1) and nearest != np.nan_to_num(position) else None
+    turns = tap_factor(card) * (error.values[0] / card["tap"]) ** (-1 if table.flags["tap2"][row] else 1)
+    neutral = np.nan_to_num(card["neutral"])
+    found = neutral + (turns - 1) / card["step"]
+    slack = 4 * error.sds[0] / abs(error.values[0] / turns * card["step"]) if error.sds else 0.5
+    nearest, stated = float(round(found)), np.nan_to_num(card["pos"], nan=neutral)
+    return nearest if abs(found - nearest) <= max(slack, 0.1) and nearest != stated else None
 
 
 def cards(circuit: Circuit, error: ModelError) -> list[str]:

@@ -91,8 +91,8 @@ def coupling(values: Columns, size: int) -> tuple[Complexes, Complexes]:
 
     The halves of a centre-tapped winding are two units that share the primary's leakage.
     """
-    split, s = values["group"] == _SPLIT, values["s"]
-    v2 = np.nan_to_num(values["v2"], nan=1.0) * np.where(values["regulator"] > 0, _tapped(values), 1.0)
+    split, s, raised = values["group"] == _SPLIT, values["s"], values["regulator"] + values["tap2"] > 0
+    v2 = np.nan_to_num(values["v2"], nan=1.0) * np.where(raised, nameplate.tap_factor(values), 1.0)
     core = np.nan_to_num(nameplate.magnetising(values) * s / v2**2) * values["core2"]
     series, shunt = np.zeros((len(s), size, size), complex), core[:, None] * np.ones(size)
     if split.any():
@@ -103,10 +103,6 @@ def coupling(values: Columns, size: int) -> tuple[Complexes, Complexes]:
         series[split] = (half / 2 - whole)[split, None, None] * np.array([[1, -1], [-1, 1]])
         shunt[split] *= [2, 0]
     return series, shunt
-
-
-def _tapped(values: Columns) -> Floats:
-    return nameplate.tap_factor(values["step"], values["pos"])
 
 
 def check(values: Columns) -> Iterable[Fault]:
@@ -120,6 +116,7 @@ def check(values: Columns) -> Iterable[Fault]:
     yield Fault(values["uk_half"] <= values["uk"], "uk_half", "needs uk_half to be above uk")
     yield Fault(values["ur_half"] > values["uk_half"], "ur_half", "has ur_half above uk_half")
     yield Fault(split & (values["regulator"] > 0), "", "is centre-tapped, so it cannot be a regulator")
+    yield Fault(values["regulator"] * values["tap2"] > 0, "", "has both regulator and tap2", "leave out tap2")
     yield Fault((values["ppm"] > 0) & ~given(values, "s"), "ppm", "has ppm= but no s=")
 
 
