@@ -27,6 +27,8 @@ _WARNINGS = {
     "model_error",
     "flow_when_open",
     "low_solution",
+    "stored_left",
+    "ungrounded",
     "hunting",
 }
 

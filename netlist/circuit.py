@@ -112,6 +112,7 @@ class Phasing:
     `series` and `shunt` are the impedances and admittances that couple them.
     Between nodes: further `shunts`, and the `anchors` of floating sections.
     By reading: up to four nodes and conductors at which it is taken, and then -1.
+    `ungrounded` names the loads and generators that lie to ground in a section which nothing else ties to it.
     """
 
     circuit: Circuit
@@ -130,6 +131,7 @@ class Phasing:
     anchors: Sparse
     read_nodes: Ints
     read_conductors: Ints
+    ungrounded: tuple[str, ...]
 
 
 class Sweep(Protocol):
@@ -173,6 +175,14 @@ class Circuit:
 
     def position(self, table: Table, row: int) -> Position | None:
         return self.sources[table.source[row]].position(int(table.line[row])) if table.line[row] else None
+
+    @property
+    def branch_labels(self) -> list[str]:
+        """The comment on each branch's card, in which an importer says what its own model calls it."""
+        labels = np.full(len(self.branches), "", object)
+        for letter, rows in self.branches.rows.items():
+            labels[rows] = self.tables[letter].note("label")
+        return labels.tolist()
 
     def attached(self, kind: type[Card]) -> Mask:
         """The buses with a live card of this kind."""

@@ -23,6 +23,7 @@ from ecsim.netlist.options import Options
 _ANGLE_STEP, _MAGNITUDE_STEP = 0.6, 0.25  # the most that one iteration turns a branch or scales a voltage
 _NEWTON_ITERATIONS, _STEPPING_ITERATIONS = 20, 7
 _SMALLEST_STRIDE = 1e-3
+_STORED = 0.02  # per unit: a start this near to a solution was meant as that solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,11 +146,30 @@ class _Solver:
             return direct.state, "newton", ()
         state, reached = self.step_sources()
         if reached == 1:
-            confirmed = direct and np.allclose(direct.state, state, rtol=0, atol=1e-6)
-            return state, "newton" if confirmed else "homotopy", ()
+            if not direct:
+                return state, "homotopy", ()
+            if np.allclose(direct.state, state, rtol=0, atol=1e-6):
+                return state, "newton", ()
+            if self.network.coupling and self._lowest(direct.state) > self._lowest(state):
+                return direct.state, "newton", ()  # at no load, a star that floats has no Jacobian to compare with
+            return state, "homotopy", self._of_stored(point.state, direct.state, state)
         if direct:
             return direct.state, "newton", (Note("low_solution"),)
         return None, "homotopy", self._explain(state, reached)
+
+    def _lowest(self, state: Floats) -> float:
+        """The lowest voltage, over that at no load."""
+        live = self.balance.energised & ~self.network.neutral
+        return float(np.abs(self.network.voltages(state)[live] / self.network.level[live]).min(initial=1.0))
+
+    def _of_stored(self, start: Floats, near: Floats, found: Floats) -> tuple[Note, ...]:
+        """A note if the start was itself a solution, the one `near` it, and is not that which was `found`."""
+        stored, solved, taken = (self.network.voltages(state) for state in (start, near, found))
+        live = self.balance.energised
+        if np.abs(solved - stored)[live].max() > _STORED or np.abs(taken - stored)[live].max() < _STORED:
+            return ()
+        bus = int(np.argmax(np.abs(taken - stored) * live))
+        return (Note("stored_left", [self.network.circuit.buses.names[bus]], (abs(stored[bus]), abs(taken[bus]))),)
 
     def _explain(self, state: Floats, reached: float) -> tuple[Note, ...]:
         """Least squares from the last point that solved leaves the mismatch where the grid is weakest."""
@@ -195,7 +215,14 @@ def _follow(point: _Point, solve_at: Callable[[_Point, float], _Point | None]) -
 
 
 def _start(balance: Balance, options: Options) -> Floats:
-    buses = balance.network.circuit.buses
+    network, demands = balance.network, balance.demands
+    buses, phasing = network.circuit.buses, network.circuit.phasing
+    if network.coupling and phasing and phasing.ungrounded:
+        # Of the places that a floating star point can take, that of the loads as impedances leads to the operable one.
+        loads = (demands.p - 1j * demands.q) * ~network.dead
+        return network.flat_state(
+            network.coupling.no_load(network.shunt + loads, network.typical_strength, network.island)
+        )
     if options.start == "flat":
         return balance.flat_state
     vm, va = buses.vm, np.radians(buses.va)
@@ -225,6 +252,8 @@ def power_flow(circuit: Circuit, options: Options) -> Solution:
     plants = demands.plants
     for kind, chosen in (("at_limit", balance.demands.side != 0), ("hunting", hunting), ("cut_off", plants.cut_off)):
         notes += about(kind, names, np.sort(plants.bus[chosen]))
+    if circuit.phasing and circuit.phasing.ungrounded:
+        notes += (Note("ungrounded", circuit.phasing.ungrounded),)
     energised = balance.energised & ~network.dead
     notes += about("dark", names, ~energised & ~circuit.buses.off)
     powered = np.append(energised, True)[network.terminal_bus]

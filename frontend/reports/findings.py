@@ -76,6 +76,7 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     "invalid": "{0}",
     "no_values": "the series has no value at this time",
     "missing_pmus": "missing PMUs: {names}",
+    "doubted": "{0}: {names}",
     # What would make a bus observable
     "needs_flows": "To see every bus, add readings of P and Q on {names}; `ecsim place` proposes PMUs instead.",
     "needs_voltage": "No voltage is read in the island of bus {names}: add a vm reading there.",
@@ -85,6 +86,10 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     "If nothing is connected there, add `.bus {0} zero`.",
     # The power flow
     "low_solution": "This solution could not be reached from no load; it may be a low-voltage one.",
+    "stored_left": "The stored voltages are a solution too, with {0:.3f} p.u. at bus {names}, but not one that can be "
+    "reached from no load. This one can, and has {1:.3f} there.",
+    "ungrounded": "{names}: connected to ground in a section that nothing else grounds. Its voltages to ground can "
+    "then have several solutions, or none.",
     "no_solution": lambda note: (
         f"No solution was found beyond {np.floor(1000 * note.figures[0]) / 10:g}% of the scheduled injections, where "
         f"bus {note.names[0]} has the lowest voltage, {note.figures[1]:.3f} p.u."

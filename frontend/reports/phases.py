@@ -9,6 +9,7 @@ import numpy as np
 from ecsim.engine.solution import Solution
 from ecsim.models.errors import Diagnostic, Position
 from ecsim.netlist.circuit import Circuit
+from ecsim.reports.findings import words
 from ecsim.results.base import BaseResult
 
 _AGREEMENT = 1e-5  # per unit
@@ -34,5 +35,6 @@ def compared(circuit: Circuit, flow: Solution) -> Circuit:
         message = f"the netlist's power flow differs from OpenDSS's at {far:,} of its nodes, {worst}"
     else:
         return replace(circuit, solved={})
-    warning = Diagnostic(message, Position(circuit.sources[0].name), severity="warning")
-    return replace(circuit, solved={}, warnings=(*circuit.warnings, warning))
+    causes = (words(note) for note in flow.notes if note.kind == "ungrounded")
+    said = (Diagnostic(text, Position(circuit.sources[0].name), severity="warning") for text in (*causes, message))
+    return replace(circuit, solved={}, warnings=(*circuit.warnings, *said))

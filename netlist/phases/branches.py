@@ -108,7 +108,8 @@ def connect_transformers(
             _rated(part, units, (currents[0], currents[1])), card=transformer.REGULATOR if turned else part.card
         )
         shunts = np.zeros_like(series), core[:, :, None] * np.eye(units)
-        conductors.add(part, live[rows], (start, end), element[rows], 1 / units, series, shunts)
+        numbers = conductors.add(part, live[rows], (start, end), element[rows], 1 / units, series, shunts)
+        conductors.bridge((start, end), sides, numbers)
 
 
 def _windings(table: Table, live: Mask, sides: tuple[Legs, Legs], side: int, nodes: Nodes, grounding: Grounding) -> End:
@@ -132,7 +133,8 @@ def _windings(table: Table, live: Mask, sides: tuple[Legs, Legs], side: int, nod
 
 def cut_off(nodes: Nodes, conductors: Conductors, sources: Ints) -> Mask:
     """The wires that are switched off from every source while others beside them are not."""
-    ends = conductors.nodes[conductors.live]
+    bridges = conductors.bridges
+    ends = np.vstack([conductors.nodes[conductors.live], bridges[conductors.live[bridges[:, 2]], :2]])
     part = connected(len(nodes.bus), ends[(ends != GROUND).all(axis=1)])
     fed = np.isin(part, part[sources])
     return ~fed & np.isin(part, part[np.isin(nodes.bus, nodes.bus[fed])]) & ~np.isin(nodes.wire, ("n", *STARS))
@@ -149,7 +151,9 @@ def check_phases(circuit: Circuit, nodes: Nodes, conductors: Conductors, sources
     depth = dijkstra(graph, directed=False, indices=nodes.bus[sources], unweighted=True, min_only=True)
     # A transformer makes the wires that it has more of on its far side, but not on the side that feeds it.
     joined &= ~(conductors.idle & (depth[bus] > depth[bus][:, ::-1])).any(axis=1)
-    part = connected(len(nodes.bus), ends[joined])
+    conductor, side = conductors.bridges[:, 2:].T
+    beyond = conductors.bridges[depth[bus[conductor, side]] > depth[bus[conductor, 1 - side]], :2]
+    part = connected(len(nodes.bus), np.vstack([ends[joined], beyond[(beyond != GROUND).all(axis=1)]]))
     fed = np.isin(part, part[sources])
     has = fed[: nodes.outer].reshape(count, len(WIRES))
     phase = np.isin(nodes.wire, list(PHASES))

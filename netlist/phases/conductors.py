@@ -41,12 +41,16 @@ class End:
 
 class Conductors:
     """They are numbered as they are added. `card` labels those that belong together, and `element` is the branch
-    that they were written as, or -1. An end that is `idle` only repeats a terminal of its card, and carries nothing."""
+    that they were written as, or -1. An end that is `idle` only repeats a terminal of its card, and carries nothing.
+
+    Each of the `bridges` is a winding between two phases: their nodes, a conductor of its card, and which end of that.
+    """
 
     def __init__(self) -> None:
         self.nodes, self.idle = np.zeros((0, 2), int), np.zeros((0, 2), bool)
         self.card, self.element, self.live = np.zeros(0, int), np.zeros(0, int), np.zeros(0, bool)
         self.wires: list[str] = []
+        self.bridges = np.zeros((0, 4), int)
         self._tables: dict[str, list[Table]] = defaultdict(list)
         self._entries: dict[str, list[tuple[Ints, Ints, Complexes]]] = defaultdict(list)
 
@@ -96,6 +100,14 @@ class Conductors:
         if series is not None:
             self._enter("series", numbers, 1, series)
         return numbers
+
+    def bridge(self, ends: tuple[End, End], sides: tuple[Legs, Legs], numbers: Ints) -> None:
+        """Notes those windings of the cards with these conductors that lie between two phases."""
+        for side, (end, legs) in enumerate(zip(ends, sides)):
+            for leg in (leg for leg in legs if span(leg) > 1):
+                nodes = end.nodes[:, [end.wires.index(wire) for wire in leg]]
+                found = np.column_stack([nodes, numbers[:, 0], np.full(len(nodes), side)])
+                self.bridges = np.vstack([self.bridges, found])
 
     def _enter(self, matrix: str, numbers: Ints, side: int, blocks: Complexes) -> None:
         blocks = np.broadcast_to(blocks, (len(numbers), *blocks.shape[-2:]))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -150,6 +151,14 @@ class Legs:
             for key, share in (devices.read_zip(text) if text else {}).items():
                 part.values[key][chosen] = share
         return replace(part, nodes=self.node[part.nodes[:, 0], leg][:, None], notes={})
+
+    def to_ground_at(self, wires: Mask) -> tuple[str, ...]:
+        """The loads and generators that have a leg from one of these to ground."""
+        names: list[str] = []
+        for table in (self.circuit.tables[letter] for letter in "DG"):
+            legs = self.of[table.card.letter][:, : len(WIRES)] & wires.reshape(-1, len(WIRES))[table.nodes[:, 0]]
+            names += compress(table.names, legs.any(axis=1))
+        return tuple(names)
 
     def shunts(self, grounding: Grounding) -> Table:
         """The legs to ground. Those between wires go to `grounding`."""

@@ -36,6 +36,11 @@ class Grounding:
         kept = (rows != GROUND) & (columns != GROUND) & (values != 0)
         return sparse.csr_array((values[kept], (number[rows[kept]], number[columns[kept]])), (count, count))
 
+    def floating(self, count: int) -> Mask:
+        """Which of so many nodes have no path to ground as yet."""
+        section = connected(count + 1, np.vstack(self._joined) % (count + 1))
+        return section[:-1] != section[-1]
+
     def anchors(self, number: Ints, bus: Ints, wires: Mask, shunts: Sparse) -> Sparse:
         """A row for each section that floats, at its first node, which is zero at the section's true potential.
 
