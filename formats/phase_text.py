@@ -66,7 +66,7 @@ def read_cards(
         return replace(fault, position=origin(row) or at, hint="")
 
     try:
-        circuit = read_netlist(Source(at.file, "\n".join([*head, *lines, ".pf", ""])))
+        circuit = read_netlist(Source(at.file, "\n".join([*head, *lines, ""])))
     except InputError as error:
         raise InputError(list(map(moved, error.diagnostics))) from None
     tables = {letter: replace(table, line=0 * table.line) for letter, table in circuit.tables.items()}

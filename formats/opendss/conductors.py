@@ -8,8 +8,10 @@ from itertools import pairwise
 import numpy as np
 
 from ecsim.formats.opendss.sheet import Element, Sheet, Terminal
-from ecsim.models.phases.wires import PHASES, WIRES
+from ecsim.models.phases.wires import PHASES, ROOT_3, WIRES
 from ecsim.netlist.draft import connected
+
+_DEAD, _ORDINARY = 1e-6, 0.2  # per unit: no voltage, and the furthest from 1 that a phase which is fed can be
 
 
 def opened(sheet: Sheet, element: Element) -> Element:
@@ -22,6 +24,10 @@ def opened(sheet: Sheet, element: Element) -> Element:
     whole = [len(wires) >= element["phases"] for wires in cut]
     if all(whole) or (any(whole) and not charged):
         return replace(element, data=element.data | {"on": False})
+    phases = ((end.bus, wire) for end in terminals for wire in end.wires if wire in PHASES)
+    levels = (abs(sheet.volts.get(node, 0j)) * ROOT_3 / sheet.kv[node[0]] for node in phases)
+    if any(level > _DEAD and abs(level - 1) > _ORDINARY for level in levels):
+        sheet.note(element, "its open conductors leave a phase that floats, and whose voltage may not be OpenDSS's")
     for k, end in enumerate(element.terminals):
         if gaps := "".join(wire for wire in WIRES if wire in cut[k]):
             terminals[k] = Terminal(sheet.new_bus(f"{element.name}_end{k + 1}", end.bus), end.wires)

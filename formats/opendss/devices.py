@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ecsim.formats.opendss.conductors import opened
-from ecsim.formats.opendss.lines import has_wires
 from ecsim.formats.opendss.sheet import Element, Sheet, cards_of, connection, leg_kv, legs_of, rated
+from ecsim.formats.opendss.shunts import has_wires
 from ecsim.formats.phase_text import number, ohms
 from ecsim.models.arrays import Complexes
 from ecsim.models.phases.wires import EARTH, PHASES, ROOT_3
@@ -33,6 +33,10 @@ def add_sources(sheet: Sheet) -> None:
         (end, back), size, sequence = source.terminals, source["phases"], source["sequence"].lower()
         if set(back.wires) != {EARTH} or len(set(end.wires) & set(PHASES)) < size:
             raise sheet.refuse(source, "is not between phases and ground")
+        if source["on"] and abs(source["frequency"] - sheet.hz) > _EVEN:
+            hint = "put `Set DefaultBaseFrequency` before `New Circuit`"
+            why = f"has {source['frequency']:g} Hz, so OpenDSS gives it no voltage in a circuit of {sheet.hz:g} Hz"
+            raise sheet.refuse(source, why, hint)
         sheet.wired[end.bus].update(end.wires)
         vm = f"vm={number(source['pu'] * source_kv(source) * ROOT_3 / sheet.kv[end.bus])}"
         if size == len(PHASES) and sequence != "zero":
@@ -72,7 +76,7 @@ def add_loads(sheet: Sheet) -> None:
         )
         if "currents" in load.data and not _follows_its_law(load, np.abs(_across(sheet, bus, legs)) / kv):
             sheet.note(load, "beyond the voltage limits of its model, so it is held at the power that OpenDSS found")
-            _add_solved(sheet, "D", written, legs)
+            add_solved(sheet, "D", written, legs)
             continue
         factor = sheet.circuit["loadmult"] if load["status"] == 0 else 1.0
         p, q, law = load["kw"] * factor, load["kvar"] * (1.0 if model in _FIXED_Q else factor), []
@@ -116,10 +120,10 @@ def add_generation(sheet: Sheet) -> None:
             unit = replace(unit, data=unit.data | {"isdelta": False, "model": ""})
         if unit.kind in ("isource", "indmach012") or unit["model"] not in ("", "1", "4", "7"):
             sheet.note(unit, "held at the power that OpenDSS found, whatever the voltage")
-        _add_solved(sheet, "G", unit, legs_of(first.wires + EARTH, unit["phases"], unit["isdelta"]))
+        add_solved(sheet, "G", unit, legs_of(first.wires + EARTH, unit["phases"], unit["isdelta"]))
 
 
-def _add_solved(sheet: Sheet, letter: str, unit: Element, legs: list[str]) -> None:
+def add_solved(sheet: Sheet, letter: str, unit: Element, legs: list[str]) -> None:
     """One card if its legs share the power evenly, and otherwise one for each."""
     bus, wires = unit.terminals[0].bus, unit.terminals[0].wires
     legs = [leg for leg in legs if leg[0] != leg[1]]

@@ -9,25 +9,24 @@ from pathlib import Path
 import numpy as np
 
 from ecsim.formats.fields import Omissions
-from ecsim.formats.opendss import devices, lines, transformers
+from ecsim.formats.opendss import devices, impedances, lines, transformers
 from ecsim.formats.opendss.library import settle
-from ecsim.formats.opendss.script import Script
+from ecsim.formats.opendss.script import read_script
 from ecsim.formats.opendss.sheet import Sheet
 from ecsim.formats.phase_text import number, read_cards
 from ecsim.models.errors import InputError, Position
-from ecsim.models.phases.wires import EARTH, ROOT_3
+from ecsim.models.phases.wires import ROOT_3
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.draft import connected
 from ecsim.netlist.syntax.source import printable
 
-_IMPEDANCES = ("reactor", "capacitor", "fault")
 _PLAUSIBLE = 2.1  # the most that a stated base may differ from a winding's rating; a 240 V delta may have 120 V's
 
 
 def from_dss(path: Path) -> Circuit:
     at = Position(str(path))
     omissions = Omissions(at)
-    script = Script(path, omissions)
+    script = read_script(path, omissions)
     found = settle(script, path)
     title = printable(found["title"])
     if not found["settled"]:
@@ -46,7 +45,7 @@ def from_dss(path: Path) -> Circuit:
     def origin(row: int) -> Position | None:
         return sheet.position(sheet.cards[row - len(head)][1]) if 0 <= row - len(head) < len(sheet.cards) else None
 
-    circuit = read_cards(f"Feeder {title}", sheet.hz, [*head, *(card for card, _ in sheet.cards)], at, origin)
+    circuit = read_cards(f"Feeder {title}", sheet.hz, [*head, *(card for card, _ in sheet.cards), ".pf"], at, origin)
     solved = {f"{bus}.{wire}": volts for (bus, wire), volts in sheet.volts.items()} if found["converged"] else {}
     return replace(circuit, warnings=(*omissions.warnings, *circuit.warnings), solved=solved)
 
@@ -57,7 +56,7 @@ def _write(sheet: Sheet) -> None:
     devices.add_sources(sheet)
     transformers.add_transformers(sheet)
     lines.add_lines(sheet)
-    lines.add_impedances(sheet, _IMPEDANCES)
+    impedances.add_impedances(sheet)
     devices.add_loads(sheet)
     devices.add_generation(sheet)
 
@@ -65,17 +64,20 @@ def _write(sheet: Sheet) -> None:
 def _set_bases(sheet: Sheet) -> None:
     """Buses that lines join share a base: the script's, or where it has none that fits, a source's or a winding's."""
     index = {bus: k for k, bus in enumerate(sheet.buses.values())}
-    joints = (element.terminals for kind in ("line", *_IMPEDANCES) for element in sheet.elements(kind))
-    pairs = [[index[ends[0].bus], index[ends[-1].bus]] for ends in joints if set(ends[-1].wires) != {EARTH}]
+    joints = (element.terminals for kind in ("line", *impedances.KINDS) for element in sheet.elements(kind))
+    pairs = [[index[ends[0].bus], index[ends[-1].bus]] for ends in joints if {ends[0].bus, ends[-1].bus} <= {*index}]
     zone = dict(zip(index, connected(len(index), np.array(pairs, int).reshape(-1, 2)).tolist()))
     stated: dict[int, Counter[float]] = defaultdict(Counter)
     implied: dict[int, float] = {}
-    for name, kv in sheet.circuit["bases"].items():
-        stated[zone[sheet.buses[name]]].update([float(number(kv * ROOT_3))] * (kv > 0))
+    for name, bus in sheet.buses.items():
+        kv = sheet.circuit["bases"][name]
+        stated[zone[bus]].update([float(number(kv * ROOT_3))] * (kv > 0))
     for source in sheet.elements("vsource"):
-        implied.setdefault(zone[source.terminals[0].bus], devices.source_kv(source) * ROOT_3)
+        implied.setdefault(zone.get(source.terminals[0].bus, -1), devices.source_kv(source) * ROOT_3)
     for unit in sorted(sheet.elements("transformer"), key=lambda unit: -unit["phases"]):
         for side in transformers.windings(unit):
+            if side.bus not in zone:
+                raise sheet.refuse(unit, "has a winding that is all on ground")
             implied.setdefault(zone[side.bus], transformers.line_to_line(side))
     for bus, part in zone.items():
         rating = implied.get(part)

@@ -18,17 +18,20 @@ from ecsim.models.errors import InputError, Position
 from ecsim.netlist.extras import missing
 from ecsim.netlist.syntax.source import printable
 
-_SECONDS, _SECONDS_A_COMMAND = 60.0, 0.005  # a hundred times what a command takes
+# The limits go by the size of the script's files, and not by what it expands to. Each is far above real use.
+_SECONDS = 60.0, 5e-5, 1800.0  # the least, more for each byte, and the most
+_MEMORY = 2 * 2**30, 200, 8 * 2**30
+_OUT_OF_MEMORY = 3  # the worker's exit status
 
 
 def settle(script: Script, path: Path) -> dict[str, Any]:
     """The circuit as `worker.describe` gives it."""
-    if not find_spec("dss"):
+    if not (find_spec("dss") and find_spec("psutil")):
         raise missing("reading an OpenDSS script", "opendss")
-    program = [sys.executable, str(Path(__file__).with_name("worker.py"))]
+    seconds, memory = (min(least + more * script.size, most) for least, more, most in (_SECONDS, _MEMORY))
+    program = [sys.executable, str(Path(__file__).with_name("worker.py")), str(os.getpid()), str(int(memory))]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, filter(None, sys.path)))}
     environment["OPENBLAS_NUM_THREADS"] = "1"  # it does no algebra, and each thread reserves memory
-    seconds = _SECONDS + _SECONDS_A_COMMAND * len(script.commands)
     with TemporaryDirectory() as folder:
         try:
             given = orjson.dumps(script.commands)
@@ -36,6 +39,8 @@ def settle(script: Script, path: Path) -> dict[str, Any]:
                 program, input=given, capture_output=True, cwd=folder, env=environment, timeout=seconds, check=False
             )
             output, failure = done.stdout, "OpenDSS's library crashed" if done.returncode else ""
+            if done.returncode == _OUT_OF_MEMORY:
+                failure = f"OpenDSS needs more than {memory / 2**30:.1f} GB"
         except subprocess.TimeoutExpired as late:
             output, failure = late.stdout or b"", f"OpenDSS did not finish in {seconds:.0f} s"
     answer = output.lstrip(b".")

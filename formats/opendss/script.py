@@ -1,6 +1,7 @@
 """Reads a script with all that it redirects to, and writes out again, in full, only what the allow-list knows.
 
-OpenDSS never sees a line of the file itself, nor the name of any file.
+OpenDSS never sees a line of the file itself, nor the name of any file. Any list can ask it for one, as `(file=NAME)`,
+so every = in a command is one that is written here.
 """
 
 from __future__ import annotations
@@ -21,12 +22,21 @@ _VARIABLE = re.compile(r"@\w+")
 _USER_MODELS = {"generator": "6", "pvsystem": "3", "storage": "3"}
 _PLAIN = ("calcvoltagebases", "allocateloads", "makebuslist", "reprocessbuses", "setloadandgenkv")
 _ON_ELEMENTS = ("open", "close", "enable", "disable", "setkvbase", "reconductor", "remove")
+_GROWTH, _SMALL = 100, 100_000  # a script may expand to this many times its files' size, and so many characters more
+_SHAPE_FILES = ("csvfile", "sngfile", "dblfile", "pqcsvfile")
+
+
+def read_script(path: Path, omissions: Omissions) -> Script:
+    """Load shapes count only if one holds actual powers, which the script may say after it has read them."""
+    script = Script(path, omissions)
+    return Script(path, omissions, shapes=True) if script.has_actual_shapes else script
 
 
 class Script:
-    """`commands` are for OpenDSS, and `places` say where each came from. `defined` is the place of each object."""
+    """`commands` are for OpenDSS, and `places` say where each came from. `defined` is the place of each object, and
+    `size` that of the files, each counted once. The numbers of load shapes are passed on only with `shapes`."""
 
-    def __init__(self, path: Path, omissions: Omissions) -> None:
+    def __init__(self, path: Path, omissions: Omissions, shapes: bool = False) -> None:
         self.commands: list[str] = []
         self.places: list[tuple[Source, int]] = []
         self.defined: dict[str, tuple[Source, int]] = {}
@@ -35,8 +45,9 @@ class Script:
         self._open: list[Path] = []
         self._variables: dict[str, str] = {}
         self._kind = self._name = ""  # the active object
-        self._snapshot, self._actual_shapes = True, False
-        self._bytes = self._files = 0
+        self._snapshot, self._shapes, self.has_actual_shapes = True, shapes, False
+        self._sources: dict[Path, Source] = {}
+        self.size = self._bytes = self._files = 0
         self._run(path)
         if "vsource.source" not in self.defined:
             hint = "convert the master file, which has `New Circuit` and redirects to this one"
@@ -47,7 +58,9 @@ class Script:
         return self._place[0].position(self._place[1])
 
     def _read(self, path: Path) -> Source:
-        source = read_source(path)
+        if not (source := self._sources.get(path.resolve())):
+            source = self._sources[path.resolve()] = read_source(path)
+            self.size += len(source.text)
         self._spend(len(source.text))
         self._files += 1
         if self._files > limits.INCLUDES:
@@ -58,6 +71,9 @@ class Script:
         self._bytes += size
         if self._bytes > limits.FILE_BYTES:
             raise InputError.of(f"the script is larger than the limit of {limits.FILE_BYTES // 2**20} MB", self._at)
+        if self._bytes > _GROWTH * self.size + _SMALL:
+            message = f"redirects and variables make the script more than {_GROWTH} times as long as its files"
+            raise InputError.of(message, self._at)
 
     def _run(self, path: Path) -> None:
         source = self._read(path)
@@ -112,6 +128,8 @@ class Script:
             self._emit("clear")
         elif verb in _PLAIN:
             self._emit(verb)
+        elif verb == "reset":
+            self._emit(verb, *(re.findall("^[A-Za-z]+", rest[0].value) if rest else ()))
         elif verb in _ON_ELEMENTS and rest:
             self._on_element(verb, rest)
         elif verb in ("buscoords", "latlongcoords", "setbusxy") and rest:
@@ -136,6 +154,8 @@ class Script:
         self._folder = folder if returns else path.parent
 
     def _select(self, target: str) -> None:
+        if "=" in target:
+            raise ValueError(f"the name '{target[:60]}' has = in it, which OpenDSS could take for a command")
         kind, dot, name = target.lower().partition(".")
         self._kind, self._name = (kind, name) if dot else (self._kind, kind)
 
@@ -160,28 +180,33 @@ class Script:
         allowed = list(self._allowed(CLASSES[kind], given, "property"))
         user_model = _USER_MODELS.get(kind)  # its library is held back, and named; constant power stands in
         allowed = [p._replace(value="1") if (p.name, p.value) == ("model", user_model) else p for p in allowed]
-        self._actual_shapes |= any(p.name == "useactual" and p.value[0] in "yYtT" for p in allowed)
-        if kind == "loadshape" and self._actual_shapes and any(p.name.endswith("file") for p in given):
+        self.has_actual_shapes |= any(p.name == "useactual" and p.value[0] in "yYtT" for p in allowed)
+        if kind == "loadshape" and self._shapes and any(p.name[1:] in _SHAPE_FILES for p in CLASSES[kind].named(given)):
             self._leave_out(kind, self._name, "its file is not read, though it may set the size of a load")
-        values = (self._inlined(p) if "=" in p.value else p for p in allowed)
+        values = (self._inlined(p) if "=" in p.value else self._action(p) for p in allowed)
         self._emit(verb, Parameter("", target).text, *(f"{p.name}={p.text}" for p in values if p.value))
 
+    def _action(self, parameter: Parameter) -> Parameter:
+        """With no value if it is an action that is held back."""
+        if parameter.name != "action" or self._kind not in vocabulary.ACTIONS:
+            return parameter
+        action = vocabulary.ACTIONS[self._kind].get(parameter.value[0].lower(), "")
+        if action.startswith(MATTERS):
+            self._leave_out(self._kind, self._name, f"action={action[1:]} is left out, which may change the solution")
+        passed = not action.startswith(MATTERS) and (self._shapes or self._kind != "loadshape")
+        return Parameter("action", action if passed else "")
+
     def _allowed(self, words: Words, given: list[Parameter], what: str) -> Iterator[Parameter]:
-        """Under their full names. A value with no name is for the word after the last."""
-        place: int | None = -1
-        for parameter in given:
-            place = words.place(parameter.name) if parameter.name else None if place is None else place + 1
-            known = place is not None and place < len(words.words)
-            word = words.words[place or 0] if known else MATTERS + (parameter.name or parameter.value)[:40]
-            if word[0] == MATTERS:
-                self._leave_out(what, word[1:])
-            elif word[0] != HARMLESS:
-                yield Parameter(word, parameter.value, parameter.quoted)
+        for parameter in words.named(given):
+            if parameter.name[0] == MATTERS:
+                self._leave_out(what, parameter.name[1:])
+            elif parameter.name[0] != HARMLESS:
+                yield parameter
 
     def _inlined(self, parameter: Parameter) -> Parameter:
-        """Any list may be `(file=NAME)`. A load shape counts in a snapshot only if it holds actual powers."""
+        """Any list may be `(file=NAME)`."""
         request, numbers = parameters(parameter.value), ""
-        if self._kind != "loadshape" or self._actual_shapes:
+        if self._kind != "loadshape" or self._shapes:
             path = paths.locate(self._folder, request[0].value) if request and request[0].name == "file" else None
             numbers = paths.column(self._read(path), request) if path else ""
             if not numbers:
@@ -194,6 +219,8 @@ class Script:
                 self._folder = paths.locate(self._folder, option.value) or self._folder
             elif option.name in ("object", "element"):
                 self._select(option.value)
+            elif option.name in ("class", "type"):
+                self._kind = option.value.lower()
             elif option.name == "mode":
                 self._snapshot = option.value[0] in "sS"
                 if not self._snapshot:
@@ -206,8 +233,11 @@ class Script:
     def _on_element(self, verb: str, given: list[Parameter]) -> None:
         if given[0].value.lower().partition(".")[0] in vocabulary.HARMLESS_CLASSES:
             return
-        # reconductor's editstring= would be a command of its own, so only names and numbers go through.
-        if any("=" in p.value or not re.fullmatch(r"(?!e$|ed)\w*", p.name) for p in given) or len(given) > 3:
+        sound = len(given) <= 3 and all("=" not in p.value and re.fullmatch(r"\w*", p.name) for p in given)
+        if verb in vocabulary.PASTED:
+            given = list(vocabulary.PASTED[verb].named(given))
+            sound = all(p.name[0] != MATTERS and re.fullmatch(r"[\w.#&+-]+", p.value) for p in given)
+        if not sound:
             self._leave_out("command", verb)
         else:
             self._emit(verb, *(f"{p.name}={p.text}" if p.name else p.text for p in given))

@@ -15,6 +15,7 @@ from ecsim.formats.phase_text import number
 from ecsim.models.arrays import Complexes
 from ecsim.models.errors import InputError, Position
 from ecsim.models.phases.wires import EARTH, PHASES, ROOT_3, WIRES, span
+from ecsim.netlist.syntax.source import printable
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Element:
     def admittance(self) -> Complexes:
         """Between all its conductors, terminal by terminal, in siemens."""
         size = self["size"] * len(self.terminals)
-        return np.array(self["y"], float).view(complex).reshape(size, size)
+        return np.array(self["y"], float).view(complex).reshape(size, size).T  # it comes column by column
 
 
 def leg_kv(kv: float, phases: int, delta: bool) -> float:
@@ -88,7 +89,8 @@ class Sheet:
         self.kv: dict[str, float] = {}
         self.wired: dict[str, set[str]] = defaultdict(set)  # what branches and sources bring to each bus
         self._taken: dict[str, set[str]] = defaultdict(set, bus={"0", "gnd"})
-        self.buses = {name: self.unique("bus", name) for name in circuit["bases"]}
+        wired = {node.rpartition(".")[0] for node in circuit["nodes"]}  # a bus with only node 0 is the ground
+        self.buses = {name: self.unique("bus", name) for name in circuit["bases"] if name in wired}
         for name in (name for name, kept in self.buses.items() if kept != name):
             script.omissions.note("bus", [f"{name} (now {self.buses[name]})"], "renamed, to suit a netlist")
         self._wires = self._letters()
@@ -98,13 +100,20 @@ class Sheet:
         self._elements = {kind: list(self._read(kind)) for kind in circuit["elements"]}
 
     def _letters(self) -> dict[str, dict[int, str]]:
-        """Nodes 1 to 4 are a, b, c and n. A higher one takes a letter that its bus has to spare."""
+        """Nodes 1 to 4 are a, b, c and n. A higher one takes a letter that its bus has to spare, and a star point
+        that is alone on its bus is n."""
         numbers = defaultdict(list)
         for node in self.circuit["nodes"]:
             bus, _, k = node.rpartition(".")
             numbers[bus].append(int(k))
         usual, found = dict(enumerate(EARTH + WIRES)), {}
+        elements = (data for kind in ("capacitor", "reactor") for data in self.circuit["elements"][kind])
+        ends = (data["buses"][-1].lower().split(".") for data in elements)
+        stars = {bus for bus, *nodes in ends if len(nodes) > 1 and len(set(nodes)) == 1 and nodes[0] != "0"}
         for bus, used in numbers.items():
+            if bus in stars and len(used) == 1:
+                found[bus] = {0: EARTH, used[0]: "n"}
+                continue
             found[bus] = {k: wire for k, wire in usual.items() if k in used or wire == EARTH}
             if others := sorted(set(used) - usual.keys()):
                 spare = [usual[k] for k in (4, 1, 2, 3) if k not in used]
@@ -144,15 +153,20 @@ class Sheet:
         bus, *named = text.lower().split(".")
         nodes = [int(k) if k.strip().isdecimal() else 0 for k in named]
         nodes = (nodes + [k + 1 if k < phases else 0 for k in range(len(nodes), size)])[:size]
+        if bus not in self._wires and not any(nodes):
+            return Terminal("0", EARTH * size)
         if bus not in self._wires or not self._wires[bus].keys() >= set(nodes):
             return None
         return Terminal(self.buses[bus], "".join(self._wires[bus][k] for k in nodes))
 
     def add(self, letter: str, element: Element, *words: str, suffix: str = "", on: bool = True) -> None:
-        """The card is named after the element, with its letter in front unless the name begins so."""
+        """The card is named after the element, with its letter in front unless the name begins so. A branch
+        has OpenDSS's own name as its label."""
         stem = letter + element.name.removeprefix(letter.lower())
         name = self.unique("card", stem + (suffix and f"_{suffix}"))
-        self.cards.append((" ".join(filter(None, (name, *words, "" if on and element["on"] else "off"))), element))
+        label = printable(f"; {element.kind}.{element.name}") if letter in "LTS" and not suffix else ""
+        parts = name, *words, "" if on and element["on"] else "off", label
+        self.cards.append((" ".join(filter(None, parts)), element))
 
     def position(self, element: Element) -> Position | None:
         place = self.script.defined.get(f"{element.kind}.{element.name}")
@@ -161,8 +175,8 @@ class Sheet:
     def note(self, element: Element, message: str) -> None:
         self.script.omissions.note(element.kind, [element.name], message, self.position(element))
 
-    def refuse(self, element: Element, message: str) -> InputError:
-        return InputError.of(f"{element.kind}.{element.name} {message}", self.position(element))
+    def refuse(self, element: Element, message: str, hint: str = "") -> InputError:
+        return InputError.of(printable(f"{element.kind}.{element.name} {message}"), self.position(element), hint)
 
     def nominal(self, bus: str, leg: str) -> float:
         return self.kv[bus] * span(leg) / ROOT_3

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ecsim.formats.opendss.conductors import opened
-from ecsim.formats.opendss.lines import add_admittance
-from ecsim.formats.opendss.sheet import Element, Sheet, cards_of, connection, leg_kv, legs_of, rated
+from ecsim.formats.opendss.sheet import Element, Sheet, Terminal, cards_of, connection, leg_kv, legs_of, rated
+from ecsim.formats.opendss.shunts import add_admittance
 from ecsim.formats.phase_text import number
 from ecsim.models.phases.wires import EARTH, PHASES, span
 
@@ -64,24 +64,38 @@ def add_transformers(sheet: Sheet) -> None:
                 # OpenDSS's leak at a star point, here a phase. It sets the potential of a section that floats.
                 leak = -0.5e-9j * unit["ppm_antifloat"] * unit["kvas"][0] / unit["phases"] / side.kv**2
                 add_admittance(sheet, unit, side.bus, [end.wires[-1] + EARTH], leak)
-        split = _is_centre_tapped(unit, sides)
-        if len(sides) == 3 and not split:
-            _add_star(sheet, unit, sides)
+        if any(leg[0] == leg[1] for side in sides for leg in side.legs):
+            raise sheet.refuse(unit, "has a winding with both ends on one node")
+        if all(len(cards_of(side.legs)) == 1 for side in sides):
+            _add_unit(sheet, unit, sides, models)
             continue
-        first, second = sides[:2]
-        changer = sheet.circuit["regulated"].get(unit.name, 2 if second.tap != 1 else 1 if first.tap != 1 else 0)
-        changer = min(changer, 1) if split else changer
-        wiring, plate = _centre_tap(unit, sides) if split else _two_windings(unit, first, second)
-        volts = (rated(side.legs, side.kv * (1 if changer == k else side.tap)) for k, side in enumerate(sides[:2], 1))
-        plate = "s={}kVA v1={} v2={} ".format(number(unit["kvas"][0]), *volts) + plate + _core(unit) + _leak(unit)
-        if code := unit["xfmrcode"]:
-            if (code, plate) not in models:
-                models[code, plate] = sheet.unique("model", code)
-                sheet.models.append(f".model {models[code, plate]} transformer {plate}")
-            plate = f"model={models[code, plate]}"
-        flags = ["regulator"] * (changer == 2) + ["core2"] * bool(_core(unit))
-        tap = _tap(sides[changer - 1]) if changer else ""
-        sheet.add("T", unit, first.bus, _apart(sheet, unit, first, second), wiring, plate, tap, *flags)
+        for k in range(unit["phases"]):  # its windings are not alike, so each phase is a card
+            data = {"phases": 1, "kvas": [kva / unit["phases"] for kva in unit["kvas"]], "xfmrcode": ""}
+            ends = [Terminal(side.bus, side.legs[k]) for side in sides]
+            one = replace(unit, terminals=ends, data=unit.data | data)
+            _add_unit(sheet, one, [replace(side, legs=side.legs[k : k + 1]) for side in sides], models)
+
+
+def _add_unit(sheet: Sheet, unit: Element, sides: list[Winding], models: dict[tuple[str, str], str]) -> None:
+    """`models` has the name of each code's `.model`, by its values."""
+    split = _is_centre_tapped(unit, sides)
+    if len(sides) == 3 and not split:
+        _add_star(sheet, unit, sides)
+        return
+    first, second = sides[:2]
+    changer = sheet.circuit["regulated"].get(unit.name, 2 if second.tap != 1 else 1 if first.tap != 1 else 0)
+    changer = min(changer, 1) if split else changer
+    wiring, plate = _centre_tap(unit, sides) if split else _two_windings(unit, first, second)
+    volts = (rated(side.legs, side.kv * (1 if changer == k else side.tap)) for k, side in enumerate(sides[:2], 1))
+    plate = "s={}kVA v1={} v2={} ".format(number(unit["kvas"][0]), *volts) + plate + _core(unit) + _leak(unit)
+    if code := unit["xfmrcode"]:
+        if (code, plate) not in models:
+            models[code, plate] = sheet.unique("model", code)
+            sheet.models.append(f".model {models[code, plate]} transformer {plate}")
+        plate = f"model={models[code, plate]}"
+    flags = ["regulator"] * (changer == 2) + ["core2"] * bool(_core(unit))
+    tap = _tap(sides[changer - 1]) if changer else ""
+    sheet.add("T", unit, first.bus, _apart(sheet, unit, first, second), wiring, plate, tap, *flags)
 
 
 def _apart(sheet: Sheet, unit: Element, first: Winding, second: Winding) -> str:

@@ -1,13 +1,17 @@
 """The allow-list: OpenDSS's commands, options, classes and properties, and which of them are passed on.
 
 Each list is in OpenDSS's own order, which decides what an abbreviation or a position means. A word marked - is held
-back and cannot change a snapshot. One marked ? is held back and can, so it is named in a warning, as is any that is not
-listed. Nothing that names a file, a library, a program or a host is passed on.
+back and cannot change a snapshot or a rating, as a test shows in OpenDSS itself. One marked ? is held back and can, so
+it is named in a warning, as is any that is not listed. Nothing that names a file, a library, a program or a host is
+passed on.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
+
+from ecsim.formats.opendss.syntax import Parameter
 
 HARMLESS, MATTERS = "-", "?"
 
@@ -26,28 +30,37 @@ class Words:
         """Of that name, or else of the first that begins so."""
         return self._places.get(word.lower())
 
+    def named(self, given: list[Parameter]) -> Iterator[Parameter]:
+        """Under their full words, with those words' marks. A value with no name is for the word after the last."""
+        place: int | None = -1
+        for parameter in given:
+            place = self.place(parameter.name) if parameter.name else None if place is None else place + 1
+            known = place is not None and place < len(self.words)
+            word = self.words[place or 0] if known else MATTERS + (parameter.name or parameter.value)[:40]
+            yield parameter._replace(name=word)
+
 
 COMMANDS = Words(
-    "new edit more m ~ select -save -show solve enable disable -plot -reset compile set -dump open close -// redirect "
-    "-help -quit -? -next -panel -sample clear -about calcvoltagebases setkvbase -buildy -get -init -export -fileedit "
+    "new edit more m ~ select -save -show solve enable disable -plot reset compile set -dump open close -// redirect "
+    "-help -quit -? ?next -panel -sample clear -about calcvoltagebases setkvbase -buildy -get -init -export -fileedit "
     "-voltages -currents -powers -seqvoltages -seqcurrents -seqpowers -losses -phaselosses -cktlosses allocateloads "
     "-formedit -totals ?capacity -classes -userclasses -zsc -zsc10 -zscrefresh -ysc -puvoltages -varvalues -varnames "
     "buscoords makebuslist ?makeposseq ?reduce -interpolate -alignfile -top -rotate -vdiff -summary ?distribute "
     "-di_plot -comparecases -yearlycurves cd -visualize -closedi ?doscmd ?estimate reconductor -_initsnap "
     "-_solvenocontrol -_samplecontrols ?_docontrolactions -_showcontrolqueue -_solvedirect -_solvepflow -addbusmarker "
     "-uuids setloadandgenkv -cvrtloadshapes -nodediff ?rephase setbusxy ?updatestorage ?obfuscate latlongcoords "
-    "batchedit -pstcalc ?variable reprocessbuses -clearbusmarkers -relcalc var -cleanup -finishtimestep -nodelist "
+    "batchedit -pstcalc ?variable reprocessbuses -clearbusmarkers -relcalc var ?cleanup ?finishtimestep -nodelist "
     "?connect -disconnect remove -calcincmatrix -calcincmatrix_o -refine_buslevels -calclaplacian -exportoverloads "
-    "-exportvviolations -zsc012 -allpceatbus -allpdeatbus -totalpowers -giscoords clearall -comhelp -newactor -wait "
-    "solveall -abort -clone"
+    "-exportvviolations -zsc012 -allpceatbus -allpdeatbus -totalpowers -giscoords clearall -comhelp ?newactor -wait "
+    "solveall ?abort ?clone"
 )
 OPTIONS = Words(
-    "-type element -hour -sec ?year frequency -stepsize mode -random -number -time -class object ?circuit -editor "
+    "type element hour sec ?year frequency -stepsize mode random -number time class object ?circuit -editor "
     "tolerance -maxiterations -h ?loadmodel loadmult -normvminpu -normvmaxpu -emergvminpu -emergvmaxpu -%mean "
-    "-%stddev -ldcurve -%growth -genkw -genpf -capkvar -addtype ?allowduplicates -zonelock -ueweight -lossweight "
+    "-%stddev -ldcurve -%growth -genkw -genpf -capkvar -addtype ?allowduplicates zonelock -ueweight -lossweight "
     "-ueregs -lossregs voltagebases -algorithm -trapezoidal -autobuslist controlmode -tracecontrol genmult "
     "-defaultdaily -defaultyearly allocationfactors ?cktmodel ?pricesignal -pricecurve -terminal basefrequency "
-    "-harmonics -maxcontroliter -bus datapath -keeplist -reduceoption -demandinterval -%normal -diverbose -casename "
+    "-harmonics -maxcontroliter -bus datapath -keeplist -reduceoption -demandinterval %normal -diverbose -casename "
     "-markercode -nodewidth -log -recorder -overloadreport -voltexceptionreport cfactors -showexport "
     "numallociterations defaultbasefrequency -markswitches -switchmarkercode -daisysize -marktransformers "
     "-transmarkercode -transmarkersize ?loadshapeclass earthmodel -querylog -markcapacitors -markregulators "
@@ -55,8 +68,8 @@ OPTIONS = Words(
     "-regmarkersize -pvmarkersize -storemarkersize -neglectloady -markfuses -fusemarkercode -fusemarkersize "
     "-markreclosers -reclosermarkercode -reclosermarkersize -registryupdate -markrelays -relaymarkercode "
     "-relaymarkersize -processtime -totaltime -steptime -sampleenergymeters -miniterations -dssvisualizationtool "
-    "-keepload -zmag -seasonrating -seasonsignal -linetypes -eventlogdefault longlinecorrection -showreports -numcpus "
-    "-numcores -numactors -activeactor -cpu -actorprogress -parallel -concatenatereports -numanodes"
+    "-keepload -zmag ?seasonrating -seasonsignal -linetypes -eventlogdefault longlinecorrection -showreports -numcpus "
+    "-numcores -numactors ?activeactor -cpu -actorprogress -parallel -concatenatereports -numanodes"
 )
 CLASSES = {
     "linecode": Words(
@@ -85,7 +98,7 @@ CLASSES = {
         "x23 rdcohms seasons ratings like"
     ),
     "loadshape": Words(
-        "npts interval mult hour mean stddev -csvfile -sngfile -dblfile -action qmult useactual pmax qmax sinterval "
+        "npts interval mult hour mean stddev -csvfile -sngfile -dblfile action qmult useactual pmax qmax sinterval "
         "minterval pbase qbase pmult -pqcsvfile -memorymapping interpolation like"
     ),
     "xycurve": Words("npts points yarray xarray ?csvfile ?sngfile ?dblfile x y xshift yshift xscale yscale like"),
@@ -197,13 +210,20 @@ CLASSES = {
         "basefreq enabled like"
     ),
     "energymeter": Words(
-        "element terminal -action option kvanormal kvaemerg peakcurrent zonelist localonly mask losses linelosses "
+        "element terminal action option kvanormal kvaemerg peakcurrent zonelist localonly mask losses linelosses "
         "xfmrlosses seqlosses 3phaselosses vbaselosses phasevoltagereport int_rate int_duration saifi saifikw saidi "
         "caidi custinterrupts basefreq enabled like"
     ),
     "sensor": Words(
         "element terminal kvbase clear kvs currents kws kvars conn deltadirection %error weight basefreq enabled like"
     ),
+}
+# An `action=` goes by its first letter. Any other than these clears registers or writes a file, and is harmless.
+ACTIONS = {"loadshape": {"n": "normalize"}, "energymeter": {"a": "allocate", "r": MATTERS + "reduce"}}
+# The library pastes these commands' values into commands of its own.
+PASTED = {
+    "reconductor": Words("line1 line2 linecode geometry ?editstring nphases"),
+    "remove": Words("elementname keepload ?editstring"),
 }
 HARMLESS_CLASSES = ("monitor", "spectrum", "growthshape", "tshape", "priceshape", "dynamicexp")
 # Without one of these the grid would fall apart, so that a warning is not enough.

@@ -1,7 +1,9 @@
 """A program that runs checked commands in OpenDSS, lets the controls settle, and describes the circuit as JSON.
 
 It has a process of its own, because the library is native code that bad data can crash. It imports nothing of ecsim.
-A dot is sent before each command, so that the place of a crash is known.
+A dot is sent before each command, so that the place of a crash is known. No name is ever put into a command here.
+
+    python worker.py PARENT_PID MOST_BYTES
 """
 
 from __future__ import annotations
@@ -10,13 +12,18 @@ import gc
 import json
 import os
 import sys
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 import orjson
+import psutil
 
-_MEMORY = 8 * 2**30
+_OUT_OF_MEMORY = 3
+_GLANCE = 0.05  # seconds between looks at the parent and at the memory
+_MOST_CONDUCTORS = 16  # of an element whose matrix is worth sending; a bus has four wires
 _ITERATIONS, _CONTROL_ITERATIONS, _TOLERANCE = 300, 200, 1e-10
 _WHOLE_MATRIX, _ALL_PROPERTIES = 2, 1 | 128  # the latter in lower case
 _PASSIVE = ("line", "transformer", "capacitor", "reactor", "fault", "vsource")
@@ -27,13 +34,24 @@ _INTERFACES = {"line": "Lines", "load": "Loads", "linecode": "LineCodes"}  # eac
 _PLAIN_LOAD_MODELS = (1, 2, 4, 5)
 
 
-def _confine() -> None:
-    """A second line of defence, where the system has one: no file can grow, and memory is bounded."""
+def _confine(memory: int) -> None:
+    """A second line of defence, where the system has one: no file can grow, and no one request takes all memory."""
     with suppress(ImportError, ValueError, OSError):
         import resource
 
-        for limit, most in ((resource.RLIMIT_CORE, 0), (resource.RLIMIT_FSIZE, 0), (resource.RLIMIT_DATA, _MEMORY)):
+        for limit, most in ((resource.RLIMIT_CORE, 0), (resource.RLIMIT_FSIZE, 0), (resource.RLIMIT_DATA, 2 * memory)):
             resource.setrlimit(limit, (most, most))
+
+
+def _watch(parent: int, memory: int) -> None:
+    """Ends this process when its parent has ended, however that came about, or when it has grown too large."""
+    with suppress(psutil.Error):
+        theirs, own = psutil.Process(parent), psutil.Process()
+        while theirs.is_running() and theirs.status() != psutil.STATUS_ZOMBIE:
+            if own.memory_info().rss > memory:
+                os._exit(_OUT_OF_MEMORY)
+            time.sleep(_GLANCE)
+    os._exit(1)
 
 
 def _solve(dss: Any) -> bool:
@@ -71,6 +89,8 @@ def _states(dss: Any, kind: str) -> Iterator[dict[str, Any]]:
     for name in _each(dss, kind):
         found = {"name": name, "on": element.Enabled, "buses": element.BusNames, "phases": element.NumPhases}
         size = found["size"] = element.NumConductors
+        if size > _MOST_CONDUCTORS:
+            raise ValueError(f"{kind}.{name} has {size} conductors")
         ends = range(1, len(found["buses"]) + 1)
         if any(element.IsOpen(end, 0) for end in ends):
             found["open"] = [[element.IsOpen(end, k + 1) for k in range(size)] for end in ends]
@@ -101,7 +121,7 @@ def _switch_on(dss: Any, kind: str, found: dict[str, Any]) -> None:
             found["kv"], states = circuit.Capacitors.kV, circuit.Capacitors.States
             if not states.any():
                 found["on"] = False
-                dss.Text.Command = f"capacitor.{found['name']}.states=[{'1 ' * len(states)}]"
+                circuit.Capacitors.States = [1] * len(states)
 
 
 def _add_data(dss: Any, kind: str, elements: list[dict[str, Any]]) -> None:
@@ -146,6 +166,8 @@ def describe(dss: Any) -> dict[str, Any]:
 
 
 def main() -> None:
+    parent, memory = map(int, sys.argv[1:])
+    threading.Thread(target=_watch, args=(parent, memory), daemon=True).start()
     from dss import DSS, DSSException
 
     channel = os.fdopen(os.dup(1), "wb", buffering=0)
@@ -153,7 +175,7 @@ def main() -> None:
     DSS.AllowEditor = DSS.AllowDOScmd = DSS.AllowChangeDir = DSS.AllowForms = False
     commands = orjson.loads(sys.stdin.buffer.read())
     gc.disable()
-    _confine()
+    _confine(memory)
     try:
         for command in commands:
             channel.write(b".")
@@ -163,7 +185,7 @@ def main() -> None:
                 DSS.Text.Command = command
         channel.write(b".")
         answer = describe(DSS)
-    except DSSException as error:
+    except (DSSException, ValueError) as error:
         answer = {"error": str(error.args[-1])}
     with open(channel.fileno(), "wb", closefd=False) as stream:
         stream.write(orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY))

@@ -118,7 +118,9 @@ def read_source(path: Path, trail: tuple[str, ...] = ()) -> Source:
     if encoding == "utf-8-sig":  # an editor may have added text in another encoding after the mark
         data = data.removeprefix(codecs.BOM_UTF8)
         encoding = detect_encoding(data)
-    text = data.decode(encoding, STRAY_BYTES if encoding == "utf-8" else "replace").rstrip("\0")
+    text = data.decode(encoding, STRAY_BYTES if encoding == "utf-8" else "replace")
+    if "\0" in text:  # as padding, which some programs leave at the ends of lines
+        text = re.sub(r"(?<!\0)\0++(?=[ \t]*+(?:[\r\n]|\Z))", "", text)
     guessed = encoding == "cp1252" or (encoding == "utf-8" and len(text.encode()) > len(data))
     source = Source(str(path), tidy(text), path, trail, guessed)
     if "\0" in text:

@@ -9,6 +9,7 @@ from support import DATA, needs_data
 import ecsim
 
 dss = pytest.importorskip("dss")
+from dss_circuits import distance  # noqa: E402
 
 HEAD = """\
 new circuit.test basekv=12.47 pu=1.02 mvasc3=300 mvasc1=250
@@ -113,16 +114,6 @@ open line.tie 1
 """,
 }
 BASES = "set voltagebases=[12.47]\ncalcv\n"
-
-
-def distance(circuit, expected):
-    """`expected` is in kV by OpenDSS's name for the node."""
-    result = ecsim.power_flow(circuit)
-    assert result.status == "solved", result
-    nodes, bases = result.tables["nodes"], dict(zip(circuit.buses.names, circuit.buses.kv / 3**0.5))
-    names = (f"{bus}.{'abcn'.index(phase) + 1}" for bus, phase in zip(nodes["bus"], nodes["phase"]))
-    found = dict(zip(names, nodes["vm_kv"] * np.exp(1j * np.radians(nodes["va"]))))
-    return max(abs(found[node] - kv) / bases[node[:-2]] for node, kv in expected.items())
 
 
 def solved_by_opendss(text):

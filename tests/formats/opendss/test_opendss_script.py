@@ -1,6 +1,9 @@
 """A script reaches OpenDSS only through the allow-list."""
 
 import socket
+import subprocess
+import sys
+import time
 
 import pytest
 from hypothesis import given
@@ -13,6 +16,7 @@ from ecsim.formats.opendss.script import Script
 from ecsim.formats.opendss.syntax import parameters
 
 dss = pytest.importorskip("dss")
+psutil = pytest.importorskip("psutil")
 
 SMALL = "new circuit.a basekv=10\nnew line.l sourcebus b\nnew load.d 3 b 10 100\n"
 
@@ -105,6 +109,8 @@ def test_paths_as_windows_has_them(read, tmp_path):
         ("redirect other.dss", "there is no file 'other.dss'"),
         ("new autotrans.t", "cannot be converted"),
         ("clear", "defines no circuit"),
+        ('new "capacitor.c x=(file=a.txt)" states=[0]', "master.dss:2:1: error: the name .* has = in it"),
+        ("var @a=1\n" + "var @a=@a@a\n" * 30, "more than 100 times as long as its files"),
     ],
 )
 def test_refusals(read, text, message):
@@ -124,3 +130,76 @@ def test_a_crash_has_its_place(tmp_path, monkeypatch):
     (path := tmp_path / "a.dss").write_text(SMALL)
     with pytest.raises(ecsim.InputError, match=r"a.dss:2:1: error: OpenDSS's library crashed"):
         ecsim.convert(path)
+
+
+@given(st.lists(st.text("ab =,()\"'.", min_size=1, max_size=12), min_size=3, max_size=3), st.integers(0, 7))
+def test_every_equals_sign_in_a_command_is_ours(tmp_path, texts, form):
+    """Only with one can a value ask for a file."""
+    forms = "new capacitor.{0} {1}={2}|new load.d bus1={0} {1} {2}|open {0} {1} {2}|remove {0} {1} {2}|reset {0}"
+    forms += "|reconductor {0} geometry={1} {2}|set voltagebases={0} object={1}\n~ {2}|batchedit load.{0} kw={1}"
+    (path := tmp_path / "a.dss").write_text("new circuit.a\n" + forms.split("|")[form].format(*texts))
+    try:
+        commands = Script(path, Omissions()).commands
+    except ecsim.InputError as error:
+        assert "a.dss:" in str(error)
+        return
+    assert not any("=" in parameter.value for command in commands for parameter in parameters(command))
+
+
+def test_the_other_ways_to_name_an_object_and_to_act_on_it(read):
+    commands, said = read(
+        "new line.a\nnew load.a\nset class=line\nedit a length=2\nreset controls\nremove line.a no\n"
+        "remove line.a yes 'kw 5'\nnew energymeter.m line.a action=alloc\n~ action=save\n~ action=reduce\n"
+    )
+    assert commands[2:6] == [
+        "edit line.a length=2",
+        "reset controls",
+        "remove elementname=line.a keepload=no",
+        "new energymeter.m element=line.a action=allocate",
+    ]
+    assert commands[6:] == ["edit energymeter.m"] * 2
+    assert said == ["command remove", "energymeter m"]
+
+
+def test_redirects_that_multiply_are_refused_before_the_library_starts(read, tmp_path):
+    (tmp_path / "a.dss").write_text("redirect b\n" * 30)
+    (tmp_path / "b.dss").write_text("solve\n" * 300)
+    assert len(read("redirect a")[0]) == 9000
+    with pytest.raises(ecsim.InputError, match="more than 100 times as long as its files"):
+        read("redirect a\n" * 30)
+
+
+SLOW = (
+    SMALL
+    + "".join(f"new line.w{k} b w{k} phases=100\n" for k in range(40))
+    + "batchedit line..* length=2\ncalcv\n" * 900
+)
+
+
+def test_the_librarys_time_and_memory_are_bounded(tmp_path, monkeypatch):
+    (path := tmp_path / "a.dss").write_text(SLOW)
+    monkeypatch.setattr(library, "_SECONDS", (1.0, 0.0, 1.0))
+    with pytest.raises(ecsim.InputError, match="did not finish in 1 s"):
+        ecsim.convert(path)
+    monkeypatch.undo()
+    monkeypatch.setattr(library, "_MEMORY", (300 * 2**20, 0, 300 * 2**20))
+    path.write_text(SMALL + "".join(f"new line.w{k} phases=100\n" for k in range(2000)))
+    with pytest.raises(ecsim.InputError, match=r"a.dss:\d+:1: error: OpenDSS needs more than 0.3 GB"):
+        ecsim.convert(path)
+
+
+def test_the_worker_ends_with_its_parent(tmp_path):
+    (path := tmp_path / "a.dss").write_text(SLOW)
+    with subprocess.Popen([sys.executable, "-m", "ecsim", "convert", path], stderr=subprocess.DEVNULL) as parent:
+        workers = []
+        while parent.poll() is None and not (workers and sum(workers[-1].cpu_times()[:2]) > 1):
+            time.sleep(0.05)
+            workers = [p for p in psutil.Process(parent.pid).children(True) if "worker.py" in " ".join(p.cmdline())]
+        assert parent.poll() is None
+        parent.kill()
+    alive = workers
+    for _ in range(400):
+        if not (alive := [p for p in alive if p.is_running() and p.status() != psutil.STATUS_ZOMBIE]):
+            break
+        time.sleep(0.05)
+    assert not alive
