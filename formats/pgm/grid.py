@@ -54,6 +54,7 @@ def balanced_circuit(dataset: Dataset, title: str, omissions: Omissions) -> Circ
     for name, sign in LOADS.items():
         _add_loads(grid, dataset[name], nodes, sign, metered)
     terminals[sensors.SHUNT] = [_add_shunts(grid, dataset)]
+    sensors.note_blank(dataset, omissions)
     with_voltage = sensors.add_sensors(grid, dataset, terminals)
 
     # The model solves only what a source feeds. An island with a voltage reading is alive all the same.

@@ -50,9 +50,19 @@ class _Powers:
     sd: Floats
 
 
+def _has_value(part: Component) -> Mask:
+    """On any phase."""
+    return np.any([in_any_phase(~np.isnan(part.get(f"{key}_measured"))) for key in "upqi"], axis=0)
+
+
 def any_reading(dataset: Dataset) -> bool:
-    keys = ("u_measured", "p_measured", "q_measured", "i_measured")
-    return any(not np.isnan(dataset[name].get(key)).all() for name in _SENSORS for key in keys)
+    return any(_has_value(dataset[name]).any() for name in _SENSORS)
+
+
+def note_blank(dataset: Dataset, omissions: Omissions) -> None:
+    """Files often leave the values to a separate update."""
+    for part in (dataset[name] for name in _SENSORS):
+        omissions.note(part.name, part.ids[~_has_value(part)], "has no measured value, and is left out")
 
 
 def on_phase(dataset: Dataset, phase: int) -> Dataset:
@@ -117,10 +127,11 @@ def _add_meters(
 
 
 def _present(grid: Metered, part: Component, *columns: Floats) -> Mask:
-    """The sensors that have a value. Files often leave the values to a separate update."""
+    """The sensors that have a value, and on every phase if they read by phase."""
     present = np.any([~in_any_phase(np.isnan(column)) for column in columns], axis=0)
-    grid.omissions.note(part.name, part.ids[~present], "has no measured value, and is left out")
     if part.by_phase and part.name.startswith("asym_"):
+        message = "reads only some phases, so it is left out of a balanced grid; phases=3 uses it"
+        grid.omissions.note(part.name, part.ids[~present & _has_value(part)], message)
         grid.omissions.note(part.name, part.ids[present], "its phases are merged into one balanced reading")
     return present
 

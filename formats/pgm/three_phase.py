@@ -53,12 +53,10 @@ def circuit(dataset: Dataset, title: str, omissions: Omissions) -> Circuit:
     cards, metered = Cards(nodes), sensors.any_reading(dataset)
     alive = [_add_sources(cards, dataset, metered)]
     ends = wiring.add_branches(cards, dataset)
-    units = dataset["transformer"]
-    own_core = ~np.isnan(units.get("i0_zero_sequence")) | ~np.isnan(units.get("p0_zero_sequence"))
-    omissions.note(units.name, units.ids[own_core], "its zero-sequence no-load current is taken to be i0")
     ends[sensors.SHUNT] = [_add_shunts(cards, dataset)]
     for name, sign in LOADS.items():
         _add_loads(cards, dataset[name], nodes, sign, metered)
+    sensors.note_blank(dataset, omissions)
     for k, phase in enumerate(PHASES):
         alive.append(sensors.add_sensors(_Phase(cards, phase, omissions), sensors.on_phase(dataset, k), ends))
 

@@ -48,9 +48,11 @@ class Cards:
         inner = self.add_bus(name, bus)
         return inner, self.add_branch(f"S{name}", bus, inner, "", closed)
 
-    def add_shunt(self, name: str, bus: int, positive: complex, zero: complex, live: bool = True) -> None:
-        """Siemens by sequence: a grounded star carries the zero sequence, and a delta the rest."""
-        for ending, legs, siemens in (("", "", zero), ("_delta", "across=abc ", (positive - zero) / PHASES)):
+    def add_shunt(
+        self, name: str, bus: int, positive: complex, zero: complex, live: bool = True, star: str = ""
+    ) -> None:
+        """Siemens by sequence: a `star`, grounded if not given, carries the zero sequence, and a delta the rest."""
+        for ending, legs, siemens in (("", star, zero), ("_delta", "across=abc ", (positive - zero) / PHASES)):
             if siemens or not (ending or positive):
                 self.add(name + ending, bus, f"{legs}g={number(siemens.real)}S b={number(siemens.imag)}S", live)
 
@@ -121,15 +123,28 @@ def _transformer(cards: Cards, name: str, sides: list[_Side], clock: int, plate:
         keys.append(f"p0={number(plate['p0'] / 1e3)}kW i0={number(100 * current)}%")
     earthed = [bool(letter == "yn" and side.grounding) for letter, side in zip(letters, sides)]
     keys += [f"{key}=abcn" for key, wired in zip(("ph", "ph2"), earthed) if wired]
-    apart = tuple(wired or side.kind == ZIGZAG_N for wired, side in zip(earthed, sides))
+    stars = [side.kind == WYE_N for side in sides]
+    cores = [star * _further_core(plate) / max(sum(stars), 1) / side.volts**2 for star, side in zip(stars, sides)]
+    apart = tuple(wired or side.kind == ZIGZAG_N or bool(core) for wired, side, core in zip(earthed, sides, cores))
     ends, inner = _two_port(cards, name, [s.bus for s in sides], [s.closed for s in sides], " ".join(keys), apart)
-    for label, side, bus, wired in zip(("from", "to"), sides, inner, earthed):
+    for label, side, bus, wired, core in zip(("from", "to"), sides, inner, earthed, cores):
+        if core:
+            cards.add_shunt(f"Y{name}_{label}", bus, 0j, core, star="across=abcn " * (wired and not all(stars)))
         if wired:
             cards.add(f"L{name}_{label}", bus, f"0 ph=n {ohms(side.grounding)}")
         elif side.kind == ZIGZAG_N:
             own = complex(ur, np.sign(uk) * np.sqrt(uk**2 - ur**2)) * side.volts**2 / rating
             cards.add_shunt(f"Y{name}_{label}", bus, 0j, 1 / (_ZIGZAG_SHARE * own + PHASES * side.grounding))
     return ends
+
+
+def _further_core(plate: dict[str, float]) -> complex:
+    """What the core draws in the zero sequence beyond that in the positive one, in VA at the rated voltage."""
+
+    def drawn(current: float, loss: float) -> complex:
+        return complex(loss, -np.sqrt(max((current * plate["s"]) ** 2 - loss**2, 0.0)))
+
+    return drawn(plate.get("i0_zero", plate["i0"]), plate.get("p0_zero", plate["p0"])) - drawn(plate["i0"], plate["p0"])
 
 
 def _sides(part: Component, nodes: Component, tap: Tap, k: int, keys: tuple[str, str, str]) -> list[_Side]:
@@ -149,6 +164,8 @@ def _transformers(cards: Cards, part: Component, nodes: Component) -> Iterator[l
     sides = [_sides(part, nodes, tap, k, (f"{end}_node", f"{end}_status", end)) for k, end in enumerate(("from", "to"))]
     plates = {"s": rating, "uk": tap.interpolated("uk"), "ur": tap.interpolated("pk") / rating}
     plates |= {key: part.need(key) for key in ("i0", "p0")}
+    plates["i0_zero"] = current = part.get("i0_zero_sequence", plates["i0"])
+    plates["p0_zero"] = part.get("p0_zero_sequence", plates["p0"] + part.need("pk") * (current**2 - plates["i0"] ** 2))
     for row, name in enumerate(part.names("T")):
         plate = {key: column[row] for key, column in plates.items()}
         yield _transformer(cards, name, [side[row] for side in sides], clocks[row], plate)

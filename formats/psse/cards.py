@@ -140,6 +140,8 @@ def _read_substations(grid: Grid) -> None:
     grid.buses.lat[bus[placed]], grid.buses.lon[bus[placed]] = lat[placed], lon[placed]
     ends = np.column_stack([switch.rows_in(node, isub="isub", inode=key) for key in ("inode", "jnode")])
     on = node.in_service()
+    reactive = (switch.number("stat", 1) != 0) & (_reactance(grid, 0.0, switch.number("xpu")) != 0)
+    grid.note(switch, reactive, "the reactance of a switch in it is left out")
     piece = connected(len(node), ends[(switch.number("stat", 1) != 0) & on[ends].all(axis=1)])
     used, first = terminal.rows_in(node, isub="isub", inode="inode"), np.zeros(len(grid.buses), int)
     first[bus[used]] = piece[used]

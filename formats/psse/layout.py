@@ -180,6 +180,6 @@ FIELDS = {
     ),
     "sub": Fields("isub lati long", "name srg"),
     "subnode": Fields("isub inode ibus stat", "name vm va"),
-    "subswd": Fields("isub inode jnode stat", "swdid name type nstat xpu rate*"),
+    "subswd": Fields("isub inode jnode stat xpu", "swdid name type nstat rate* rsetnam"),
     "subterm": Fields("isub inode", "type eqid [ijk]bus"),
 }

@@ -39,9 +39,14 @@ def _records(kind: str, table: Any, at: Position) -> Records:
         raise InputError.of(f"the table '{kind}' names a field twice", at)
     rows = [rows] if rows and not isinstance(rows[0], list) else rows  # a set of parameters is a single row
     for number, row in enumerate(rows, 1):
-        if not isinstance(row, list) or len(row) > len(keys):
+        # PSS/E itself writes some rows with more cells than it names. Those can be passed over if they say nothing.
+        if not isinstance(row, list) or not all(map(_is_blank, row[len(keys) :])):
             raise InputError.of(f"row {number} of the table '{kind}' does not fit its {len(keys)} fields", at)
     columns = {
         key: ["" if k >= len(row) or row[k] is None else str(row[k]) for row in rows] for k, key in enumerate(keys)
     }
     return Records(kind, columns, len(rows), lambda row: at)
+
+
+def _is_blank(cell: Any) -> bool:
+    return cell is None or not str(cell).strip(" 0.")

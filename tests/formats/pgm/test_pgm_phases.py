@@ -1,6 +1,8 @@
 """power-grid-model's asymmetric data, against its own asymmetric calculations."""
 
 import itertools
+import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from test_pgm import at, ends, every_kind, model_of, serialised, small
 import ecsim
 from ecsim.formats import import_case
 
+FAULTS = Path(__file__).parent / "faults"
 WYE, WYE_N, DELTA, ZIGZAG, ZIGZAG_N = range(5)
 
 
@@ -120,3 +123,50 @@ def test_phases_and_frequency_can_be_chosen(convert):
     assert ecsim.power_flow(convert(data, phases=3, hz=60)).vm[-1] == pytest.approx(
         ecsim.power_flow(convert(data, hz=60)).vm[1], abs=1e-8
     )
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "clock"), [(WYE, WYE_N, 0), (DELTA, WYE_N, 11), (WYE_N, WYE_N, 0), (WYE_N, WYE, 0)]
+)
+@pytest.mark.parametrize("ohms", [0.0, 0.05])
+@pytest.mark.parametrize("loss", [{"p0_zero_sequence": 3e4}, {}])
+def test_a_core_with_its_own_zero_sequence(convert, first, second, clock, ohms, loss):
+    data = json.loads((FAULTS / "zero_sequence_i0.json").read_text())["data"]
+    del data["transformer"][0]["p0_zero_sequence"]
+    data["transformer"][0] |= {
+        "winding_from": first,
+        "winding_to": second,
+        "clock": clock,
+        "r_grounding_to": ohms,
+    } | loss
+    data["asym_load"][0]["type"] = 1 if second == WYE else 0
+    # The model has a core's whole admittance at the terminals, and ecsim's lies between the halves of the leakage.
+    assert distance(ecsim.power_flow(convert(data)), flow(data)["node"]) < 1e-4
+
+
+def test_a_star_that_only_its_core_holds():
+    circuit = ecsim.convert(FAULTS / "zero_sequence_i0.json")
+    assert 1e3 * ecsim.power_flow(circuit).tables["nodes"]["vm_kv"][6:9] == pytest.approx(
+        [234.7, 235.1, 233.9], abs=0.05
+    )
+    assert not circuit.warnings
+
+
+@pytest.mark.parametrize("options", [{}, {"start": "flat"}])
+def test_a_balanced_load_behind_a_floating_star_stays_balanced(options):
+    result = ecsim.power_flow(ecsim.convert(FAULTS / "floating_star.json", phases=3), **options)
+    assert result.vm[3:6] == pytest.approx([0.993337] * 3, abs=1e-6)
+    assert "D4: connected to ground in a section that nothing else grounds" in str(result)
+
+
+def test_a_sensor_on_one_phase_is_used_or_named():
+    circuit = ecsim.convert(FAULTS / "one_phase_sensor.json")
+    assert (circuit.readings.names, circuit.warnings) == (["R8_a.vm", "R9_a.p", "R9_a.q"], ())
+    balanced = ecsim.convert(FAULTS / "one_phase_sensor.json", phases=1)
+    assert "asym_voltage_sensor 8: reads only some phases" in str(balanced.warnings)
+
+
+def test_readings_that_are_used_are_not_called_unused():
+    circuit = ecsim.convert(FAULTS / "unused_readings.json")
+    assert not circuit.warnings
+    assert 1e3 * ecsim.run(circuit).tables["nodes"]["vm_kv"] == pytest.approx([235] * 3)

@@ -367,3 +367,23 @@ def try_mutant(seed, path):
 
 def test_mutants_are_converted_or_refused(tmp_path):
     assert 10 < sum(try_mutant(seed, tmp_path / "grid.raw") for seed in range(120)) < 110
+
+
+def test_a_stored_solution_that_is_left_is_reported():
+    """With x=0.5 and S=1.3-0.4j, v⁴ - 1.4·v² + 0.4625 = 0."""
+    low, high = np.sqrt(sorted(np.roots([1, -1.4, 0.4625])))
+    result = ecsim.power_flow(ecsim.convert(FAULTS / "stored_solution.raw"))
+    assert result.vm[1] == pytest.approx(high)
+    assert f"The stored voltages are a solution too, with {low:.3f} p.u. at bus 2" in str(result)
+
+
+def test_a_rawx_row_may_have_more_cells_than_fields_if_they_say_nothing(convert):
+    text = (FAULTS / "long_row.rawx").read_text()
+    circuit = convert(text, "a.rawx")
+    assert not circuit.warnings
+    assert voltages(circuit) == pytest.approx(
+        voltages(ecsim.parse("t\nV1 1 vm=1\nL1 1 2 r=0.01 x=0.1\nD2 2 p=0.2 q=0.05"))
+    )
+    with pytest.raises(ecsim.InputError, match="row 1 of the table 'load' does not fit its 4 fields"):
+        convert(text.replace('"1",20,5', '"1",20,5,5'), "a.rawx")
+    assert "the reactance of a switch" in convert(text.replace("0.0001", "0.02"), "a.rawx").warnings[0].message
