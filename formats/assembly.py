@@ -20,7 +20,7 @@ from ecsim.netlist.elaboration.scope import GROUND_NAMES
 from ecsim.netlist.options import Analysis, Options
 
 ENORMOUS = 1e30  # a value beyond this stands for infinity, or is a fault
-_RATINGS = ("s", "imax", "imax_from", "imax_to")
+_OPTIONAL = ("s", "imax", "imax_from", "imax_to", "step", "pos", "neutral")
 
 
 def _unique(names: list[str], taken: dict[str, int]) -> list[str]:
@@ -86,7 +86,7 @@ class Assembly:
         open switch SNAME_open.
         """
         for key, column in _numeric(values).items():
-            self._refuse(names, np.isnan(column) & (key not in _RATINGS), f"has no usable {key}")
+            self._refuse(names, np.isnan(column) & (key not in _OPTIONAL), f"has no usable {key}")
         live = closed.all(axis=1) if letter == "S" else closed.any(axis=1)
         looped = (ends[:, 0] == ends[:, 1]) & (closed.all(axis=1) | ~live)
         # A card's two ends must differ, so a loop returns to its bus in the same way, through a closed switch.

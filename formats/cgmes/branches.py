@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ecsim.formats.assembly import Assembly
-from ecsim.formats.cgmes.model import NOTABLE, Frame, Model, card_names, column, labels, plain_name, texts
+from ecsim.formats.cgmes.model import NOTABLE, SIDE_NUMBERS, Frame, Model, card_names, column, labels, plain_name, texts
+from ecsim.formats.cgmes.taps import tap_changers
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Texts
+from ecsim.models.nameplate import HOUR
 
-SIDE_NUMBERS = {"ONE": "1", "TWO": "2", "THREE": "3", "NONE": "1"}
 _PERMANENT = -1  # as a limit's acceptable duration
 
 
@@ -105,12 +106,35 @@ class Branches:
         """Those with two windings, and then each winding of those with three, which meet at a star point."""
         two, three = (self._model.table(f"{count}_windings_transformers") for count in "23")
         star = self._grid.add_buses([f"{plain_name(name)}_star" for name in three["name"]], column(three, "rated_u0"))
+        first_angle = self._inner_angle(three, "1")
         for leg in ("", "1", "2", "3"):
             frame, ends = (three, self._ends(three, leg, star)) if leg else (two, self._ends(two))
             r, x, g, b = (column(frame, f"{key}{leg}_at_current_tap") for key in "rxgb")
             ratio = column(frame, f"rho{leg}") * np.exp(1j * np.radians(column(frame, f"alpha{leg}")))
+            far = first_angle if leg else self._grid.bus_column("va")[ends.buses[:, 1]]
+            ratio = ratio * self._vector_group(frame, leg, far - self._inner_angle(frame, leg))
             stored = _complex(frame, f"p{leg or 1}", f"q{leg or 1}")
             yield _TwoPorts(frame, ends, r + 1j * x, (g + 1j * b, 0j * b), stored, ratio, leg)
+
+    def _inner_angle(self, frame: Frame, leg: str) -> Floats:
+        """The stored angle behind the ideal ratio of each of these windings."""
+        buses = self._bus_rows[self._model.ends(frame, leg or "1")["bus"]].to_numpy(int)
+        return self._grid.bus_column("va")[buses] + column(frame, f"alpha{leg}")
+
+    def _vector_group(self, frame: Frame, leg: str, lead: Floats) -> Complexes:
+        """The factor on the ratio for `phaseAngleClock`. Most programs leave that out of a power flow, so it is taken
+        where SV's angles show it: where the far side, or the first winding, is that much in the `lead`."""
+        cim = self._model.cim
+        ends = (self._model.ends(frame, side)["mrid"] for side in (leg or "1", "1" if leg else "2"))
+        own, far = (
+            cim.numbers("PowerTransformerEnd.phaseAngleClock", cim.pointing("TransformerEnd.Terminal", mrids))
+            for mrids in ends
+        )
+        turn = np.exp(1j * np.radians(HOUR * ((np.nan_to_num(own) - np.nan_to_num(far)) % 12)))
+        seen = np.exp(1j * np.radians(lead)) if self._model.solved else np.full(len(frame), np.nan)
+        message = "no solution shows whether its phaseAngleClock counts, so the angles beyond it are without that shift"
+        self._grid.omissions.note("transformer", frame["name"][np.isnan(seen) & (turn != 1)], message)
+        return np.where(np.abs(seen - turn) < np.abs(seen - 1), turn, 1)
 
     def _judge_sv(self, *kinds: _TwoPorts) -> None:
         """A model that was never solved may still be exported with an SV profile, of start values and zeros."""
@@ -141,12 +165,13 @@ class Branches:
         return column(self._limits.reindex(pd.MultiIndex.from_product([[kind], [side], frame.index])), "value")
 
     def _ratings(self, ports: _TwoPorts, kv: Floats) -> dict[str, Floats]:
-        """The permanent limits, or for want of any a transformer's rated power."""
+        """The permanent limits, or for want of any a transformer's rated power, or a limit of active power."""
         base, rated = self._grid.base_mva, column(ports.frame, f"rated_s{ports.leg}")
         amperes = np.column_stack([self._limit("CURRENT", side, ports.frame) for side in ports.ends.sides])
         start, end = (amperes * np.sqrt(3) * kv / (base * 1e3)).T
         mva = np.fmin(*(self._limit("APPARENT_POWER", side, ports.frame) for side in ports.ends.sides))
-        mva = np.where(np.isnan(mva) & np.isnan(amperes).all(axis=1) & (rated > 0), rated, mva)
+        mw = np.fmin(*(self._limit("ACTIVE_POWER", side, ports.frame) for side in ports.ends.sides))
+        mva = np.where(np.isnan(mva) & np.isnan(amperes).all(axis=1), np.where(rated > 0, rated, mw), mva)
         both = np.where(start == end, start, np.nan)
         start, end = np.where(start == end, np.nan, [start, end])
         return {"s": mva / base, "imax": both, "imax_from": start, "imax_to": end}
@@ -168,6 +193,8 @@ class Branches:
         values["label"] = labels(ports.frame["name"], ports.frame.index)
         is_line = (ratio == 1) & (ports.ratio is None)
         turns = {"tap": 1 / np.abs(ratio), "shift": -np.angle(ratio, deg=True)}
+        if ports.ratio is not None:
+            turns |= tap_changers(self._model, ports.frame, ports.leg)
         for letter, rows, more in (("L", is_line, {}), ("T", ~is_line, turns)):
             chosen = {key: cells[rows] for key, cells in (values | more).items()}
             cards = card_names(letter, names[rows])
@@ -181,6 +208,7 @@ class Branches:
         equipment = cim.names(cim.texts("Terminal.ConductingEquipment", stands_for))
         names = [f"{name}_terminal" if name else own for name, own in zip(equipment, frame["name"])]
         values = {"label": labels(names, stands_for.mask(stands_for == "", frame.index))}
+        values["state.tag"] = self._model.discretes.states["tag"].reindex(frame.index).fillna("").to_numpy(object)
         added = self._grid.add_branches("S", card_names("S", names), ends.buses, values, ends.closed)
         self._note_places(ends.mrids, *added)
 

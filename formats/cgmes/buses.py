@@ -23,7 +23,8 @@ def add_buses(grid: Assembly, model: Model) -> Frame:
     )
 
     stored = buses[["v_mag", "v_angle"]].where(buses["v_mag"] > 0)
-    stored = stored.fillna(stored.groupby(buses["bus_id"].mask(buses["bus_id"] == "")).transform("first"))
+    joined = buses["bus_id"].mask(buses["bus_id"] == "", buses.index)
+    stored = stored.fillna(stored.groupby(joined).transform("first"))
     kv = column(buses, "nominal_v")
     low, high = (column(buses, f"{end}_voltage_limit") / kv for end in ("low", "high"))
     columns = {"vm": column(stored, "v_mag") / kv, "va": column(stored, "v_angle")}

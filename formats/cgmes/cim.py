@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from urllib.parse import unquote_plus
@@ -17,6 +18,12 @@ from ecsim.netlist.syntax.source import printable
 
 _RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
 _ID, _ABOUT, _RESOURCE = (f"{_RDF} {name}" for name in ("ID", "about", "resource"))
+TRUE = ("true", "1")
+_BOOLEANS = (
+    "open normalOpen retained connected inService normallyInService controlEnabled enabled discrete ltcFlag "
+    "regulationCapability regulationStatus exponentModel"
+)
+_AS_DIGIT = re.compile(rf"(<[\w:]+\.(?:{_BOOLEANS.replace(' ', '|')})>)\s*([01])\s*(?=</)".encode())
 _IRRELEVANT_PROFILES = ("Dynamics", "DiagramLayout")
 
 
@@ -24,6 +31,12 @@ def identifier(reference: str) -> str:
     """The mRID in "_1f", "#_1f" or "urn:uuid:1f", as pypowsybl spells it."""
     bare = reference.rpartition("#")[2].removeprefix("urn:uuid:").removeprefix("_")
     return unquote_plus(bare) if "%" in bare or "+" in bare else bare
+
+
+def with_booleans_in_words(document: Document) -> Document:
+    """XML allows 1 for true, which pypowsybl takes for false."""
+    data = _AS_DIGIT.sub(lambda match: match[1] + (b"true" if match[2] == b"1" else b"false"), document.data)
+    return Document(document.name, data)
 
 
 class Cim:
@@ -96,7 +109,7 @@ class Cim:
         return np.array([number(text) for text in self.texts(key, mrids)], float)
 
     def flags(self, key: str, mrids: Iterable[str], default: bool) -> Mask:
-        return np.array([text.lower() == "true" for text in self.texts(key, mrids, str(default))], bool)
+        return np.array([text.lower() in TRUE for text in self.texts(key, mrids, str(default))], bool)
 
     def names(self, mrids: Iterable[str]) -> list[str]:
         column = self.columns.get("IdentifiedObject.name", {})

@@ -20,7 +20,7 @@ import pandas as pd
 
 from ecsim.formats.cgmes.cim import Cim
 from ecsim.formats.cgmes.model import Frame, Model, column, texts
-from ecsim.models.arrays import Floats, Ints
+from ecsim.models.arrays import Floats, Ints, Mask
 
 _NUMBERS = ("p", "q", "solved_p", "solved_q", "target_kv", "regulated", "qmin", "qmax", "size", "g", "b")
 
@@ -32,11 +32,12 @@ def equipment_table(model: Model, bus_rows: Frame, boundary: Ints) -> Frame:
 
 
 def _solved_power(cim: Cim, ids: Frame, terminals: Frame) -> dict[str, Floats]:
-    """SV may have no flow for a converter, which states one of its own."""
+    """SV may have no flow for a converter, which states one of its own. One that follows the others may state 0."""
     flows, found = cim.pointing("SvPowerFlow.Terminal", terminals), {}
     for key in "pq":
         flow = cim.numbers(f"SvPowerFlow.{key}", flows)
-        found[f"solved_{key}"] = np.where(np.isnan(flow), cim.numbers(f"ACDCConverter.{key}", ids), flow)
+        own = cim.numbers(f"ACDCConverter.{key}", ids)
+        found[f"solved_{key}"] = np.where(np.isnan(flow) & (own != 0), own, flow)
     return found
 
 
@@ -75,8 +76,29 @@ class _Reader:
             )
             for end in ("min", "max")
         }
-        target = np.where(on, column(frame, "target_v"), np.nan)
-        return {"target_kv": target, "regulated": self._bus_rows.reindex(buses).to_numpy(float), **limits}
+        target, regulated = (
+            np.where(on, column(frame, "target_v"), np.nan),
+            self._bus_rows.reindex(buses).to_numpy(float),
+        )
+        stated_kv, stated_bus = self._stated_control(frame, lost=np.isnan(target))
+        target, regulated = np.fmax(target, stated_kv), np.where(np.isnan(stated_kv), regulated, stated_bus)
+        return {"target_kv": target, "regulated": regulated, **limits}
+
+    def _stated_control(self, frame: Frame, lost: Mask) -> tuple[Floats, Floats]:
+        """The kV and the bus of each voltage control that is on in the file, though the library has `lost` it."""
+        model, cim = self._model, self._model.cim
+        controls = cim.texts("RegulatingCondEq.RegulatingControl", frame.index)
+        on = cim.flags("RegulatingCondEq.controlEnabled", frame.index, False) & lost
+        on &= cim.flags("RegulatingControl.enabled", controls, False)
+        on &= cim.texts("RegulatingControl.mode", controls) == "voltage"
+        in_kv = np.isin(cim.texts("RegulatingControl.targetValueUnitMultiplier", controls), ("", "k"))
+        kv = cim.numbers("RegulatingControl.targetValue", controls)
+        buses = model.terminals.drop_duplicates("mrid").set_index("mrid")["bus"].drop("", errors="ignore")
+        bus = self._bus_rows.reindex(buses.reindex(cim.texts("RegulatingControl.Terminal", controls))).to_numpy(float)
+        usable = on & in_kv & (kv > 0) & ~np.isnan(bus)
+        message = "its voltage control has no usable target or terminal, and is left out"
+        model.omissions.note("equipment", frame["name"][on & ~usable], message)
+        return np.where(usable, kv, np.nan), bus
 
     def _compensators(self, frame: Frame) -> Frame:
         """A static var compensator's limits are susceptances, taken here at its nominal voltage."""

@@ -26,12 +26,12 @@ CLASSES = Fields(
     "BusbarSection PowerTransformerEnd *TapChanger* NonlinearShuntCompensatorPoint RegulatingControl *GeneratingUnit "
     "ReactiveCapabilityCurve VsCapabilityCurve CurveData LoadResponseCharacteristic OperationalLimit* CurrentLimit "
     "ApparentPowerLimit VoltageLimit Sv* Analog AnalogValue MeasurementValueQuality Location PositionPoint "
-    "CoordinateSystem DC* ACDCConverterDCTerminal",
+    "CoordinateSystem DC* ACDCConverterDCTerminal ActivePowerLimit Discrete DiscreteValue ValueAliasSet ValueToAlias",
     harmless="*GeographicalRegion Line Bay Junction BoundaryPoint BusNameMarker ReportingGroup *LoadArea *LoadGroup "
     "ControlArea* TieFlow EnergySchedulingType FossilFuel Hydro* *Plant *Schedule RegularTimePoint Season DayType "
-    "GrossToNetActivePowerCurve EquivalentNetwork ActivePowerLimit Ground GroundingImpedance PetersenCoil "
+    "GrossToNetActivePowerCurve EquivalentNetwork Ground GroundingImpedance PetersenCoil "
     "MutualCoupling *Transformer SurgeArrester WaveTrap FaultIndicator PostLineSensor MeasurementValueSource "
-    "AnalogLimit* AnalogControl Accumulator* Discrete* StringMeasurement* ValueAlias* ValueToAlias Command SetPoint "
+    "AnalogLimit* AnalogControl Accumulator* DiscreteCommand StringMeasurement* Command SetPoint "
     "RaiseLowerCommand Diagram* TextDiagramObject VisibilityLayer Name NameType*",
 )
 
@@ -43,7 +43,7 @@ _ONE_WAY = LeftOut("its impedance from the second end is taken to be that from t
 ATTRIBUTES = {
     "IdentifiedObject": Fields(harmless="name mRID description shortName aliasName energyIdentCodeEic"),
     "PowerSystemResource": _NONE,
-    "Equipment": Fields("inService EquipmentContainer", "aggregate normallyInService networkAnalysisEnabled"),
+    "Equipment": Fields("inService normallyInService EquipmentContainer", "aggregate networkAnalysisEnabled"),
     "ConductingEquipment": Fields("BaseVoltage"),
     "ACDCTerminal": Fields("connected sequenceNumber", "BusNameMarker"),
     "Terminal": Fields(
@@ -61,7 +61,7 @@ ATTRIBUTES = {
     "EquivalentBranch": Fields("r x", "negative* positive* zero*", {"r21": _ONE_WAY, "x21": _ONE_WAY}),
     "Switch": Fields("open normalOpen", "retained locked ratedCurrent"),
     "PowerTransformerEnd": Fields(
-        "PowerTransformer r x g b ratedU ratedS", f"{_SEQUENCES} connectionKind phaseAngleClock"
+        "PowerTransformer r x g b ratedU ratedS phaseAngleClock", f"{_SEQUENCES} connectionKind"
     ),
     "TransformerEnd": Fields("Terminal endNumber BaseVoltage", "grounded [rx]ground"),
     "TapChanger": Fields("step lowStep highStep neutralStep normalStep controlEnabled", "neutralU ltcFlag *Control"),
@@ -72,7 +72,11 @@ ATTRIBUTES = {
     "PhaseTapChangerAsymmetrical": Fields("windingConnectionAngle"),
     "TapChangerTablePoint": Fields("step ratio r x g b"),
     "EnergyConsumer": Fields("p q LoadResponse", "[pq]fixed*"),
-    "EnergySource": Fields("activePower reactivePower", "r x [rx][0n] nominalVoltage voltage* p[Mm]* *SchedulingType"),
+    "EnergySource": Fields(
+        "activePower reactivePower",
+        "r x [rx][0n] nominalVoltage p[Mm]* *SchedulingType",
+        dict.fromkeys(("voltageMagnitude", "voltageAngle"), LeftOut("is taken as its power, and holds no voltage")),
+    ),
     "LoadResponseCharacteristic": Fields("exponentModel [pq]Constant* [pq]VoltageExponent", "[pq]FrequencyExponent"),
     "RotatingMachine": Fields("p q GeneratingUnit", "rated*"),
     "SynchronousMachine": Fields(
@@ -90,11 +94,14 @@ ATTRIBUTES = {
     "StaticVarCompensator": Fields("q slope capacitiveRating inductiveRating voltageSetPoint sVCControlMode"),
     "RegulatingCondEq": Fields("controlEnabled RegulatingControl"),
     "RegulatingControl": Fields("Terminal mode enabled targetValue*", "discrete targetDeadband m??AllowedTargetValue"),
-    "Measurement": Fields("Terminal unitSymbol unitMultiplier phases", "measurementType PowerSystemResource"),
+    "Measurement": Fields("*Terminal PowerSystemResource unitSymbol unitMultiplier phases", "measurementType"),
+    "Discrete": Fields("maxValue ValueAliasSet", "minValue normalValue"),
+    "DiscreteValue": Fields("Discrete value", "Command"),
     "Analog": Fields("positiveFlowIn maxValue", "minValue normalValue"),
     "AnalogValue": Fields("Analog value"),
     **dict.fromkeys(("SvVoltage", "SvPowerFlow", "SvInjection", "SvTapStep", "SvShuntCompensatorSections"), _ALL),
     **dict.fromkeys(("SvStatus", "SvSwitch", "CurveData", "CurrentLimit", "ApparentPowerLimit", "VoltageLimit"), _ALL),
+    **dict.fromkeys(("ActivePowerLimit", "ValueToAlias", "ValueAliasSet"), _ALL),
     **dict.fromkeys(("PhaseTapChangerTabular", "PhaseTapChangerTablePoint", "RatioTapChangerTablePoint"), _ALL),
 }
 # Classes none of whose own attributes can change a balanced state, or whose few that do need no check here.

@@ -9,13 +9,15 @@ import pandas as pd
 
 from ecsim.formats.assembly import Assembly
 from ecsim.formats.cgmes import meters
-from ecsim.formats.cgmes.branches import SIDE_NUMBERS, Branches
+from ecsim.formats.cgmes.branches import Branches
 from ecsim.formats.cgmes.buses import add_buses
 from ecsim.formats.cgmes.cim import Cim
 from ecsim.formats.cgmes.equipment import equipment_table
 from ecsim.formats.cgmes.fields import EQUIPMENT
 from ecsim.formats.cgmes.injections import add_injections
-from ecsim.formats.cgmes.model import Model, column
+from ecsim.formats.cgmes.measurements import Discretes
+from ecsim.formats.cgmes.model import Model
+from ecsim.formats.cgmes.taps import settle_positions
 from ecsim.formats.fields import Omissions
 from ecsim.models.errors import InputError, Position
 from ecsim.netlist.circuit import Circuit
@@ -25,8 +27,9 @@ BASE_MVA = 100.0
 
 
 def to_circuit(network: Any, cim: Cim, title: str, omissions: Omissions, at: Position) -> Circuit:
-    _settle_positions(Model(network, cim, omissions))
-    model = Model(network, cim, omissions)  # afresh, since impedances and ratios follow the positions
+    discretes = Discretes.read(cim, omissions)
+    settle_positions(Model(network, cim, discretes, omissions))
+    model = Model(network, cim, discretes, omissions)  # afresh, since impedances and ratios follow the positions
     grid = Assembly(title, BASE_MVA, omissions, at)
     bus_rows = add_buses(grid, model)
     if not len(bus_rows):
@@ -45,39 +48,6 @@ def to_circuit(network: Any, cim: Cim, title: str, omissions: Omissions, at: Pos
     stranded = equipment["live"] & (dead & ~grid.is_stub())[equipment["bus"]] & equipment[["p", "q"]].any(axis=1)
     omissions.note("equipment", equipment["name"][stranded], "nothing feeds its bus, which is off")
     return grid.circuit(dead, Options() if model.solved else Options(qlim=True, qrelease=True))
-
-
-def _settle_positions(model: Model) -> None:
-    """Taps and shunts move to where SV has them. Controls are not simulated, which matters only without SV."""
-    network = model.network
-    for kind in ("ratio", "phase"):
-        taps = getattr(network, f"get_{kind}_tap_changers")(all_attributes=True)
-        solved = column(taps, "solved_tap_position")
-        moved = taps[~np.isnan(solved) & (solved != taps["tap"]) & model.solved]
-        for side, part in moved.groupby("side"):
-            positions = part["solved_tap_position"].to_numpy(int)
-            if side:  # only a three-winding transformer's has one
-                key = f"{kind}_tap_position{SIDE_NUMBERS[side]}"
-                network.update_3_windings_transformers(id=part.index, **{key: positions})
-            else:
-                getattr(network, f"update_{kind}_tap_changers")(id=part.index, tap=positions)
-        model.disagree("transformer", model.cim.names(moved.index), "its tap")
-        held = taps.index[taps["regulating"] & (np.isnan(solved) | (not model.solved))]
-        model.omissions.note("transformer", model.cim.names(held), "its tap control is left out, and the tap held")
-    shunts = model.table("shunt_compensators")
-    solved = column(shunts, "solved_section_count")
-    moved = shunts[~np.isnan(solved) & (solved != shunts["section_count"]) & model.solved]
-    network.update_shunt_compensators(id=moved.index, section_count=moved["solved_section_count"].to_numpy(int))
-    model.disagree("shunt", moved["name"], "its sections")
-    held = shunts["name"][shunts["voltage_regulation_on"] & (np.isnan(solved) | (not model.solved))]
-    model.omissions.note("shunt", held, "its voltage control is left out, and its sections held")
-    for kind, key, owner in (
-        ("SvTapStep", "position", "TapChanger"),
-        ("SvShuntCompensatorSections", "sections", "ShuntCompensator"),
-    ):
-        ids = np.array(model.cim.of_class(kind), object)
-        between = model.cim.texts(f"{kind}.{owner}", ids[model.cim.numbers(f"{kind}.{key}", ids) % 1 > 0])
-        model.omissions.note(owner, model.cim.names(between), "SV has it between two steps, and a whole one is taken")
 
 
 def _name_what_is_missing(model: Model) -> None:

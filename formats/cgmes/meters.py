@@ -7,6 +7,7 @@ import pandas as pd
 
 from ecsim.formats.assembly import Assembly
 from ecsim.formats.cgmes.cim import Cim
+from ecsim.formats.cgmes.measurements import latest_values, terminals_of
 from ecsim.formats.cgmes.model import Frame, Model, card_names, plain_name
 from ecsim.models.arrays import Floats, Ints, Texts
 from ecsim.netlist.options import Options
@@ -30,7 +31,7 @@ _FLOWS = ("p", "q", "im")
 
 
 def read_analogs(model: Model) -> Frame:
-    """Those that can be used: `name`, `key`, `unit`, the `terminal`'s mRID, and `value` and `sd` in that unit.
+    """Those that can be used: `name`, `key`, `unit`, the `terminal`'s mRID, and `value` and `range` in that unit.
     `scale` turns the measurement's raw value into that."""
     cim, note = model.cim, model.omissions.note
     ids = cim.of_class("Analog")
@@ -52,7 +53,7 @@ def _terminals(cim: Cim, ids: list[str]) -> Texts:
     """A measurement may name only its equipment, which serves if that has a single terminal."""
     owners = pd.Series(cim.columns.get("Terminal.ConductingEquipment", {}), dtype=object).drop_duplicates(keep=False)
     only = pd.Series(owners.index, owners.to_numpy()).reindex(cim.texts("Measurement.PowerSystemResource", ids))
-    stated = cim.texts("Measurement.Terminal", ids)
+    stated = terminals_of(cim, ids)
     return np.where(stated == "", only.fillna("").to_numpy(), stated)
 
 
@@ -68,34 +69,26 @@ def _scales(cim: Cim, analogs: Frame) -> Floats:
 
 
 def _with_values(model: Model, analogs: Frame) -> Frame:
-    """Of several values the latest. `sensorAccuracy` is a limit of error, as a percentage of the meter's range."""
+    """`sensorAccuracy` is a limit of error, as a percentage of the meter's `range`."""
     cim, note = model.cim, model.omissions.note
-    ids = cim.of_class("AnalogValue")
-    values = pd.DataFrame({"analog": cim.texts("AnalogValue.Analog", ids), "id": ids})
-    values["value"], values["accuracy"] = (
-        cim.numbers("AnalogValue.value", ids),
-        cim.numbers("MeasurementValue.sensorAccuracy", ids),
-    )
-    values["time"] = pd.to_datetime(
-        cim.texts("MeasurementValue.timeStamp", ids), errors="coerce", utc=True, format="ISO8601"
-    )
-    validity = cim.texts("Quality61850.validity", cim.pointing("MeasurementValueQuality.MeasurementValue", ids), "GOOD")
-    note(
-        "Analog", cim.names(values["analog"][validity != "GOOD"]), "has a value of doubtful quality, which is left out"
-    )
-    values["value"] = values["value"].where((validity == "GOOD") & np.isfinite(values["value"]))
-    values = values.assign(given=values["value"].notna()).sort_values(["given", "time"], na_position="first")
-    several = values["analog"][values["given"] & values["analog"].duplicated(keep="last")]
-    note("Analog", cim.names(several), "has several values, of which the latest is taken")
-    values = values.drop_duplicates("analog", keep="last").set_index("analog").reindex(analogs.index)
-
+    values = latest_values(cim, model.omissions, "Analog").reindex(analogs.index)
     value = values["value"].astype(float) * analogs["scale"]
     value = value.mask(analogs["key"] == "im", value.abs())  # CIM lets a current carry the sign of its power
     impossible = (analogs["key"] == "vm") & (value <= 0)
     note("Analog", analogs["name"][impossible], "reads no voltage, so its value is left out")
-    span = (analogs["scale"].abs() * np.abs(cim.numbers("Analog.maxValue", analogs.index))).fillna(value.abs())
-    sd = span * values["accuracy"].astype(float) / 100 / Options().sigmas
-    return analogs.assign(value=value.mask(impossible), sd=sd.where(sd > 0))
+    span = analogs["scale"].abs() * np.abs(cim.numbers("Analog.maxValue", analogs.index))
+    return analogs.assign(value=value.mask(impossible), accuracy=values["accuracy"], range=span.where(span > 0))
+
+
+def _deviations(grid: Assembly, model: Model, analogs: Frame) -> Frame:
+    """A meter that states no range is given that of the largest reading of its kind at its voltage."""
+    alike = [analogs["unit"].replace("MVAr", "MW"), grid.kv[analogs["bus"].to_numpy(int)]]
+    largest = analogs["value"].abs().groupby(alike).transform("max").mask(analogs["key"] == "va", 180.0)
+    unranged = (analogs["accuracy"] > 0) & analogs["range"].isna() & analogs["key"].isin(_FLOWS)
+    message = "has an accuracy but no maxValue, so its range is taken to be the largest such reading at its voltage"
+    model.omissions.note("Analog", analogs["name"][unranged], message)
+    sd = analogs["range"].fillna(largest) * analogs["accuracy"] / 100 / Options().sigmas
+    return sd.where(sd > 0)
 
 
 def with_own_buses(grid: Assembly, equipment: Frame, analogs: Frame) -> tuple[Frame, Frame]:
@@ -114,7 +107,7 @@ def with_own_buses(grid: Assembly, equipment: Frame, analogs: Frame) -> tuple[Fr
 def add_meters(grid: Assembly, model: Model, analogs: Frame, places: Frame) -> Ints:
     """Returns the buses at which a voltage is read."""
     analogs = _placed(model, analogs, places[(places.index != "") & ~places.index.duplicated()])
-    for key, part in analogs.groupby("key"):
+    for key, part in analogs.assign(sd=_deviations(grid, model, analogs) if len(analogs) else []).groupby("key"):
         buses, units = part["bus"].to_numpy(int), part["unit"].to_numpy(object)
         factors = unit_factors(units, QUANTITIES[key].dimension, grid.base_mva, grid.kv[buses])
         values = {

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ecsim.formats.assembly import ENORMOUS
-from ecsim.formats.cgmes.cim import Cim
+from ecsim.formats.cgmes.cim import TRUE, Cim
+from ecsim.formats.cgmes.measurements import Discretes
 from ecsim.formats.fields import Omissions
 from ecsim.models.arrays import Floats, Mask, Texts
 from ecsim.netlist.syntax.source import printable
@@ -25,6 +26,7 @@ _SIDES = {
     **dict.fromkeys(("shunt_compensators", "static_var_compensators"), ("",)),
     **dict.fromkeys(("vsc_converter_stations", "lcc_converter_stations"), ("",)),
 }
+SIDE_NUMBERS = {"ONE": "1", "TWO": "2", "THREE": "3", "NONE": "1"}
 _NOT_IN_A_NAME = re.compile(r"[^\w-]+")
 _LONGEST_NAME = 100
 NOTABLE = 1e-3  # per unit: a smaller difference from SV is put down to the rounding of a solver or a file
@@ -60,8 +62,8 @@ def texts(frame: Frame, key: str) -> Frame:
 
 
 class Model:
-    def __init__(self, network: Any, cim: Cim, omissions: Omissions) -> None:
-        self.network, self.cim, self.omissions = network, cim, omissions
+    def __init__(self, network: Any, cim: Cim, discretes: Discretes, omissions: Omissions) -> None:
+        self.network, self.cim, self.discretes, self.omissions = network, cim, discretes, omissions
         flows = cim.numbers("SvPowerFlow.p", cim.of_class("SvPowerFlow"))
         voltages = cim.numbers("SvVoltage.v", cim.of_class("SvVoltage"))
         self.solved = bool((voltages > 0).any() and (flows.any() or not len(flows)))  # whether SV holds a solution
@@ -109,17 +111,24 @@ class Model:
 
     def _from_sv(self, frame: Frame, stated: Mask, reference: str, key: str) -> Mask:
         solved = self.cim.texts(key, self.cim.pointing(reference, frame.index))
-        found = np.where(solved == "", stated, solved == "true")
+        found = np.where(solved == "", stated, np.isin(solved, TRUE))
         self.disagree("equipment", frame["name"][found != stated], "its status")
         return found
 
     def _closed(self, switches: Frame) -> Mask:
-        return ~self._from_sv(switches, switches["open"].to_numpy(bool), "SvSwitch.Switch", "SvSwitch.open")
+        stated = ~self._from_sv(switches, switches["open"].to_numpy(bool), "SvSwitch.Switch", "SvSwitch.open")
+        read = column(self.discretes.states.reindex(switches.index), "value")
+        for state, word in ((0, "open"), (1, "closed")):
+            changed = switches["name"][(read == state) & (stated != state)]
+            self.omissions.note("switch", changed, f"measured as {word}, and so taken, though the model says otherwise")
+        return np.where(np.isnan(read), stated, read == 1)
 
     def _in_service(self, frame: Frame) -> Mask:
         """SV's `inService` is false for all that is dead or open too, so it is only heeded where it is true."""
         solved = self.cim.pointing("SvStatus.ConductingEquipment", frame.index)
-        stated = self.cim.flags("Equipment.inService", frame.index, True)
+        normally = self.cim.flags("Equipment.normallyInService", frame.index, True)
+        given = self.cim.texts("Equipment.inService", frame.index) != ""
+        stated = np.where(given, self.cim.flags("Equipment.inService", frame.index, True), normally)
         found = stated | self.cim.flags("SvStatus.inService", solved, False)
         self.disagree("equipment", frame["name"][found != stated], "its status")
         return found

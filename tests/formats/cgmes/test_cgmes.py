@@ -311,7 +311,9 @@ def test_analogs_become_meters_that_give_back_the_state(convert):
             analog(f"{name}Q", "ThreePhaseReactivePower", terminal(name, side), -q, "VAr", "M", positiveFlowIn="false")
         ]
     circuit, said = convert(with_objects(*objects))
-    assert said == "Analog Odd: its type, unit or phase is not that of a meter, so it is left out"
+    odd, unranged = said.splitlines()
+    assert odd == "Analog Odd: its type, unit or phase is not that of a meter, so it is left out"
+    assert "has an accuracy but no maxValue" in unranged
     readings = circuit.readings
     assert len(readings) == 18 and readings.scales[readings.tags.index("Later")] == -1
     assert (readings.sd * circuit.reading_factors)[readings.tags.index("I")] == pytest.approx(1000 * 0.006 / 3)
