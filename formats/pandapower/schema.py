@@ -30,7 +30,7 @@ _WEATHER = (
     "solar_* emissivity r_theta_kelvin_per_mw mc_joule_per_m_k"
 )
 _PHASES = Fields("bus p_?_mw q_?_mvar scaling", "sn_*mva current_source")
-_CONVERTER = "bus bus_dc* ref_bus r_ohm x_ohm r_dc_ohm pl_dc_mw control_*"
+_CONVERTER = "bus bus_dc* ref_bus r_ohm x_ohm r_dc_ohm pl_dc_mw control_* controllable"
 
 COMMON = Fields("in_service", _DESCRIPTIVE)
 TABLES = {
@@ -75,9 +75,9 @@ TABLES = {
     "dcline": Fields("from_bus to_bus p_mw loss_percent loss_mw vm_*_pu m??_q_*_mvar", "m??_p_mw"),
     "measurement": Fields("measurement_type element_type element value std_dev side", "source"),
     # These are held as pandapower's power flow leaves them: see control_initialisation.py.
-    "svc": Fields("bus x_l_ohm x_cvar_ohm set_vm_pu *_angle_degree"),
-    "tcsc": Fields("from_bus to_bus x_l_ohm x_cvar_ohm set_p_to_mw *_angle_degree"),
-    "ssc": Fields("bus r_ohm x_ohm vm_internal_pu va_internal_degree set_vm_pu"),
+    "svc": Fields("bus x_l_ohm x_cvar_ohm set_vm_pu *_angle_degree controllable"),
+    "tcsc": Fields("from_bus to_bus x_l_ohm x_cvar_ohm set_p_to_mw *_angle_degree controllable"),
+    "ssc": Fields("bus r_ohm x_ohm vm_internal_pu va_internal_degree set_vm_pu controllable"),
     "vsc": Fields(_CONVERTER),
     "vsc_stacked": Fields(_CONVERTER),
 }
