@@ -14,9 +14,11 @@ from ecsim.netlist.syntax.units import NUMBER, BadValue, spelling, with_suffix
 
 Cells = Any  # an array of numbers, or of objects that are each a text or a number
 NO_VALUE = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "?")
+UNREADABLE = "<neither a number nor text>"
 COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _PLAIN = re.compile(rf"[+-]?(?:{NUMBER}|inf(?:inity)?)|nan|", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:[ ,'’][0-9]{3})+(?:\.[0-9]*)?")
+SUMMARY = re.compile(r"\W*(av|mean|median|min|max|sum|total|count|std|mittel|gesamt|anzahl)", re.IGNORECASE)
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _HEADING = re.compile(r"(.*?)(?:\[([^\[\]]*)\]|\(([^()]*)\))", re.DOTALL)
 _LONGEST_HEADING = 1000
@@ -24,6 +26,10 @@ _LONGEST_HEADING = 1000
 
 class Percentage(float):
     """A number that its cell shows as a percentage."""
+
+
+class Formula(str):
+    """The text of a formula whose result its workbook does not hold."""
 
 
 def text_of(cell: Any) -> str:

@@ -45,6 +45,11 @@ class ChannelValidator:
         self._usual = np.abs(np.append(readings.values, others))
         self._beside = unit_checks.sizes_beside(readings)
         self._steps = tap_steps(circuit)
+        self._angle_of = np.full(self.tag_map.size, -1)
+        for size, angle in (("vm", "va"), ("im", "ia")):
+            sizes, angles = np.flatnonzero(readings.of(size)), np.flatnonzero(readings.of(angle))
+            _, these, those = np.intersect1d(readings.order[sizes], readings.order[angles], return_indices=True)
+            self._angle_of[sizes[these]] = angles[those]
 
     def channel(self, name: str, unit: str, fault: Fault) -> int:
         """The number of a new channel, or -1 if the name stands for nothing. Raises BadValue for a wrong unit."""
@@ -72,8 +77,11 @@ class ChannelValidator:
         """Whether any channel's values are other than per unit."""
         return bool((self._table()[1] != 1).any())
 
-    def admit(self, channels: Ints, cells: Cells, decimal_comma: bool, good: Mask = True) -> tuple[Floats, Mask]:
-        """The values in per unit, and where one was lost. `channels` follows the last axis of `cells`."""
+    def admit(
+        self, channels: Ints, cells: Cells, decimal_comma: bool, good: Mask = True, times: Ints | int = 0
+    ) -> tuple[Floats, Mask]:
+        """The values in per unit, and where one was lost. `channels` follows the last axis of `cells`. The cells of a
+        row are of one time, unless `times` tells them apart."""
         slots, factors, bare = (column[channels] for column in self._table())
         raw, unread = read_numbers(cells, decimal_comma)
         kind, branch = np.divmod(slots - self.tag_map.first_control, max(1, len(self._steps)))
@@ -99,7 +107,20 @@ class ChannelValidator:
                     self._examples.setdefault(cause, f"{cause}, such as '{text_of(cells[where][0])[:30]}'")
             if not np.all(good):
                 self._examples["quality"] = "of bad quality"
+            self._lose_angles(channels, values, lost, times)
         return values, lost
+
+    def _lose_angles(self, channels: Ints, values: Floats, lost: Mask, times: Ints | int) -> None:
+        """An angle counts only with its magnitude, so it goes from `values` into `lost` where that is lost."""
+        slots = self.slots[channels]
+        if not (orphans := lost & (self._angle_of[slots] >= 0)).any():
+            return
+        moments = (np.arange(values.size).reshape(values.shape) // values.shape[-1] + times) * np.int64(
+            self.tag_map.size
+        )
+        angles = np.isin(moments + slots, (moments + self._angle_of[slots])[orphans]) & ~np.isnan(values)
+        values[angles], lost[angles] = np.nan, True
+        self.lose(np.broadcast_to(channels, lost.shape)[angles], "an angle whose magnitude is lost")
 
     def lose(self, channels: Ints, cause: str = "") -> None:
         for channel, count in zip(*(part.tolist() for part in np.unique(channels, return_counts=True))):
@@ -133,9 +154,9 @@ class ChannelValidator:
                 readings.legs[slot],
                 self._beside[slot],
             ):
-                hint = f"if {wrong_unit.unit} is meant, write {name} [{wrong_unit.unit}]" + (
-                    "" if unit else "; [pu] confirms per unit"
-                )
+                offered = "UNIT" if " " in wrong_unit.unit else wrong_unit.unit
+                hint = f"if {wrong_unit.unit} is meant, write {name} [{offered}]"
+                hint += "" if unit else "; [pu] confirms per unit"
                 if wrong_unit.certain:
                     errors.append(fault(f"{name}: {wrong_unit.message}", hint))
                 elif len(self.warnings) < _MOST_WARNINGS:

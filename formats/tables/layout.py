@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from ecsim.formats.tables.cells import split_heading, text_of, word_of
+from ecsim.formats.tables.cells import UNREADABLE, Formula, split_heading, text_of, word_of
 from ecsim.formats.tables.sheet import Block, Sheet
 from ecsim.formats.tables.tag_map import TagMap
 from ecsim.formats.tables.times import Form, read_time
@@ -84,6 +84,11 @@ def find_layout(sheet: Sheet, tag_map: TagMap) -> SheetLayout:
     taken = {*names, *roles.values(), *quality.values()}
     rest = [place for place in range(len(sheet.headings)) if place not in taken]
     times = _time_columns(sheet, rest, sorted(names), min(taken, default=1))
+    assert sheet.first
+    for column in times:
+        for line, cell in zip(sheet.first.lines.tolist(), sheet.first.columns[column.place][:_SAMPLE].tolist()):
+            if isinstance(cell, Formula) or cell == UNREADABLE:
+                raise sheet.refusal(line, column.place, f"the time {cell[:60]} has no stored value that can be read")
     timed = {place for column in times for place in (column.place, column.clock)}
     others = [place for place in rest if place not in timed and not _INDEX.fullmatch(word_of(sheet.headings[place]))]
     return SheetLayout(times, roles, names, quality, others)

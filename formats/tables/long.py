@@ -43,8 +43,8 @@ class Long:
             if len(block := block.only(channels >= 0)) and not self._errors:
                 channels = channels[channels >= 0]
                 good: Mask = quality.good(block.columns[roles["quality"]]) if "quality" in roles else True
-                values, lost = validator.admit(channels, block.columns[roles["value"]], comma, good)
                 codes = events.timeline.codes(self._time.texts(block), sheet, block.lines, self._time.place)
+                values, lost = validator.admit(channels, block.columns[roles["value"]], comma, good, codes)
                 events.add(codes, np.where(np.isnan(values) & ~lost, NOTHING, channels), values)
         if self._errors:
             raise InputError(self._errors)

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import UTC, timedelta, tzinfo
 from itertools import islice
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import compute, parquet
 
-from ecsim.formats.tables.cells import Cells, text_of
+from ecsim.formats.tables.cells import UNREADABLE, Cells, text_of
 from ecsim.formats.tables.sheet import BLOCK_CELLS, BLOCK_ROWS, Block, Sheet, check_size
-from ecsim.formats.tables.times import clock_text
+from ecsim.formats.tables.times import EPOCH, clock_text
 from ecsim.models.errors import InputError, Position
 
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -81,5 +83,18 @@ def _cells(column: Any) -> Cells:
         return np.array(["" if n is None else clock_text(n * 10**6 // _TICKS[kind.unit]) for n in ticks], object)
     try:
         return column.cast(pa.string()).fill_null("").to_numpy(zero_copy_only=False)
-    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # lists, records or bytes
-        return np.full(len(column), f"<{kind}>", object)
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
+        if pa.types.is_timestamp(kind):
+            return _zoned_texts(column)
+        return np.full(len(column), UNREADABLE, object)  # lists, records or bytes
+
+
+def _zoned_texts(column: Any) -> Cells:
+    """For where Arrow does not find the zone, as on Windows. If Python does not either, the times are in UTC."""
+    try:
+        zone: tzinfo = ZoneInfo(column.type.tz)
+    except (KeyError, ValueError, OSError):
+        zone = UTC
+    ticks, start = column.cast(pa.int64()).to_pylist(), EPOCH.replace(tzinfo=UTC)
+    moments = (n is not None and start + timedelta(microseconds=n * 10**6 // _TICKS[column.type.unit]) for n in ticks)
+    return np.array([str(moment.astimezone(zone)) if moment else "" for moment in moments], object)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
 from functools import cached_property
 
 from ecsim.formats.pandapower import labels
-from ecsim.models.errors import did_you_mean, name_some
+from ecsim.formats.tables.names import Names
+from ecsim.models.errors import name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.elaboration.windings import legs_by_transformer
 from ecsim.netlist.syntax.units import BadValue
@@ -25,44 +25,35 @@ class BadCell(BadValue):
         self.column = column
 
 
-class _Names:
-    """A label from another program serves as a name too, if only one thing has it."""
-
-    def __init__(self, kind: str, names: list[str], labelled: Iterable[tuple[int, str]]) -> None:
-        self._kind, self._names = kind, names
-        self._labelled: dict[str, list[int]] = defaultdict(list)
-        for k, label in labelled:
-            self._labelled[" ".join(label.lower().split())].append(k)
-        self.index = {name.lower(): k for k, name in enumerate(names)}
-
-    def find(self, text: str, column: str) -> int:
-        folded = text.lower()
-        for name in (folded, folded.removesuffix(".0")):
-            if name in self.index:
-                return self.index[name]
-        found = self._labelled.get(" ".join(folded.split()), [])
-        if len(found) > 1:
-            hint = f"use one of the names {name_some(self._names[k] for k in found)}"
-            raise BadCell(column, f"more than one {self._kind} has the label '{text}'", hint)
-        if not found:
-            hint = did_you_mean(text, [*self._names, *self._labelled]) or f"the grid has {name_some(self._names, 4)}"
-            raise BadCell(column, f"there is no {self._kind} '{text}'", hint if self._names else "")
-        return found[0]
-
-
 class Places:
+    """`doubts` gathers the names that stand for one thing in the netlist, and for another in the user's own model."""
+
     def __init__(self, circuit: Circuit) -> None:
         self._circuit, self._ends = circuit, circuit.branches.nodes.tolist()
-        self._labels = {
-            branch: label
-            for letter, rows in circuit.branches.rows.items()
-            for branch, label in zip(rows.tolist(), circuit.tables[letter].note("label").tolist())
-            if label
-        }
         legs = legs_by_transformer(circuit)  # a three-winding transformer's name stands for its leg at the bus
         self._legs = {name: circuit.branches.rows["T"][rows].tolist() for name, rows in legs.items()}
-        self._buses = _Names("bus", circuit.buses.names, circuit.buses.comments.items())
-        self._branches = _Names("branch", circuit.branches.names, self._labels.items())
+        self._buses, self._branches = Names.of_buses(circuit), Names.of_branches(circuit)
+        self.doubts: list[BadCell] = []
+
+    def _one(self, names: Names, text: str, column: str, at: int | None = None) -> int:
+        """Of several branches with one label, that which is `at` this bus."""
+        named = names.named(text)
+        found = names.labelled(text) if named is None or names.labels else []
+        if named is not None:
+            if others := [names.names[k] for k in found if named not in found and k in names.labels]:
+                message = f"'{text}' is taken as the netlist's name, though it is also the label of {name_some(others)}"
+                self.doubts.append(BadCell(column, message, f"write {others[0]} if that is meant"))
+            return named
+        if len(found) > 1 and at is not None:
+            found = [k for k in found if at in self._ends[k]] or found
+        if len(found) > 1:
+            hint = f"use one of the names {name_some(names.names[k] for k in found)}"
+            raise BadCell(column, f"more than one {names.kind} has the label '{text}'", hint)
+        if not found:
+            some = name_some((f"'{names.labels[k]}'" if k in names.labels else n for k, n in enumerate(names.names)), 4)
+            hint = names.hint(text) or f"the grid has {some}"
+            raise BadCell(column, f"there is no {names.kind} '{text}'", hint if names.names else "")
+        return found[0]
 
     def find(
         self, on_branch: bool, bus: str, start: str, to: str, branch: str, circuit: str, side: str
@@ -70,13 +61,13 @@ class Places:
         """The bus and the branch. A row that is `on_branch` is about the branch as a whole, and needs no bus."""
         if start and bus:  # `from` and `to` are then the branch's ends, and `bus` is the one that is read
             _, found = self.find(True, "", start, to, branch, circuit, "")
-            return self._touching(self._buses.find(bus, "bus"), found, "bus"), found
+            return self._touching(self._one(self._buses, bus, "bus"), found, "bus"), found
         column = "from" if start else "bus"
-        here = self._buses.find(start or bus, column) if start or bus else None
-        far = self._buses.find(to, "to") if to else None
+        here = self._one(self._buses, start or bus, column) if start or bus else None
+        far = self._one(self._buses, to, "to") if to else None
         if branch:
             legs = [leg for leg in self._legs.get(branch.lower(), ()) if here in self._ends[leg]]
-            found = legs[0] if legs else self._branches.find(branch, "branch")
+            found = legs[0] if legs else self._one(self._branches, branch, "branch", here)
             for end, name in ((here, column), (far, "to")):
                 if end is not None:
                     self._touching(end, found, name)
@@ -96,7 +87,7 @@ class Places:
 
     def _at_side(self, branch: int, side: str, bus: int | None, far: int | None) -> int:
         if side.lower() not in _SIDES:
-            end = self._touching(self._buses.find(side, "side"), branch, "side")
+            end = self._touching(self._one(self._buses, side, "side"), branch, "side")
         elif far is None:
             end = self._ends[branch][_SIDES[side.lower()]]
         else:  # the row's own `from` and `to` are meant, whichever way the branch runs
@@ -146,7 +137,7 @@ class Places:
 
     def _circuit_of(self, branch: int) -> str:
         """A PSS/E case's own identifier."""
-        match = re.match(r"circuit ([^,]+)", self._labels.get(branch, ""))
+        match = re.match(r"circuit ([^,]+)", self._branches.labels.get(branch, ""))
         return match[1].strip() if match else ""
 
     @cached_property
@@ -159,7 +150,7 @@ class Places:
         index = int(match[1]) if (match := re.fullmatch(r"([0-9]{1,18})(\.0)?", element)) else -1
         if table == "bus":
             name = labels.bus_name(index)
-            return self._buses.find(name if name in self._buses.index else element, "element"), INJECTION
+            return self._one(self._buses, name if name in self._buses.index else element, "element"), INJECTION
         if table not in labels.SIDES:
             raise BadCell("elementtype", f"a reading is on a bus, line, trafo or trafo3w, not on '{table}'")
         ends = {
@@ -171,7 +162,7 @@ class Places:
             hint = "" if self._terminals else "this grid is not from pandapower; give the branch's name"
             raise BadCell("element", f"there is no {table} {element}", hint)
         if not ends:
-            branch = self._branches.find(element, "element")
+            branch = self._one(self._branches, element, "element")
             ends = {name: (self._ends[branch][end], branch) for name, end in _SIDES.items()}
         for name, (bus, branch) in ends.items():
             if side in (name, self._name(bus).lower()) or (

@@ -51,6 +51,7 @@ class Recording:
                 if len(events) == before:
                     raise self._nothing_known(sheet, layout.roles.get("tag", 0), "tag")
             events.align()
+            validator.remarks += events.timeline.remarks
             self.slots, self.size, blocks = events.slots, len(events.grid), events.snapshots()
         # Reading the first block now finds a wrong unit before anything is written.
         if (first := next(blocks, None)) is None:

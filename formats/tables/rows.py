@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import re
 from collections.abc import Callable
@@ -13,10 +12,22 @@ from typing import Any
 import numpy as np
 
 from ecsim.formats.tables import unit_checks
-from ecsim.formats.tables.cells import NO_VALUE, Percentage, read_number, read_unit, split_heading, text_of, word_of
+from ecsim.formats.tables.cells import (
+    NO_VALUE,
+    SUMMARY,
+    Formula,
+    Percentage,
+    read_number,
+    read_unit,
+    split_heading,
+    text_of,
+    word_of,
+)
+from ecsim.formats.tables.columns import HEADINGS, find_columns
 from ecsim.formats.tables.opening import open_sheet
 from ecsim.formats.tables.phases import Phases
 from ecsim.formats.tables.places import BadCell, Places
+from ecsim.formats.tables.quality import Quality
 from ecsim.formats.tables.sheet import Sheet
 from ecsim.formats.tables.tag_map import CONTROLS, STATE_WORDS, size_of, takes_position
 from ecsim.models.arrays import Floats, Ints, Texts
@@ -29,13 +40,9 @@ from ecsim.netlist.syntax.units import BadValue
 
 MOST_ROWS = 1_000_000
 _MOST_WARNINGS = 20
-_COLUMNS = ("type", "bus", "from", "to", "branch", "circuit", "side", "value", "sigma", "unit", "tag", "scale", "phase")
-_HEADINGS = {name: name for name in (*_COLUMNS, "element", "elementtype")}
-_HEADINGS |= {"sd": "sigma", "stddev": "sigma", "measurementtype": "type", "units": "unit"}
-_HEADINGS |= {"frombus": "from", "tobus": "to", "ckt": "circuit"}
-_REMARKS = re.compile(r"|unnamed:\d+|index|id|no|nr|name|(comment|note|remark|description)s?")
 _TYPES = {key: key for key in (*QUANTITIES, *CONTROLS)} | {"v": "vm", "u": "vm", "i": "im"}
 _PANDAPOWER_UNITS = {"vm": "pu", "p": "MW", "q": "MVAr", "im": "kA"}
+_SHEET_ERROR = re.compile(r"#[\w/ÄÖÜ]+[!?]?|Err:[0-9]{3}")
 _WITH_UNIT = re.compile(r"(.*[0-9.])\s?([A-Za-z%°][A-Za-z.]{0,8})", re.DOTALL)
 
 
@@ -60,44 +67,9 @@ class Rows:
 
 
 def read_rows(circuit: Circuit, source: Any) -> Rows:
-    sheet = open_sheet(source, lambda cell: word_of(cell) in _HEADINGS, MOST_ROWS)
-    sheet.take_units_row(_find_columns(sheet)[0]["type"])
+    sheet = open_sheet(source, lambda cell: word_of(cell) in HEADINGS, MOST_ROWS)
+    sheet.take_units_row(find_columns(sheet)[0]["type"])
     return _Reader(circuit, sheet).read()
-
-
-def _find_columns(sheet: Sheet) -> tuple[dict[str, int], list[Diagnostic]]:
-    words = list(map(word_of, sheet.headings))
-    columns: dict[str, int] = {}
-    said = []
-    for place, word in enumerate(words):
-        if word in _HEADINGS and columns.setdefault(name := _HEADINGS[word], place) != place:
-            said.append(sheet.fault(sheet.line, place, f"there is already a column for `{name}`"))
-    if "element" in columns and "elementtype" not in columns:  # only pandapower's table has both
-        columns.setdefault("branch", columns.pop("element"))
-    if "elementtype" in columns and "name" in words:  # its names serve as tags, if they can
-        names = [name.lower() for block in sheet.blocks() for name in block.texts(words.index("name")) if name]
-        if len(set(names)) == len(names):
-            columns.setdefault("tag", words.index("name"))
-    others = [place for place, word in enumerate(words) if word not in _HEADINGS and not _REMARKS.fullmatch(word)]
-    absent = [word for word, name in _HEADINGS.items() if name not in columns]
-    for place in others[:_MOST_WARNINGS]:
-        # Passing over a misspelt `branch` would turn every flow into an injection.
-        heading, close = text_of(sheet.headings[place]), difflib.get_close_matches(words[place][:40], absent, 1, 0.75)
-        if close:
-            hint = f"did you mean '{_HEADINGS[close[0]]}'? If not, give it a name less like that"
-            said.append(sheet.fault(sheet.line, place, f"a table has no column '{heading}'", hint))
-        else:
-            hint = f"those that are read: {', '.join(_COLUMNS)}"
-            said.append(sheet.fault(sheet.line, place, f"the column '{heading}' is not read", hint, "warning"))
-    if "type" not in columns or not columns.keys() & {"bus", "from", "branch", "element"}:
-        hint = "the header row is like type,bus,branch,value,sigma,unit; values by time go to --series"
-        said = [entry for entry in said if entry.severity == "error"]
-        said.append(
-            sheet.fault(sheet.line, 0, f"the table has no column `{'bus' if 'type' in columns else 'type'}`", hint)
-        )
-    if any(entry.severity == "error" for entry in said):
-        raise InputError(said)
-    return columns, said
 
 
 class _Reader:
@@ -105,13 +77,17 @@ class _Reader:
 
     def __init__(self, circuit: Circuit, sheet: Sheet) -> None:
         self.circuit, self.sheet, self.places = circuit, sheet, Places(circuit)
-        self.columns, self.said = _find_columns(sheet)
+        self.columns, self.said = find_columns(sheet)
         self.stated = {name: split_heading(sheet.headings[place])[1] for name, place in self.columns.items()}
         numbers = [self.columns[name] for name in ("value", "sigma", "scale") if name in self.columns]
         self.comma = sheet.has_decimal_comma(numbers, "unit" not in self.columns and not self.stated.get("value"))
         self.tagged = dict.fromkeys(map(str.lower, circuit.readings.tags), "the circuit")
         self.controlled: dict[tuple[str, int], int] = {}
+        self.warned = 0
         self.line, self.phases = 0, Phases(circuit)
+        self.quality = Quality(sheet, [self.columns["quality"]] if "quality" in self.columns else [])
+        if self.quality.note:
+            self.said.append(sheet.fault(sheet.line, self.columns["quality"], self.quality.note, "", "warning"))
 
     def read(self) -> Rows:
         sheet, rows, errors = self.sheet, [], []
@@ -120,22 +96,60 @@ class _Reader:
             cells = zip(*(block.columns[place].tolist() for place in self.columns.values()))
             for self.line, width, found in zip(block.lines.tolist(), widths, cells):
                 raw = dict(zip(self.columns, found))
-                row = dict.fromkeys(_HEADINGS.values(), "") | {name: text_of(cell) for name, cell in raw.items()}
-                if not any(row.values()) or next(iter(map(text_of, found))).startswith(("# ", "##")):
-                    continue
+                row = dict.fromkeys(HEADINGS.values(), "") | {name: text_of(cell) for name, cell in raw.items()}
                 try:
+                    if not self._is_reading(row, raw):
+                        continue
                     if width > len(sheet.headings):
                         hint = "a number with a decimal comma needs quotes, or semicolons between the cells"
                         raise BadCell("value", "the row has more cells than the header", hint)
                     rows.append((self.line, *self._row(row, raw)))
                 except BadCell as fault:
                     errors.append(self._said(fault, "error"))
+                while self.places.doubts:
+                    doubt = self.places.doubts.pop()
+                    self._warn(doubt.column, doubt.message, doubt.hint)
                 if len(errors) == limits.ERRORS:
                     raise InputError([*errors, Diagnostic(f"stopped after {limits.ERRORS} errors")])
         if errors or not rows:
             raise InputError([*sheet.warnings, *(errors or [sheet.fault(sheet.line, 0, "the table has no rows")])])
+        if (more := self.warned - _MOST_WARNINGS) > 0:
+            self.said.append(sheet.fault(sheet.line, 0, f"{more:,} more warnings are not shown", "", "warning"))
         kinds = int, object, int, int, float, float, float, object, object, float, object
         return Rows(sheet.name, sheet.path, (*sheet.warnings, *self.said), *map(np.array, zip(*rows), kinds))
+
+    def _is_reading(self, row: dict[str, str], raw: dict[str, Any]) -> bool:
+        """False of comments, rules, titles and totals, and of a row whose deviation or scale a spreadsheet has lost."""
+        filled = [text for name in raw if re.search(r"\w", text := row[name])]
+        if not filled or text_of(next(iter(raw.values()))).startswith(("# ", "##")):
+            return False
+        if row["type"].lower() not in _TYPES and (len(filled) == 1 or SUMMARY.match(filled[0])):
+            self._warn("type", f"the row '{filled[0][:40]}' is no reading, and is passed over")
+            return False
+        for name, cell in raw.items():
+            if isinstance(cell, Formula):
+                hint = "open the workbook in a spreadsheet program, and save it again"
+                raise BadCell(name, f"the formula {cell[:60]} has no stored result", hint)
+            if name in ("sigma", "scale") and _SHEET_ERROR.fullmatch(row[name]) and row[name].lower() not in NO_VALUE:
+                self._warn(name, f"it is {row[name]}, so the row is left out")
+                return False
+        return True
+
+    def _value(self, key: str, row: dict[str, str], cell: Any) -> Any:
+        """The cell, or nothing where a series would have a missing value."""
+        text, is_state = row["value"], key == "state" and not row["value"].startswith("#")
+        if text.lower() in NO_VALUE:
+            return ""
+        if not self.quality.good(np.array([row["quality"]], object))[0]:
+            why = f"its quality is '{row['quality'][:40]}'"
+        elif _SHEET_ERROR.fullmatch(text) or not (is_state or re.search("[0-9]", text)):
+            why = f"'{text[:40]}' is no number"
+        elif key == "vm" and row["phase"].lower() not in ("n", "4") and read_number(cell, self.comma) == 0:
+            why = "a voltage of 0 is a dead meter's"
+        else:
+            return cell
+        self._warn("value", f"{why}, so the reading is taken as missing")
+        return ""
 
     def _said(self, fault: BadCell, severity: str) -> Diagnostic:
         column = next(name for name in (fault.column, "element", "from", "type") if name in self.columns)
@@ -144,7 +158,8 @@ class _Reader:
         return self.sheet.fault(self.line, self.columns[column], message, fault.hint, severity)
 
     def _warn(self, column: str, message: str, hint: str = "") -> None:
-        if len(self.said) < _MOST_WARNINGS:
+        self.warned += 1
+        if self.warned <= _MOST_WARNINGS:
             self.said.append(self._said(BadCell(column, message, hint), "warning"))
 
     def _row(self, row: dict[str, str], raw: dict[str, Any]) -> tuple[Any, ...]:
@@ -162,15 +177,16 @@ class _Reader:
         if scale == 0 or math.isinf(scale) or (key == "state" and abs(scale - 1) > 0):
             raise BadCell("scale", "a state takes no scale" if key == "state" else "a scale is a number other than 0")
         scale = 1.0 if math.isnan(scale) else scale
+        raw["value"] = self._value(key, row, raw.get("value", ""))
         if key in CONTROLS:
-            read = self._control(key, branch, raw.get("value", ""), scale), math.nan, math.nan, ""
+            read = self._control(key, branch, raw["value"], scale), math.nan, math.nan, ""
         else:
             read = self._reading(key, bus, branch, leg, row, raw, scale)
         if tag := row["tag"]:
             if (user := self.tagged.get(tag.lower())) is not None:
                 raise BadCell("tag", f"the tag '{tag}' is already used by {user}")
             self.tagged[tag.lower()] = f"row {self.line}"
-        elif math.isnan(read[0]) and "value" in self.columns:
+        elif math.isnan(read[0]) and "value" in self.columns and row["value"].lower() in NO_VALUE:
             self._warn("value", "the row has no value, and no tag by which a series could give one")
         return key, bus, branch, *read, tag, scale, leg
 
@@ -208,7 +224,7 @@ class _Reader:
     ) -> tuple[float, float, float, str]:
         """The value, the absolute and the relative deviation, and the unit."""
         circuit, param = self.circuit, QUANTITIES[key]
-        value, own = self._number(raw.get("value", ""), "value", units=True)
+        value, own = self._number(raw["value"], "value", units=True)
         unit = _at("unit", read_unit, row["unit"])
         if own and unit and own != unit:
             raise BadCell("value", f"the value is in {own}, but its unit is given as {unit}")

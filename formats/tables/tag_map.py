@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecsim.formats.tables.cells import read_unit, split_heading
+from ecsim.formats.tables.names import Names, respelt
 from ecsim.models.arrays import Floats, Ints
-from ecsim.models.errors import Diagnostic, InputError, did_you_mean
+from ecsim.models.errors import Diagnostic, InputError
 from ecsim.models.phases.wires import meter_base
 from ecsim.netlist import limits
 from ecsim.netlist.circuit import Circuit
@@ -80,13 +81,25 @@ class TagMap:
         return {tag.lower(): (slot, scale) for tag, slot, scale in entries if tag}
 
     def knows(self, name: str) -> bool:
-        return name.lower() in self._tagged or name.lower() in self._named
+        return name.lower() in self._tagged or self._slot(name) is not None
+
+    @cached_property
+    def _branches(self) -> Names:
+        return Names.of_branches(self.circuit)
+
+    def _slot(self, name: str) -> int | None:
+        """A state or a position may go by its branch's label."""
+        element, _, key = name.rpartition(".")
+        if name.lower() in self._named or key.lower() not in CONTROLS:
+            return self._named.get(name.lower())
+        found = self._branches.labelled(element)
+        return self._named.get(f"{self._branches.names[found[0]]}.{key}".lower()) if len(found) == 1 else None
 
     def find(self, name: str, unit: str = "") -> Target | None:
         circuit, tagged = self.circuit, name.lower() in self._tagged
-        if not self.knows(name):
+        slot, scale = self._tagged[name.lower()] if tagged else (self._slot(name), 1.0)
+        if slot is None:
             return None
-        slot, scale = self._tagged[name.lower()] if tagged else (self._named[name.lower()], 1.0)
         if slot >= self.first_control:
             kind, branch = divmod(slot - self.first_control, len(circuit.branches))
             if CONTROLS[kind] == "pos":
@@ -123,8 +136,10 @@ class TagMap:
         return np.array(list(found), int), np.array(list(found.values()))
 
     def suggest(self, name: str) -> str:
-        tags = [tag for tag in self.circuit.readings.tags if tag]
-        return did_you_mean(name, [*tags, *self.names])
+        element, _, key = name.rpartition(".")
+        if key.lower() in CONTROLS:
+            return self._branches.hint(element).replace("'?", f".{key}'?")
+        return respelt(name, [*filter(None, self.circuit.readings.tags), *self.circuit.readings.names])
 
     @property
     def example(self) -> str:

@@ -11,7 +11,18 @@ from itertools import count
 import numpy as np
 
 from ecsim.formats.tables.sheet import Sheet
-from ecsim.formats.tables.times import DAY, EPOCH, HOUR, Form, Order, Stamp, clock_text, read_times, write_time
+from ecsim.formats.tables.times import (
+    DAY,
+    EPOCH,
+    HOUR,
+    SHARED_ZONES,
+    Form,
+    Order,
+    Stamp,
+    clock_text,
+    read_times,
+    write_time,
+)
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.errors import InputError
 
@@ -36,6 +47,7 @@ class Timeline:
         self._stamps = array("b"), array("q"), array("q"), array("b")
         self._firsts: dict[tuple[Form, Order], tuple[str, Callable[..., InputError]]] = {}
         self._day_in_doubt: int | None = None
+        self._zones: set[str] = set()
         self.form = Form.NONE
         self.wall = self.instant = np.zeros(0, np.int64)
 
@@ -49,6 +61,7 @@ class Timeline:
         for first in np.sort(np.unique(forms * len(Order) + orders, return_index=True)[1]).tolist():
             if (kind := (Form(forms[first]), Order(orders[first]))) not in self._firsts:
                 self._firsts[kind] = new[first], partial(sheet.refusal, int(lines[texts.index(new[first])]), place)
+        self._zones.update(text[-4:].lower().lstrip("0123456789: ") for text in new if text[-1:] in "tT")
         if "" in new:
             forms[new.index("")] = _BLANK
         for store, column in zip(self._stamps, stamps):
@@ -72,12 +85,22 @@ class Timeline:
                 raise refusal(f"cannot read '{text[:60]}' as a time", "write it like 2026-03-01 08:15:00")
             self.wall = self.instant = np.arange(len(forms))
             return forms == Form.NONE
+        for zone, (_, others) in SHARED_ZONES.items():
+            if zone in self._zones and self._zones & others:
+                message = f"{zone.upper()} has another meaning beside {min(self._zones & others).upper()}"
+                raise next(iter(seen.values()))[1](message, "write the offset from UTC, as in +01:00")
         self.form, timed = next(iter(seen)), forms > 0
         if self._month_first(dates, orders, offsets, timed, spans_matter):
             self.wall = _swapped(self.wall, (orders == Order.EITHER) | (orders == Order.DOTTED))
         self.instant = self.wall - offsets if offsets.any() else self.wall
         self._stamps = array("b"), array("q"), array("q"), array("b")
         return timed
+
+    @property
+    def remarks(self) -> list[str]:
+        return [
+            f"{zone.upper()} is taken as {whose}." for zone, (whose, _) in SHARED_ZONES.items() if zone in self._zones
+        ]
 
     def _month_first(self, dates: str, orders: Ints, offsets: Ints, timed: Mask, spans_matter: bool) -> bool:
         firsts = {order: first for (_, order), first in self._firsts.items()}

@@ -18,8 +18,25 @@ EPOCH = datetime(1970, 1, 1)
 
 _MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTHS = {name: k for k, name in enumerate(_MONTH_NAMES, 1)} | {"mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
-_ZONES = {"": 0, "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
+_ZONES: dict[str, float] = {
+    "": 0,
+    "z": 0,
+    "utc": 0,
+    "gmt": 0,
+    "wet": 0,
+    "west": 1,
+    "bst": 1,
+    "cet": 1,
+    "cest": 2,
+    "mez": 1,
+    "mesz": 2,
+}
 _ZONES |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_ZONES |= {"awst": 8, "acst": 9.5, "acdt": 10.5, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13, "jst": 9, "kst": 9}
+_ZONES |= {"ist": 5.5, "idt": 3, "pkt": 5, "ict": 7, "wib": 7, "hkt": 8, "sgt": 8, "msk": 3, "trt": 3, "sast": 2}
+_ZONES |= {"wat": 1, "cat": 2, "eat": 3, "brt": -3, "akst": -9, "akdt": -8, "hst": -10}
+# Abbreviations that several countries use: whose is taken, and the others that would show it to be the wrong one.
+SHARED_ZONES = {"ist": ("India's, +05:30", {"gmt", "idt"}), "cst": ("North America's, -06:00", set())}
 _NUMBER = re.compile(r"[+-]?[0-9]{1,19}(?:[.,][0-9]{1,20})?(?:e[+-]?[0-9]{1,2})?")
 _COMPACT = re.compile(r"((?:19|20)[0-9]{6})([0-9]{4}|[0-9]{6})")
 _ISO = r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,9})?)?"
@@ -115,7 +132,7 @@ def _from_words(match: re.Match[str]) -> Stamp:
         hour = hour % 12 + 12 * (match["half"] == "p")
     seconds = hour * 3600 + int(match["minute"] or 0) * 60 + float((match["second"] or "0").replace(",", "."))
     wall = round(seconds * SECOND) + int(match["days"] or 0) * DAY
-    offset = _ZONES[match["zone"] or ""] * HOUR
+    offset = round(_ZONES[match["zone"] or ""] * HOUR)
     if match["sign"]:
         offset += int(match["sign"] + "1") * (int(match["hours"]) * 60 + int(match["minutes"] or 0)) * 60 * SECOND
     if not match["a"]:

@@ -21,7 +21,7 @@ FAR_OFF = 10  # a power or current this many times the netlist's, which another 
 
 
 class WrongUnit(NamedTuple):
-    """It is `certain` if the value makes no sense as it stands."""
+    """`unit` is what it would fit, or several with "or" between. It is `certain` if it makes no sense as it stands."""
 
     message: str
     unit: str
@@ -54,19 +54,22 @@ def suspect(
             return None
         if not kv > 0:
             message = f"{read} is {vm:g} per unit; for kV, the bus needs .bus {circuit.buses.names[bus]} kv=..."
-            return WrongUnit(message, "kV", True) if vm >= HIGHEST_VM else None
+            return WrongUnit(message, "kV or V", True) if vm >= HIGHEST_VM else None
         for other in ("kV", "V", "kVln", "Vln", "pu", "%"):
             if _FITTING_VM[0] <= value * size_of(circuit, key, bus, other, leg) <= _FITTING_VM[1]:
                 return WrongUnit(f"{read} is {vm:.4g} per unit on a {kv:g} kV bus", other, vm >= HIGHEST_VM or not unit)
         return None
     if unit or dimension not in IMPLAUSIBLE:
         return None
-    limit, other = IMPLAUSIBLE[dimension]
+    limit, stem = IMPLAUSIBLE[dimension][0], IMPLAUSIBLE[dimension][1].lstrip("Mk")
+    units = [prefix + stem for prefix in ("M", "k", "") if prefix != "M" or stem not in ("A", "V")]
+    other = " or ".join(units)
     if usual > 0:
-        known = kv > 0 or dimension in (Dimension.ACTIVE, Dimension.REACTIVE)
-        near = known and 0.5 < abs(value * size_of(circuit, key, bus, other, leg) / usual) < 2
         if abs(value) <= FAR_OFF * max(usual, beside):
             return None
+        known = units if kv > 0 or dimension in (Dimension.ACTIVE, Dimension.REACTIVE) else []
+        near = [each for each in known if 0.5 < abs(value * size_of(circuit, key, bus, each, leg) / usual) < 2]
+        other = near[0] if near else other
         if near and abs(value) < limit:
             return WrongUnit(f"{read} is in per unit, and {abs(value) / usual:,.0f} times the netlist's", other, False)
     return WrongUnit(f"{read} is in per unit, which is very large", other, False) if abs(value) >= limit else None

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ecsim.formats.tables.cells import read_numbers, split_heading, text_of
+from ecsim.formats.tables.cells import SUMMARY, read_numbers, split_heading, text_of
 from ecsim.formats.tables.channel_validation import ChannelValidator
 from ecsim.formats.tables.events import NOTHING, Events, Snapshots
 from ecsim.formats.tables.layout import SheetLayout
@@ -19,8 +19,6 @@ from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.errors import Diagnostic, InputError, name_some
 from ecsim.netlist import limits
 from ecsim.netlist.syntax.units import BadValue
-
-_SUMMARY = re.compile(r"\W*(av|mean|median|min|max|sum|total|count|std|mittel|gesamt|anzahl)", re.IGNORECASE)
 
 
 class Wide:
@@ -69,9 +67,9 @@ class Wide:
             if not (label := labels[row]):
                 kept[row] = not blank
             elif self._timed:
-                kept[row] = not (blank or _SUMMARY.match(label)) and bool(re.search("[0-9]", label))
+                kept[row] = not (blank or SUMMARY.match(label)) and bool(re.search("[0-9]", label))
             else:  # the rows have names, which may well be `min` and `max`
-                kept[row] = not (self._numbered and label.isalpha() and _SUMMARY.match(label))
+                kept[row] = not (self._numbered and label.isalpha() and SUMMARY.match(label))
             if label and not kept[row]:
                 self._footers.append(f"{label[:40]} (row {block.lines[row]})")
         return block.only(kept)

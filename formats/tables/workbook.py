@@ -5,25 +5,31 @@ openpyxl reads it, since it tells a cell's format: Excel stores a typed 1% as 0.
 
 from __future__ import annotations
 
+import re
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import datetime, time, timedelta
-from itertools import islice
+from itertools import count, islice, repeat
 from pathlib import Path
 from typing import Any
 
 import openpyxl
-from openpyxl.utils import get_column_letter
+from openpyxl.utils import get_column_letter, range_boundaries
 
-from ecsim.formats.tables.cells import Percentage, text_of
+from ecsim.formats.tables.cells import Formula, Percentage, text_of
 from ecsim.formats.tables.sheet import HEAD_ROWS, Block, Knows, Sheet, best_heading, check_size
 from ecsim.models.errors import Diagnostic, EcsimError, InputError, Position, did_you_mean, name_some
 
 UNPACKED_BYTES = 256 * 2**20
 MOST_CELLS = 20_000_000  # empty ones included, which take no room in the file
 _EXCEL_ROWS = 2**20
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]{1,3}[0-9]{1,7}:[A-Z]{1,3}[0-9]{1,7})""")
+_FORMULA = re.compile(rb"<(?:\w+:)?f[\s/>]")
+_UNCALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')  # the parts of a number format that only show something
 
 
 class Workbook(Sheet):
@@ -35,7 +41,7 @@ class Workbook(Sheet):
             sheet = self._choose(book, title, knows)
             self._title, width = sheet.title, len(self.headings)
             lines, rows = [], []
-            for line, row in enumerate(_rows(sheet, self.line + 1, width), self.line + 1):
+            for line, row in self._body(sheet, width):
                 check_size(self.name, line, _EXCEL_ROWS)
                 if any(cell != "" for cell in row) and row != self.headings:
                     lines.append(line)
@@ -43,8 +49,39 @@ class Workbook(Sheet):
                     check_size(self.name, len(rows), min(most_rows, MOST_CELLS // width))
         self._block, self.size = Block.of_rows(lines, rows, width, ragged=False), len(rows)
 
+    def _body(self, sheet: Any, width: int) -> Iterator[tuple[int, list[Any]]]:
+        """The rows under the heading, with their numbers. A merged cell's value is in each of its rows."""
+        assert self.path
+        with zipfile.ZipFile(self.path) as archive:
+            markup = archive.read(sheet._worksheet_path)  # a sheet that is only read tells nothing of merged cells
+            stale = any(
+                _UNCALCULATED.search(archive.read(name)) for name in archive.namelist() if name.endswith("workbook.xml")
+            )
+        merged: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        for reference in _MERGED.findall(markup):
+            column, first, _, last = range_boundaries(reference.decode())
+            merged[first] += [(column - 1, last)] * (column <= width)
+        held: dict[int, tuple[Any, int]] = {}
+        with self._opened(results=False) if _FORMULA.search(markup) else nullcontext() as book:
+            formulas: Any = repeat(())
+            if book:
+                book[sheet.title].reset_dimensions()
+                formulas = book[sheet.title].iter_rows(min_row=self.line + 1)
+            for line, cells, written in zip(count(self.line + 1), sheet.iter_rows(min_row=self.line + 1), formulas):
+                row = [*map(_value, cells[:width])]
+                for place, (result, formula) in enumerate(zip(cells[:width], written)):
+                    if formula.data_type == "f" and _is_unknown(result, stale):
+                        row[place] = Formula(getattr(formula.value, "text", formula.value))
+                row += [""] * (width - len(row))
+                held = {place: entry for place, entry in held.items() if line <= entry[1]}
+                held |= {place: (row[place], last) for place, last in merged.get(line, ())}
+                for place, (cell, _) in held.items():
+                    row[place] = cell
+                yield line, row
+
     @contextmanager
-    def _opened(self) -> Iterator[Any]:
+    def _opened(self, results: bool = True) -> Iterator[Any]:
+        """Its cells have their stored `results`, or else their formulas."""
         assert self.path
         try:
             with self.path.open("rb") as file, warnings.catch_warnings(action="ignore"):
@@ -52,7 +89,7 @@ class Workbook(Sheet):
                 if sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()) > UNPACKED_BYTES:
                     message = f"the workbook unpacks to more than the limit of {UNPACKED_BYTES // 2**20} MB"
                     raise InputError.of(message, Position(self.name), "save the sheet as CSV")
-                yield openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+                yield openpyxl.load_workbook(file, read_only=True, data_only=results, keep_links=False)
         except (EcsimError, MemoryError):
             raise
         except Exception as error:  # a damaged file fails in zip, zlib, XML or openpyxl, in any way
@@ -69,7 +106,7 @@ class Workbook(Sheet):
         found = []
         for sheet in sheets:
             sheet.reset_dimensions()  # some programs state them wrongly
-            head = ([*map(text_of, row)] for row in islice(_rows(sheet, 1, None), HEAD_ROWS))
+            head = ([text_of(_value(cell)) for cell in row] for row in islice(sheet.iter_rows(), HEAD_ROWS))
             if best := best_heading(enumerate(head, 1), knows):
                 found.append((*best, sheet))
         if not found:
@@ -89,8 +126,9 @@ class Workbook(Sheet):
         return Position(self.name, line, place + 1), cell
 
 
-def _rows(sheet: Any, first: int, width: int | None) -> Iterator[list[Any]]:
-    return ([*map(_value, row[:width])] for row in sheet.iter_rows(min_row=first))
+def _is_unknown(result: Any, stale: bool) -> bool:
+    """A program that cannot work out a formula leaves its result empty, or 0 in a workbook that it marks `stale`."""
+    return (result.value is None and result.data_type == "n") or (stale and result.value == 0)
 
 
 def _value(cell: Any) -> str | float:
@@ -98,7 +136,6 @@ def _value(cell: Any) -> str | float:
     if isinstance(value, datetime | time | timedelta | bool):
         return str(value)
     if isinstance(value, int | float):
-        return (
-            Percentage(value) if cell.number_format.endswith("%") and "\\%" not in cell.number_format else float(value)
-        )
+        is_share = "%" in cell.number_format and "%" in _LITERAL.sub("", cell.number_format).partition(";")[0]
+        return Percentage(value) if is_share else float(value)
     return "" if value is None else str(value)

@@ -65,14 +65,14 @@ def _tables(result: BaseResult) -> list[str]:
     if "violations" in tables:
         columns = tables["violations"]
         keys = ["element", "phase", "value", "sd", "limit", "unit", *["value_kv", "limit_kv"] * engineering]
-        found.append({"violation": columns["kind"]} | _filled(columns, [*keys, "probability"]))
+        found.append({"violation": columns["kind"]} | _filled(columns, [*keys, "probability", "label"]))
     if "buses" in tables and not is_blank(tables.get("nodes", tables["buses"])["vm"]):
         keys = ["vm", "va", "vm_sd", "va_sd", "vm_error", "va_error"]
         keys = ["vm_kv", *keys, "p_mw", "q_mvar"] if engineering else keys
         if "nodes" in tables:
             found.append(_filled(tables["nodes"], ["bus", "phase", *keys]))
         else:
-            found.append({"bus": tables["buses"]["name"]} | _filled(tables["buses"], keys))
+            found.append({"bus": tables["buses"]["name"]} | _filled(tables["buses"], [*keys, "label"]))
         if "conductors" in tables and engineering and height(tables["conductors"]) <= _WHOLE:
             keys = ["branch", "phase", "from", "to", "p_from_mw", "q_from_mvar", "i_from_ka", "loading", "loading_sd"]
             found.append(_filled(tables["conductors"], keys))
@@ -103,7 +103,7 @@ def _suspects(result: BaseResult) -> Columns:
 def _flows(branches: Columns, engineering: bool) -> Columns:
     """Where not all can be shown, the most loaded come first."""
     keys = ("p_from_mw", "q_from_mvar", "i_from_ka", "loss_mw") if engineering else ("p_from", "q_from", "p_to", "q_to")
-    columns = {"branch": branches["name"]} | _filled(branches, ["from", "to", *keys, "loading", "loading_sd"])
+    columns = {"branch": branches["name"]} | _filled(branches, ["from", "to", *keys, "loading", "loading_sd", "label"])
     if height(columns) <= _WHOLE:
         return columns
     return pick(columns, np.lexsort(-np.nan_to_num([np.abs(branches["p_from"]), branches["loading"]])))

@@ -93,7 +93,8 @@ def branch_table(phasing: Phasing, by_conductor: Columns) -> Columns:
     columns |= {key: np.bincount(owner, parts[key], count) for key in parts if key.startswith(_SUMMED)}
     columns |= {key: parts[key][_largest(parts[key], owner, count)] for key in ("i_from_ka", "i_to_ka")}
     busiest = _largest(np.nan_to_num(parts["loading"], nan=-1.0), owner, count)
-    return columns | {key: parts[key][busiest] for key in ("loading", "loading_sd")}
+    columns |= {key: parts[key][busiest] for key in ("loading", "loading_sd")}
+    return columns | ({"label": labels} if any(labels := phasing.circuit.branch_labels) else {})
 
 
 def distances(circuit: Circuit, by_length: bool = True) -> Floats:

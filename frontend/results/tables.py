@@ -54,7 +54,9 @@ def _branches(solution: Solution, operation: Operation) -> Columns:
     branches = solution.circuit.branches
     start, end = np.array([*solution.circuit.buses.names, "0"], object)[branches.nodes.T].tolist()
     columns = {"name": branches.names, **solution.flows, "from": start, "to": end}
-    return columns | operation.branches | {"loading_sd": operation.loading_sd}
+    columns |= operation.branches | {"loading_sd": operation.loading_sd}
+    labels = [] if solution.circuit.phasing else solution.circuit.branch_labels
+    return columns | ({"label": labels} if any(labels) else {})
 
 
 def _readings(solution: Solution) -> Columns:
@@ -113,9 +115,11 @@ def _violations(operation: Operation) -> Columns:
         "limit_kv": limit * kv,
         "probability": probability,
     }
+    written, branch, bus = circuit, loads.index, voltages.index
     if phasing := circuit.phasing:
-        branches, buses = phasing.circuit.branches.names, phasing.circuit.buses.names
-        columns["element"] = [branches[k] for k in phasing.element[loads.index]]
-        columns["element"] += [buses[k] for k in phasing.bus[voltages.index]]
+        written, branch, bus = phasing.circuit, phasing.element[branch], phasing.bus[bus]
+        columns["element"] = [written.branches.names[k] for k in branch] + [written.buses.names[k] for k in bus]
         columns["phase"] = [*phasing.wires[loads.index], *phasing.wire[voltages.index]]
+    if any(labels := written.branch_labels) or written.buses.comments:
+        columns["label"] = [labels[k] for k in branch] + [written.buses.comments.get(k, "") for k in bus]
     return pick(columns, np.lexsort((-np.abs(value - limit), ~overload)))

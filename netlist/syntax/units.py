@@ -90,12 +90,19 @@ class Amount(NamedTuple):
     unit: str = ""
 
 
+def _hint(suffix: str) -> str:
+    """For a slip of the pen. A unit of another size, or an energy, is not one: its number would then be wrong."""
+    if re.fullmatch(r"(?i)[kmg]?(w|va|var)-?h(rs?)?", suffix):
+        return "that is an energy: give the mean power, which is the energy over the hours of its interval"
+    known = (name for names in _SPELLINGS.values() for name in names)
+    return did_you_mean(suffix, (name for name in known if name[0].lower() == suffix[:1].lower()))
+
+
 def with_suffix(value: float, suffix: str) -> Amount:
     try:
         factor, unit = _SUFFIXES[suffix.lower()]
     except KeyError:
-        known = [name for names in _SPELLINGS.values() for name in names]
-        raise BadValue(f"unknown suffix '{suffix}'", did_you_mean(suffix, known)) from None
+        raise BadValue(f"unknown suffix '{suffix}'", _hint(suffix)) from None
     value = value / 100 if unit == "%" else value * factor
     if not abs(value) < 1e100:
         raise BadValue("this number is too large")
