@@ -13,7 +13,7 @@ from ecsim.models.errors import EcsimError
 NAME_BYTES = 16  # in CFG-2
 MOST_CHANNELS = 100_000
 STEP = 1e-5  # volts or amperes, of a CFG-2 scale
-POSITIVE, PHASE_A = 1, 4  # a CFG-3 phasor's component; B and C follow A
+POSITIVE, NEGATIVE, PHASE_A = 1, 2, 4  # a CFG-3 phasor's component; B and C follow A
 
 
 class BadFrame(EcsimError):
@@ -28,13 +28,15 @@ class Form(IntFlag):
 
 
 class Phasor(NamedTuple):
-    """An integer is multiplied by `scale` and turned back by `offset` radians. Only CFG-3 gives a `component`."""
+    """An integer is multiplied by `scale` and turned back by `offset` radians. Only CFG-3 gives a `component`, and
+    has flags for how the values were `modified`."""
 
     name: str
     is_current: bool
     scale: float = 1.0
     offset: float = 0.0
     component: int | None = None
+    modified: int = 0
 
 
 class Analog(NamedTuple):
@@ -45,7 +47,8 @@ class Analog(NamedTuple):
 
 @dataclass(frozen=True)
 class Station:
-    """`digitals` has sixteen labels for each word, from its lowest bit."""
+    """`digitals` has sixteen labels for each word, from its lowest bit. `unused` are the places among them that
+    the station's masks call no valid input."""
 
     name: str
     idcode: int
@@ -54,6 +57,7 @@ class Station:
     phasors: tuple[Phasor, ...]
     analogs: tuple[Analog, ...] = ()
     digitals: tuple[str, ...] = ()
+    unused: frozenset[int] = frozenset()
 
     @property
     def data_size(self) -> int:
@@ -116,14 +120,16 @@ def _read_station(cursor: _Cursor) -> Station:
     phasors = tuple(_read_phasor(cursor, name) for name in phasor_names)
     # The standard leaves the meaning of a CFG-2 analog's factor to the user, so it is not applied.
     analogs = tuple(Analog(name, *cursor.take("ff" if cursor.third else "4x")) for name in analog_names)
-    (nominal,) = cursor.take(f"{4 * words + 21 * cursor.third}xH2x")  # after the masks, the position and the filter
-    return Station(name, idcode, Form(form & 15), 50 if nominal & 1 else 60, phasors, analogs, tuple(labels))
+    masks = [cursor.take("2xH")[0] for _ in range(words)]  # each word's normal state, and then its valid inputs
+    unused = frozenset(k for k in range(16 * words) if not masks[k // 16] >> k % 16 & 1)
+    (nominal,) = cursor.take(f"{21 * cursor.third}xH2x")  # after the position and the filter
+    return Station(name, idcode, Form(form & 15), 50 if nominal & 1 else 60, phasors, analogs, tuple(labels), unused)
 
 
 def _read_phasor(cursor: _Cursor, name: str) -> Phasor:
     if cursor.third:
-        kind, scale, offset = cursor.take("2xBxff")
-        return Phasor(name, bool(kind & 8), scale, offset, kind & 7)
+        modified, kind, scale, offset = cursor.take("HBxff")
+        return Phasor(name, bool(kind & 8), scale, offset, kind & 7, modified)
     (unit,) = cursor.take("I")
     return Phasor(name, bool(unit >> 24 & 1), (unit & 0xFFFFFF) * STEP)
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from ecsim.formats.c37118.data import CHANGING, Sample
+from ecsim.formats.c37118.data import Sample
 from ecsim.formats.c37118.decoder import Decoder, Tally
 from ecsim.formats.c37118.frames import Command, Frame, Kind, Splitter
 from ecsim.models.errors import InputError
@@ -22,7 +22,7 @@ SILENCE = 5.0  # seconds with no data, after which the connection is made anew
 _MOST_HELD = 256  # data frames that wait for a configuration
 _MOST_READS = 256  # in one poll
 _ADDRESS = re.compile(
-    r"c37118(?:\+(tcp|udp))?://(?:\[([0-9a-f:.]+)\]|([\w.-]+))(?::([0-9]{1,5}))?/([0-9]{1,5})/?(?:\?cfg=([23]))?",
+    r"c37118(?:\+(tcp|udp))?://(?:\[([0-9a-f:.]+)\]|([\w.-]+))(?::([0-9]{1,5}))?/([0-9]{1,5})/?(?:\?(cfg=[23]|stop|cfg=[23]&stop))?",
     re.IGNORECASE,
 )
 
@@ -34,6 +34,7 @@ class Address(NamedTuple):
     port: int
     idcode: int
     wants_cfg3: bool
+    stops: bool
 
     @classmethod
     def read(cls, text: str) -> Address:
@@ -44,7 +45,8 @@ class Address(NamedTuple):
         port, idcode = int(match[4] or 4712 + udp), int(match[5])
         if not 0 < port <= 0xFFFF or idcode > 0xFFFF:
             raise InputError.of(f"{text}: a port is from 1 to 65535, and an IDCODE at most 65535")
-        return cls(text, udp, match[2] or match[3], port, idcode, match[6] == "3")
+        query = (match[6] or "").lower()
+        return cls(text, udp, match[2] or match[3], port, idcode, "cfg=3" in query, "stop" in query)
 
 
 class Connection:
@@ -121,6 +123,8 @@ class Connection:
 
     def _unanswered(self, samples: list[Sample], now: float) -> None:
         if self._started:
+            if self._holding:
+                self._decoder.miss_change()
             self._release(samples, now)
         else:
             self._requests.rotate()
@@ -156,17 +160,19 @@ class Connection:
             self._take_data(frame, samples, now)
 
     def _take_data(self, frame: Frame, samples: list[Sample], now: float) -> None:
-        """The flag of a change may rise before the change or after it, so the configuration is asked for at both its
-        edges. The frames after it falls wait for the answer."""
-        sample, was_changing = self._decoder.decode(frame), self._changing
-        self._changing = bool(sample and (sample.stat & CHANGING).any())
-        if (sample is None and not self._answer_by) or self._changing != was_changing:
+        """A new configuration holds from the first frame without the notice of it, so that one waits for the answer.
+        Some devices change first and give notice after, so it is asked for when the notice begins too."""
+        layout, was_changing = self._decoder.layouts.get(frame.idcode), self._changing
+        self._changing = bool(layout and layout.gives_notice(frame))
+        if self._changing != was_changing:
             self._ask(now)
-        if sample and was_changing and not self._changing:
+        if was_changing and not self._changing:
             self._holding = True
             self._held.append(frame)
-        elif sample:
+        elif sample := self._decoder.decode(frame):
             self._deliver(sample, samples, now)
+        elif not self._answer_by:
+            self._ask(now)
 
     def _release(self, samples: list[Sample], now: float) -> None:
         self._answer_by, self._holding = 0.0, False
@@ -182,8 +188,14 @@ class Connection:
         self._expect(now)
         samples.append(sample)
 
+    @property
+    def period(self) -> float:
+        """The seconds from one frame to the next, or 0 until the configuration has come."""
+        layout = self._decoder.layouts.get(self.address.idcode)
+        return layout.period if layout else 0.0
+
     def _expect(self, now: float) -> None:
-        self._deadline = now + SILENCE + 2 * self._decoder.layouts[self.address.idcode].period
+        self._deadline = now + SILENCE + 2 * self.period
 
     def _lost(self, why: str, now: float) -> None:
         why = why[:1].lower() + why[1:]
@@ -197,9 +209,13 @@ class Connection:
         self._deadline, self._pause = now + self._pause, min(2 * self._pause, SILENCE / 2)
 
     def close(self) -> None:
+        """The device is left sending, since others may read the same stream, unless its address says `stop`."""
         if self.socket:
-            with suppress(OSError):  # over UDP, nothing else would stop the data
-                self._send(Command.STOP)
+            with suppress(OSError):
+                if self.address.stops:
+                    self._send(Command.STOP)
+                elif not (self._started or self.connecting):
+                    self._send(Command.START)
             self.socket.close()
         self.socket, self.connecting = None, False
         self._reset()

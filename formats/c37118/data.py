@@ -8,23 +8,23 @@ import numpy as np
 
 from ecsim.formats.c37118.configuration import BadFrame, Configuration, Form, Phasor, Station
 from ecsim.formats.c37118.frames import Frame
+from ecsim.formats.c37118.quality import CHANGING, Loss, Quality, read_quality
 from ecsim.formats.tables.times import SECOND
 from ecsim.models.arrays import Floats, Ints, Mask
 
-# Bits of STAT. The first two are a PMU's error, its test mode, and data that a concentrator marks as absent.
-INVALID, UNSYNCHRONISED, CHANGING = 0xC000, 0x2000, 0x0400
-_CLOCK_FAILED = 15  # the time quality in FRACSEC
 _ABSENT = -0x8000
 _RADIAN = 1e-4  # of an integer angle
 
 
 class Sample(NamedTuple):
-    """A data frame. Its `time` is in microseconds of Unix time, and its `values` follow `layout.names`."""
+    """A data frame. Its `time` is in microseconds of Unix time, and its `values` follow `layout.names`.
+    `qualities` has those of the stations that say anything of theirs, by their places."""
 
     layout: FrameLayout
     time: int
     values: Floats
     stat: Ints
+    qualities: dict[int, Quality]
 
     @property
     def tick(self) -> int:
@@ -46,7 +46,8 @@ class _Field(NamedTuple):
 
 
 class FrameLayout:
-    """`magnitudes` are the columns of the `phasors`; each one's angle is in the next column.
+    """`magnitudes` are the columns of the `phasors`; each one's angle is in the next column. `unused` are those of
+    the bits that are no valid input.
 
     A station that has the name of another gets its IDCODE added. `claimed` holds the names that are in use.
     """
@@ -57,6 +58,7 @@ class FrameLayout:
         self.period = -configuration.rate if configuration.rate < 0 else 1 / self.per_second
         self.stations = _station_names(configuration.stations, {} if claimed is None else claimed)
         self._fields: list[_Field] = []
+        self.unused: list[int] = []
         self._words, stats, magnitudes = 0, list[int](), list[int]()
         for number, station in enumerate(configuration.stations):
             stats.append(self._words)
@@ -105,12 +107,13 @@ class FrameLayout:
             add(_unused(f"digital{k + 1}", taken), "u")
             for bit, label in enumerate(station.digitals[16 * k : 16 * k + 16]):
                 if label:
+                    self.unused += [len(self._fields)] * (16 * k + bit in station.unused)
                     name = f"{self.stations[number]}.{_unused(label, taken)}"
                     self._fields.append(_Field(name, number, self._words - 1, bit))
         self._fields.append(stat)
 
     def decode(self, frame: Frame) -> Sample:
-        """A value that is absent, or that STAT disowns, is NaN."""
+        """A value that is absent, or that its station disowns, is NaN."""
         fraction, base = frame.fracsec & 0xFFFFFF, self.configuration.time_base
         if len(frame.body) != 2 * self._words or fraction > base:
             raise BadFrame("a data frame does not fit its configuration")
@@ -126,17 +129,24 @@ class FrameLayout:
             values[re], values[re + 1] = np.hypot(values[re], values[re + 1]), np.arctan2(values[re + 1], values[re])
             values[mag + 1] = np.degrees(values[mag + 1] - self._turn)
             absent = mag[~np.isfinite(values[mag] + values[mag + 1])]
-        values[absent] = values[absent + 1] = values[np.isinf(values)] = np.nan
-        if frame.fracsec >> 24 & 15 == _CLOCK_FAILED:
-            stat |= UNSYNCHRONISED
-        if (stat & (INVALID | UNSYNCHRONISED | CHANGING)).any():
-            values[self._disowned(stat)] = np.nan
-        return Sample(self, frame.soc * SECOND + round(fraction * SECOND / base), values, stat)
+        values[absent] = values[absent + 1] = values[np.isinf(values)] = values[self.unused] = np.nan
+        clock = frame.fracsec >> 24
+        qualities = {k: read_quality(word, clock) for k, word in enumerate(stat.tolist()) if word or clock}
+        if any(quality.flags for quality in qualities.values()):
+            values[self._disowned(qualities)] = np.nan
+        return Sample(self, frame.soc * SECOND + round(fraction * SECOND / base), values, stat, qualities)
 
-    def _disowned(self, stat: Ints) -> Mask:
-        flags = stat[self.station]
-        found = (flags & (INVALID | CHANGING) > 0) & self._is_reading
-        found[self.magnitudes + 1] |= flags[self.magnitudes] & UNSYNCHRONISED > 0
+    def gives_notice(self, frame: Frame) -> bool:
+        """Whether a data frame of this layout says that a new configuration is coming."""
+        fits = len(frame.body) == 2 * self._words
+        return fits and bool((np.frombuffer(frame.body, ">u2")[self._stats] & CHANGING).any())
+
+    def _disowned(self, qualities: dict[int, Quality]) -> Mask:
+        def losing(loss: Loss) -> Mask:
+            return np.isin(self.station, [k for k, quality in qualities.items() if quality.costs(loss)])
+
+        found = losing(Loss.ALL) & self._is_reading
+        found[self.magnitudes + 1] |= losing(Loss.ANGLES)[self.magnitudes]
         return found
 
     def encode(self, values: Floats) -> bytes:

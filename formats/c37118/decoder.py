@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
-from ecsim.formats.c37118.configuration import BadFrame, read_configuration
+from ecsim.formats.c37118.configuration import BadFrame, Configuration, read_configuration
 from ecsim.formats.c37118.data import FrameLayout, Sample
 from ecsim.formats.c37118.frames import Frame, Kind
+from ecsim.formats.c37118.quality import Loss
 from ecsim.formats.tables.times import SECOND
 
 MOST_CONFIGURATION_BYTES = 2**22  # of a CFG-3 in fragments
@@ -18,10 +19,12 @@ _CLOCK_SET = 86_400  # seconds; a longer gap is taken for a change of the clock
 @dataclass
 class Tally:
     """What befell the frames of a run. `counts` has those that were `absent`, `damaged`, `undecoded`, `late`,
-    `repeated`, `mistimed` or `skipped`, and the `reconnections`. `refusal` is why something was last refused."""
+    `repeated`, `mistimed` or `skipped`, and the `reconnections`. `refusal` is why something was last refused.
+    `flags` counts the frames of each station that raised each flag."""
 
     counts: Counter[str] = field(default_factory=Counter)
     refusal: str = ""
+    flags: dict[tuple[str, Loss], Counter[str]] = field(default_factory=dict)
 
 
 class Decoder:
@@ -46,9 +49,16 @@ class Decoder:
             self._tally.refusal = f"A configuration was refused, since {fault}"
             self.layouts.pop(frame.idcode, None)  # the old one may no longer hold
             return False
-        if frame.idcode not in self.layouts or self.layouts[frame.idcode].configuration != configuration:
-            self.layouts[frame.idcode] = FrameLayout(configuration, self._claimed)
+        self.adopt(configuration)
         return True
+
+    def adopt(self, configuration: Configuration) -> None:
+        known = self.layouts.get(configuration.idcode)
+        if not known or known.configuration != configuration:
+            self.layouts[configuration.idcode] = FrameLayout(configuration, self._claimed)
+
+    def miss_change(self) -> None:
+        self._tally.refusal = "A stream gave notice of a new configuration, but none came, so the old one was kept"
 
     def _joined(self, body: bytes) -> bytes | None:
         index = int.from_bytes(body[:2])
@@ -69,6 +79,9 @@ class Decoder:
         except (KeyError, BadFrame):
             self._tally.counts["undecoded"] += 1
             return None
+        for station, quality in sample.qualities.items():
+            for flag in quality.flags:
+                self._tally.flags.setdefault(flag, Counter())[sample.layout.stations[station]] += 1
         gap = (sample.time - self._newest.get(frame.idcode, sample.time)) / SECOND
         if sample.layout.configuration.rate and 0 < gap < _CLOCK_SET:
             self._tally.counts["absent"] += max(round(gap / sample.layout.period) - 1, 0)

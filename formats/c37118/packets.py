@@ -9,6 +9,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import dpkt
 
+from ecsim.formats.c37118 import pcapng
 from ecsim.formats.c37118.configuration import BadFrame
 
 MOST_FLOWS = 4096  # that are followed at once
@@ -29,7 +30,7 @@ class _Bounded:
     """A damaged length must not ask for gigabytes."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self.seek = file, file.seek
+        self._file = file
 
     def read(self, size: int) -> bytes:
         if not 0 <= size <= _LARGEST_READ:
@@ -95,14 +96,26 @@ def payloads(file: BinaryIO) -> Iterator[Payload]:
 
 
 def _packets(file: BinaryIO) -> Iterator[tuple[Any, bytes]]:
+    """Those of the links that are known. A capture may have others beside them."""
+    unknown, any_known = None, False
     try:
-        reader = dpkt.pcap.UniversalReader(_Bounded(file))
-        if (link := _LINKS.get(reader.datalink())) is None:
-            raise BadFrame(f"its link type {reader.datalink()} is not Ethernet, loopback or IP")
-        for _, data in reader:
-            yield link, data
+        start, bounded = file.read(4), _Bounded(file)
+        file.seek(0)
+        if start == pcapng.SECTION:
+            packets = pcapng.packets(bounded.read)
+        else:
+            reader = dpkt.pcap.Reader(bounded)
+            packets = ((reader.datalink(), data) for _, data in reader)
+        for link, data in packets:
+            if link in _LINKS:
+                any_known = True
+                yield _LINKS[link], data
+            else:
+                unknown = link
     except _UNREADABLE:
         raise BadFrame("the file is damaged or cut short") from None
+    if unknown is not None and not any_known:
+        raise BadFrame(f"its link type {unknown} is not Ethernet, loopback or IP")
 
 
 def _transports(file: BinaryIO) -> Iterator[tuple[Any, Any]]:

@@ -21,7 +21,7 @@ from ecsim.models.errors import Diagnostic, InputError
 from ecsim.netlist.syntax.source import check_readable
 
 WAIT, MAX_LAG = 0.1, 0.5  # seconds, where the options do not state them
-FIRST_FRAME = 8.0  # seconds, after which a run that has had no data at all is given up
+FIRST_FRAME = 8.0  # seconds, after which a run that has had no data is given up, and two periods of a slow stream
 MOST_READY = 2000  # time stamps that wait to be solved, whatever `max_lag` allows
 _GLANCE = 0.1  # the longest that a poll sleeps
 
@@ -98,7 +98,7 @@ class Sources:
             while True:
                 now = monotonic()
                 yield [(k, sample) for k, c in enumerate(self.connections) for sample in c.poll(c in ready, now)]
-                if not checked and now - began > FIRST_FRAME:
+                if not checked and now - began > FIRST_FRAME + 2 * max(c.period for c in self.connections):
                     checked = self._check_start()
                 ready = set(self._watch())
 

@@ -71,8 +71,9 @@ class StreamSource:
                         warned += 1
                     if feed.channels.streamed.any():
                         self._moment = moment
-                        remarks = (Note("missing_pmus", watch.missing),) if watch.missing else ()
-                        yield maker.snapshot(utc_text(moment.time), values, remarks)
+                        remarks = [Note("missing_pmus", watch.missing)] if watch.missing else []
+                        remarks += (Note("doubted", names, (why,)) for why, names in feed.channels.doubts.items())
+                        yield maker.snapshot(utc_text(moment.time), values, tuple(remarks))
                     else:
                         first = first or moment.time
                         if watch.live and abs(moment.time - first) > _UNKNOWN_FOR:

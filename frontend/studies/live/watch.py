@@ -12,6 +12,7 @@ import numpy as np
 from ecsim.formats.c37118.alignment import Moment
 from ecsim.formats.c37118.decoder import Tally
 from ecsim.formats.tables.times import SECOND
+from ecsim.models.errors import name_some
 
 _SAME_CLOCK = 60.0  # seconds; time stamps further from this machine's clock are a replay's, or the clock is wrong
 _RATE_OVER = 2.0  # seconds
@@ -91,4 +92,7 @@ class Watch:
     @property
     def notes(self) -> list[str]:
         notes = [f"{_LOSSES[key]}: {count:,}." for key, count in self.losses.items() if count]
+        for (flag, loss), stations in self.tally.flags.items():
+            counts = name_some(f"{name} ({count:,})" for name, count in stations.most_common())
+            notes.append(f"Frames that flag {flag}: {counts}; {loss.value}.")
         return notes + [f"{self.tally.refusal}."] * bool(self.tally.refusal)

@@ -31,13 +31,14 @@ def frame(kind, body, idcode=7, soc=SOC, fracsec=0):
     return start + struct.pack(">H", crc)
 
 
-def station(name, phasors, form=0xF, factor=100_000, analogs=(), labels=(), idcode=1):
+def station(name, phasors, form=0xF, factor=100_000, analogs=(), labels=(), idcode=1, valid=0xFFFF):
     """In CFG-2. A phasor whose name starts with I is a current."""
     labels = [*labels, *[""] * (-len(labels) % 16)]
     counts = struct.pack(">5H", idcode, form, len(phasors), len(analogs), len(labels) // 16)
     names = b"".join(text.encode("latin-1").ljust(16) for text in (name, *phasors, *analogs, *labels))
     units = b"".join(struct.pack(">I", text.startswith("I") << 24 | factor) for text in phasors)
-    return names[:16] + counts + names[16:] + units + b"\0\0\0\1" * (len(analogs) + len(labels) // 16) + b"\0\1\0\0"
+    masks = b"\0\0\0\1" * len(analogs) + struct.pack(">2xH", valid) * (len(labels) // 16)
+    return names[:16] + counts + names[16:] + units + masks + b"\0\1\0\0"
 
 
 def cfg2(*stations, idcode=7, base=1_000_000, rate=50):

@@ -232,5 +232,7 @@ def test_no_edit_crashes_the_decoder(tmp_path, third, of_configuration, of_data,
     path.write_bytes(edited(path.read_bytes(), of_file[:2]))
     with contextlib.suppress(ecsim.InputError):
         for sample in read_capture(path, Tally(), {}):
-            assert len(PhaseSets(sample.layout).balanced(sample.values)) == len(set(sample.layout.names))
+            assert len(PhaseSets(sample.layout, sample.layout.magnitudes).balanced(sample.values)) == len(
+                set(sample.layout.names)
+            )
             assert abs(sample.tick - sample.time) <= 500_000

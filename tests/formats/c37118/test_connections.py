@@ -79,15 +79,15 @@ def test_frames_may_be_split_joined_or_damaged(cli):
 
     with device(script) as (address, commands):
         results = follow(grid(cli), address, 7)
-    assert commands == [STOP, CFG2, START, STOP]
+    assert commands == [STOP, CFG2, START]
     assert ticks(results) == [0, 1, 2, 3, 5, 6, 7]
     assert {key: count for key, count in results[-1].losses.items() if count} == {"absent": 1, "damaged": 2}
     assert_true_state(results)
 
 
-@pytest.mark.parametrize("stat", [0x4000, 0x8000, 0xC000, 0x2000, 0x0400, 0x1BFF])
+@pytest.mark.parametrize("stat", [0x4000, 0x8000, 0xC000, 0x2000, 0x1000, 0x0E0F])
 def test_what_stat_disowns_is_left_out(cli, stat):
-    harmless, unsynchronised = stat == 0x1BFF, stat == 0x2000
+    harmless, unsynchronised = stat == 0x0E0F, stat in (0x2000, 0x1000)
     wrong = at_b(1 if harmless else 1j if unsynchronised else 1.1j, stat)
     with device(sends(BOTH, *both([0]), data(1, at_a(), wrong))) as (address, _):
         results = follow(grid(cli), address, 2)
@@ -111,8 +111,8 @@ def test_a_changed_configuration_is_asked_for_before_the_next_frames_are_read(cl
     with device(script) as (address, _), pytest.MonkeyPatch.context() as patch:
         patch.setattr(connection, "ANSWER", 30)
         results = follow(grid(cli), address, 4)
-    assert [(k, r.missing_pmus) for k, r in zip(ticks(results), results)] == [(0, []), (1, ["A"]), (2, []), (4, ["B"])]
-    assert_true_state(results[2:])
+    assert [(k, r.missing_pmus) for k, r in zip(ticks(results), results)] == [(0, []), (1, []), (2, []), (4, ["B"])]
+    assert_true_state(results)
 
 
 def test_a_device_that_has_only_cfg3_is_recorded(cli, monkeypatch):
