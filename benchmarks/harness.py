@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import platform
-import resource
 import subprocess
 import sys
 import time
@@ -69,6 +68,8 @@ def command(*arguments, repeats=1):
 
 
 def _with_peak(function, arguments):
+    import resource  # the tests import this module on Windows too
+
     return function(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // _MB
 
 

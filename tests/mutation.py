@@ -1,10 +1,13 @@
 """Damages netlists and case files at random. The tests use a few mutants; `python tests/mutation.py` fuzzes.
 
-python tests/mutation.py netlist|matpower SECONDS [SEED]
+python tests/mutation.py netlist|matpower|FILE SECONDS [SEED]
+
+FILE is a case in any format that is text, or one of the files in a folder of CGMES.
 """
 
 import random
 import re
+import shutil
 import sys
 import tempfile
 import time
@@ -81,10 +84,10 @@ def try_netlist(text):
         return str(error)
 
 
-def try_case(text, path):
+def try_case(text, path, case=None):
     path.write_text(text, "utf-8")
     try:
-        written = ecsim.write(ecsim.convert(path))
+        written = ecsim.write(ecsim.convert(case or path))
     except ecsim.EcsimError as error:
         return str(error)
     ecsim.parse(written)  # whatever converts must read back
@@ -93,6 +96,10 @@ def try_case(text, path):
 
 def one_mutant(kind, seed, folder):
     generator = random.Random(seed)
+    if (sample := Path(kind)).is_file():
+        shutil.copytree(sample.parent, folder, dirs_exist_ok=True)
+        text, path = mutate(sample.read_text("utf-8"), generator), Path(folder, sample.name)
+        return text, lambda: try_case(text, path, path.parent if path.suffix == ".xml" else path)
     text = mutate(generator.choice(netlists() if kind == "netlist" else [CASE, CASE + _STATEMENTS]), generator)
     return text, lambda: try_netlist(text) if kind == "netlist" else try_case(text, Path(folder, "case.m"))
 

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import os
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import ecsim
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
+needs_posix = pytest.mark.skipif(os.name != "posix", reason="it needs the signals, links or shell of POSIX")
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the reference data is not beside the repository")
 
 THREE_BUS = """Three buses

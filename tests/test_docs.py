@@ -11,7 +11,7 @@ import sysconfig
 
 import pytest
 from pages import PAGES, blocks, shows
-from support import ROOT
+from support import ROOT, needs_posix
 
 import ecsim
 from ecsim.netlist import limits
@@ -35,8 +35,8 @@ def run_command(cli, command):
     if program == "ecsim":
         done = cli(*arguments)
         return done.status, done.out if done.status == 1 else done.both
-    if not shutil.which(program, path=PATH):
-        pytest.skip(f"{program} is not installed")
+    if not shutil.which(program, path=PATH) or os.name != "posix":
+        pytest.skip(f"{program} is not installed, or there is no POSIX shell")
     done = shell(command, cli.folder)
     return done.returncode, done.stdout + done.stderr
 
@@ -79,11 +79,12 @@ def test_a_page_does_what_it_shows(page, cli):
                 assert not runner.run(session, out=report.append, clear_globs=False).failed, "".join(report)
             names = session.globs
         else:
-            assert block.language in ("sh", "text"), block.text
+            assert block.language in ("sh", "powershell", "text"), block.text
     assert not unused
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.split("\n")[0][:32])
+@needs_posix
 def test_a_script_runs_in_a_copy_of_the_tree(script, tmp_path):
     """New environments borrow this one's libraries, benchmarks take small cases, and pytest runs one file.
 

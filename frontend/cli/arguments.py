@@ -65,11 +65,15 @@ def _logging(verbosity: int) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _do(command: str, *arguments: Any, **keywords: Any) -> None:
+def _choose_encodings() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            ascii_only = codecs.lookup(stream.encoding).name == "ascii"  # an unset locale, not a choice
-            stream.reconfigure(encoding="utf-8" if ascii_only else None, errors="backslashreplace")
+            # A file or a pipe would get Windows's code page. ASCII on a terminal is an unset locale, not a choice.
+            as_utf8 = not stream.isatty() or codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding="utf-8" if as_utf8 else None, errors="backslashreplace")
+
+
+def _do(command: str, *arguments: Any, **keywords: Any) -> None:
     try:
         from ecsim.cli.commands import guarded
 
@@ -259,6 +263,7 @@ def cards(letter: Annotated[str | None, Argument(metavar="[LETTER]", help="One c
 
 def main() -> None:
     atexit.register(gc.freeze)  # spares the collector its last pass
+    _choose_encodings()
     try:
         app(prog_name="ecsim")
     except OSError as error:  # in writing the help or the version

@@ -2,7 +2,7 @@ import subprocess
 import sys
 
 import pytest
-from support import THREE_BUS, errors_of
+from support import THREE_BUS, errors_of, needs_posix
 
 import ecsim
 from ecsim.netlist import limits
@@ -29,7 +29,7 @@ from ecsim.netlist import limits
         ("L9 1 2 x=2*3", 10, "cannot read", "{2*3}"),
         ("L9 1 2 x=3ohm", 10, "needs one voltage base", ".bus 2 kv="),
         ("l12 1 2 x=1", 1, "already used at x.ecn:2:1", ""),
-        ("D9 2 p=50MWh", 8, "unknown suffix 'MWh'", "'MW'"),
+        ("D9 2 p=50MWh", 8, "unknown suffix 'MWh'", "energy"),
         ("D9 2 p=50 MW", 11, "unexpected 'MW'", "no blank"),
         ("D9 2 p=50MVAr", 8, "not a unit of active power", "MW"),
         ("D9 2 p=1+-0.1", 8, "single value", ""),
@@ -133,6 +133,7 @@ RUNAWAYS = {
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap is set the Linux way")
 @pytest.mark.parametrize("name", RUNAWAYS)
+@needs_posix
 def test_a_runaway_is_refused_under_a_memory_cap(cli, name):
     cli.write("other.inc", ".include main.ecn\n")
     for k in range(30):

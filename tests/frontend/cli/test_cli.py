@@ -6,7 +6,7 @@ import sysconfig
 
 import numpy as np
 import pytest
-from support import ROOT, THREE_BUS
+from support import ROOT, THREE_BUS, needs_posix
 
 import ecsim
 
@@ -64,6 +64,7 @@ def test_exit_status_and_message(cli, arguments, status, said):
     assert status < 2 or not done.out
 
 
+@needs_posix
 def test_an_input_is_never_overwritten(cli):
     cli.write("part.csv", "D9 3 p=0.1")
     cli.write("grid.ecn", THREE_BUS + ".include part.csv")
@@ -138,3 +139,10 @@ def test_a_full_disk_on_standard_output(command):
     with open("/dev/full", "w") as full:
         done = subprocess.run([sys.executable, "-m", "ecsim", command], stdout=full, stderr=subprocess.PIPE, text=True)
     assert (done.returncode, done.stderr) == (2, "error: cannot write to standard output: No space left on device\n")
+
+
+def test_redirected_output_is_utf_8_whatever_the_code_page(cli):
+    path = cli.write("a.ecn", "Łódź\nV1 Żary vm=1\nL1 Żary b x=0.1\nD1 b p=0.1 q=0\n")
+    environment = {**os.environ, "PYTHONIOENCODING": "cp1252"}
+    done = subprocess.run([sys.executable, "-m", "ecsim", "run", path], capture_output=True, env=environment)
+    assert done.stdout.decode("utf-8").startswith("Łódź")

@@ -10,6 +10,7 @@ import threading
 import numpy as np
 import pandas as pd
 import pytest
+from support import needs_posix
 
 import ecsim
 from ecsim.cli.stream import status_line
@@ -110,6 +111,7 @@ def test_a_line_that_opens_is_named_in_its_first_frame(cli):
     assert done.err == f"{entry['snapshots'][5]['time']} [model error: status L11 open]\n"
 
 
+@needs_posix
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_each_row_is_on_disk_and_an_interruption_closes_the_output(cli, number):
     circuit, capture = played(cli, "ieee14", "--frames", 9)

@@ -1,6 +1,5 @@
 import csv
 import os
-import pty
 import signal
 import subprocess
 import sys
@@ -9,7 +8,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from support import THREE_BUS, grid
+from support import THREE_BUS, grid, needs_posix
 
 import ecsim
 
@@ -165,9 +164,10 @@ def wait_for_rows(process, path):
         time.sleep(0.005)
 
 
-@pytest.mark.parametrize(("how", "jobs"), [(signal.SIGKILL, 1), (signal.SIGINT, 2)])
+@needs_posix
+@pytest.mark.parametrize(("how", "jobs"), [("SIGKILL", 1), ("SIGINT", 2)])
 def test_a_killed_run_resumes_to_the_same_bytes(long_series, cli, how, jobs):
-    command, expected = long_series
+    (command, expected), how = long_series, signal.Signals[how]
     arguments = [*ECSIM, *command, "-o", "out.csv", "--jobs", str(jobs)]
 
     def hear_interrupts():
@@ -260,8 +260,9 @@ def test_monte_carlo_lists_every_failed_run(cli):
     assert entry["indices"]["sum_sq"] is None
 
 
+@needs_posix
 def test_a_terminal_gets_a_progress_bar(cli):
-    ours, theirs = pty.openpty()
+    ours, theirs = os.openpty()
     environment = {**os.environ, "TERM": "xterm"}
     subprocess.run([*ECSIM, "run", "demo_step"], stderr=theirs, stdout=subprocess.DEVNULL, check=True, env=environment)
     assert b"100%" in os.read(ours, 65536)
