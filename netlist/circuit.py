@@ -112,7 +112,8 @@ class Phasing:
     `series` and `shunt` are the impedances and admittances that couple them.
     Between nodes: further `shunts`, and the `anchors` of floating sections.
     By reading: up to four nodes and conductors at which it is taken, and then -1.
-    `ungrounded` names the loads and generators that lie to ground in a section which nothing else ties to it.
+    `ungrounded` names the loads and generators that lie to ground in a section which nothing else ties to it. Some
+    node is `held_by_loads` if there are such, or if an open phase is fed back through a load.
     """
 
     circuit: Circuit
@@ -132,6 +133,7 @@ class Phasing:
     read_nodes: Ints
     read_conductors: Ints
     ungrounded: tuple[str, ...]
+    held_by_loads: bool
 
 
 class Sweep(Protocol):

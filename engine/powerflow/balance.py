@@ -116,6 +116,15 @@ class Balance:
         self.network.voltages(step)[:] *= self.network.frame(state)
         return self.network.turn(state, step)
 
+    def with_currents(self, state: Floats) -> Floats:
+        """The state with the explicit branches' currents that fit its voltages best."""
+        first, mismatch = len(self.angles) + len(self.magnitudes), self.mismatch(state)[self.rows]
+        slopes, change = self.jacobian(state)[self.rows][:, first:], np.zeros(len(self.columns))
+        if slopes.shape[1]:
+            normal = slopes.T @ slopes + 1e-12 * sparse.eye_array(slopes.shape[1])
+            change[first:] = factorise(normal, pivoting=0.0).solve(-slopes.T @ mismatch)
+        return state + self.expand(change)
+
     def hold(self, state: Floats) -> Floats:
         """The state with every set point put in."""
         state, demands = state.copy(), self.demands

@@ -217,12 +217,11 @@ def _follow(point: _Point, solve_at: Callable[[_Point, float], _Point | None]) -
 def _start(balance: Balance, options: Options) -> Floats:
     network, demands = balance.network, balance.demands
     buses, phasing = network.circuit.buses, network.circuit.phasing
-    if network.coupling and phasing and phasing.ungrounded:
-        # Of the places that a floating star point can take, that of the loads as impedances leads to the operable one.
+    if network.coupling and phasing and phasing.held_by_loads:
+        # Of the voltages that a floating node can take, that of the loads as impedances leads to the operable one.
         loads = (demands.p - 1j * demands.q) * ~network.dead
-        return network.flat_state(
-            network.coupling.no_load(network.shunt + loads, network.typical_strength, network.island)
-        )
+        voltage = network.coupling.no_load(network.shunt + loads, network.typical_strength, network.island)
+        return balance.with_currents(network.flat_state(voltage))
     if options.start == "flat":
         return balance.flat_state
     vm, va = buses.vm, np.radians(buses.va)

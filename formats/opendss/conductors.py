@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -24,9 +24,7 @@ def opened(sheet: Sheet, element: Element) -> Element:
     whole = [len(wires) >= element["phases"] for wires in cut]
     if all(whole) or (any(whole) and not charged):
         return replace(element, data=element.data | {"on": False})
-    phases = ((end.bus, wire) for end in terminals for wire in end.wires if wire in PHASES)
-    levels = (abs(sheet.volts.get(node, 0j)) * ROOT_3 / sheet.kv[node[0]] for node in phases)
-    if any(level > _DEAD and abs(level - 1) > _ORDINARY for level in levels):
+    if any(_floats(sheet, end) for end in terminals):
         sheet.note(element, "its open conductors leave a phase that floats, and whose voltage may not be OpenDSS's")
     for k, end in enumerate(element.terminals):
         if gaps := "".join(wire for wire in WIRES if wire in cut[k]):
@@ -37,6 +35,16 @@ def opened(sheet: Sheet, element: Element) -> Element:
             for bus in (end.bus, terminals[k].bus):
                 sheet.wired[bus].update(end.wires)
     return replace(element, terminals=terminals)
+
+
+def _floats(sheet: Sheet, end: Terminal) -> bool:
+    """Whether a phase there is neither dead nor at an ordinary voltage, or is at another phase's."""
+    wires = set(end.wires) & set(PHASES)
+    volts = [sheet.volts.get((end.bus, wire), 0j) * ROOT_3 / sheet.kv[end.bus] for wire in wires]
+    live = [v for v in volts if abs(v) > _DEAD]
+    return any(abs(abs(v) - 1) > _ORDINARY for v in live) or any(
+        abs(v - w) < _ORDINARY for v, w in combinations(live, 2)
+    )
 
 
 def stray_wires(sheet: Sheet) -> set[tuple[str, str]]:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from ecsim.netlist.table import GROUND, INJECTION, Spread, Table
 
 LEGS = (*(wire + EARTH for wire in WIRES), "ab", "bc", "ca", "an", "bn", "cn")
 TOUCHES = np.array([[wire in leg for wire in WIRES] for leg in LEGS])
+_FIRM = 5.0  # times the power of the loads to ground: the shunts that hold a section as a ground would
 _TOTALS = (Dimension.ACTIVE, Dimension.REACTIVE, Dimension.CONDUCTANCE, Dimension.SUSCEPTANCE)
 
 
@@ -152,13 +152,27 @@ class Legs:
                 part.values[key][chosen] = share
         return replace(part, nodes=self.node[part.nodes[:, 0], leg][:, None], notes={})
 
-    def to_ground_at(self, wires: Mask) -> tuple[str, ...]:
-        """The loads and generators that have a leg from one of these to ground."""
-        names: list[str] = []
-        for table in (self.circuit.tables[letter] for letter in "DG"):
-            legs = self.of[table.card.letter][:, : len(WIRES)] & wires.reshape(-1, len(WIRES))[table.nodes[:, 0]]
-            names += compress(table.names, legs.any(axis=1))
-        return tuple(names)
+    def ungrounded(self, section: Ints) -> tuple[str, ...]:
+        """The loads and generators that lie to ground in a `section` of wires with no ground of its own, unless shunts
+        there are much larger than they."""
+        by_bus, sizes, found = section.reshape(-1, len(WIRES)), {}, {}
+        for letter, keys in (("D", "pq"), ("G", "pq"), ("Y", "gb")):
+            table = self.circuit.tables[letter]
+            rows, wire = np.nonzero(self.of[letter][:, : len(WIRES)] & (by_bus[table.nodes[:, 0]] >= 0))
+            size = (
+                np.hypot(*(np.nan_to_num(table.values[key][rows]) for key in keys)) / self.of[letter].sum(axis=1)[rows]
+            )
+            found[letter] = rows, by_bus[table.nodes[rows, 0], wire]
+            sizes[letter] = np.bincount(found[letter][1], size, section.max(initial=0) + 1)
+        loose = sizes["Y"] <= _FIRM * (sizes["D"] + sizes["G"])
+        chosen = ((self.circuit.tables[letter].names, *found[letter]) for letter in "DG")
+        return tuple(names[row] for names, rows, own in chosen for row in np.unique(rows[loose[own]]).tolist())
+
+    def join_phases(self, grounding: Grounding) -> None:
+        """A load between two phases feeds one that is open from the other."""
+        for number, leg in enumerate(LEGS):
+            if wires.span(leg) > 1:
+                grounding.join(*(self.nodes.at(np.flatnonzero(self.draws[:, number]), wire) for wire in leg))
 
     def shunts(self, grounding: Grounding) -> Table:
         """The legs to ground. Those between wires go to `grounding`."""

@@ -36,10 +36,10 @@ class Grounding:
         kept = (rows != GROUND) & (columns != GROUND) & (values != 0)
         return sparse.csr_array((values[kept], (number[rows[kept]], number[columns[kept]])), (count, count))
 
-    def floating(self, count: int) -> Mask:
-        """Which of so many nodes have no path to ground as yet."""
+    def sections(self, count: int) -> Ints:
+        """Labels so many nodes by what is joined as yet, with -1 for all that is joined to ground."""
         section = connected(count + 1, np.vstack(self._joined) % (count + 1))
-        return section[:-1] != section[-1]
+        return np.where(section[:-1] == section[-1], -1, section[:-1])
 
     def anchors(self, number: Ints, bus: Ints, wires: Mask, shunts: Sparse) -> Sparse:
         """A row for each section that floats, at its first node, which is zero at the section's true potential.

@@ -47,8 +47,11 @@ def _lower(circuit: Circuit) -> Circuit:
     check_phases(circuit, nodes, conductors, sources.nodes[:, 0])
     legs = Legs(circuit, nodes, conductors)
     dead = cut_off(nodes, conductors, sources.nodes[:, 0])
+    apart = grounding.sections(len(nodes.bus))
+    legs.join_phases(grounding)
+    section = grounding.sections(len(nodes.bus))
+    ungrounded = legs.ungrounded(np.where(dead, -1, section)[: nodes.outer])
     one_ports = {"Y": legs.shunts(grounding), "V": sources, "D": legs.devices(tables["D"])}
-    ungrounded = legs.to_ground_at((grounding.floating(len(nodes.bus)) & ~dead)[: nodes.outer])
     grounding.earth(np.flatnonzero(legs.draws[:, : len(WIRES)].ravel() & ~dead[: nodes.outer]))
     one_ports["G"] = legs.devices(beside_sources(circuit, nodes))
     first_wire = np.arange(0, nodes.outer, len(WIRES)) + nodes.exists.argmax(axis=1)
@@ -96,6 +99,7 @@ def _lower(circuit: Circuit) -> Circuit:
         number[read_nodes],
         place[read_conductors],
         ungrounded,
+        bool(ungrounded) or len(np.unique(section)) < len(np.unique(apart)),
     )
     made = conductors.tables(place, number) | {
         letter: replace(table, nodes=number[table.nodes]) for letter, table in one_ports.items()

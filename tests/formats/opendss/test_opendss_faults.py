@@ -68,3 +68,10 @@ def test_generated_circuits_agree_or_say_why_not(tmp_path, first):
     outcomes = {seed: outcome(seed, tmp_path) for seed in range(first, first + sized(2, 60))}
     assert [seed for seed, found in outcomes.items() if found == "wrong"] == []
     assert list(outcomes.values()).count("agrees") >= sized(0.5, 0.75) * len(outcomes)
+
+
+@pytest.mark.parametrize("load", ["b.1.2.3 phases=2 model=2", "b model=2", "b model=1"])
+def test_a_load_between_phases_feeds_one_that_is_open(tmp_path, load):
+    text = f"new circuit.c basekv=11\nnew line.l sourcebus b length=2\nnew load.d conn=delta kv=11 kw=300 bus1={load}\n"
+    (path := tmp_path / "a.dss").write_text(text + "open line.l 2 3\nset voltagebases=[11]\ncalcv\n")
+    assert distance(ecsim.convert(path), run_by_opendss(path)) < 1e-5

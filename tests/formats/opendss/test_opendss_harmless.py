@@ -1,5 +1,7 @@
 """Every word that the allow-list holds back in silence is given to OpenDSS itself, whose answer must not move."""
 
+import tempfile
+
 import numpy as np
 import pytest
 
@@ -51,7 +53,7 @@ def answer(*commands):
     engine.AllowChangeDir = engine.AllowEditor = engine.AllowForms = False
     for line in CIRCUIT.splitlines():
         engine.Text.Command = line
-    engine.DataPath, taken = ".", 0
+    engine.DataPath, taken = tempfile.mkdtemp(dir="."), 0  # two engines cannot share a trace file
     for command in commands:
         try:
             engine.Text.Command = command

@@ -145,9 +145,10 @@ def test_a_core_with_its_own_zero_sequence(convert, first, second, clock, ohms, 
 
 
 def test_a_star_that_only_its_core_holds():
+    """The volts are those of power-grid-model 1.12."""
     circuit = ecsim.convert(FAULTS / "zero_sequence_i0.json")
     assert 1e3 * ecsim.power_flow(circuit).tables["nodes"]["vm_kv"][6:9] == pytest.approx(
-        [234.7, 235.1, 233.9], abs=0.05
+        [234.600, 235.020, 233.844], abs=1e-3
     )
     assert not circuit.warnings
 
