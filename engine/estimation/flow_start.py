@@ -21,7 +21,7 @@ def flow_start(pairing: Pairing, measured: Measured) -> Floats | None:
     network, n, value, bus = pairing.network, pairing.network.buses, measured.value, pairing.readings.bus
     (p, q), vm, (references, angles) = pairing.pairs("p", "q"), pairing.index["vm"], pairing.references
     p, q = p[pairing.terminal[p] >= n], q[pairing.terminal[p] >= n]
-    if len(p) < n - len(references) or network.size > 2 * n or network.coupling or not len(references):
+    if len(p) < max(n - len(references), 1) or network.size > 2 * n or network.coupling or not len(references):
         return None
     end, branch = np.divmod(pairing.terminal[p] - n, len(network.live))
     near, far = network.ends[branch, end], network.ends[branch, 1 - end]
@@ -34,13 +34,12 @@ def flow_start(pairing: Pairing, measured: Measured) -> Floats | None:
     with np.errstate(all="ignore"):
         ratio = np.log(((value[p] - 1j * value[q]) / size[near] ** 2 - own) / mutual)
     weight = np.abs(mutual) ** 2 / (measured.sd[p] ** 2 + measured.sd[q] ** 2 + measured.floor[p] ** 2)
-    weight = (weight / np.median(weight)).clip(1 / _WEIGHT_SPAN, _WEIGHT_SPAN) if len(p) else weight
+    weight = (weight / np.median(weight)).clip(1 / _WEIGHT_SPAN, _WEIGHT_SPAN)
 
     def at_buses(forces: Floats) -> Floats:
         return np.bincount(far, forces, n) - np.bincount(near, forces, n)
 
-    diagonal: Floats = np.bincount(near, weight, n) + np.bincount(far, weight, n)
-    diagonal[references] += 1.0
+    diagonal = np.bincount(near, weight, n) + np.bincount(far, weight, n) + 1.0 * np.isin(np.arange(n), references)
     index = np.append(np.minimum(near, far), np.arange(n)), np.append(np.maximum(near, far), np.arange(n))
     solve = qdldl.Solver(sparse.csc_matrix((np.append(-weight, diagonal), index), (n, n)), upper=True).solve
     log = solve(at_buses(weight * ratio.real)) + 1j * solve(at_buses(weight * ratio.imag))

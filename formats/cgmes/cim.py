@@ -6,6 +6,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from urllib.parse import unquote_plus
 
 import numpy as np
@@ -23,6 +24,7 @@ _BOOLEANS = (
     "open normalOpen retained connected inService normallyInService controlEnabled enabled discrete ltcFlag "
     "regulationCapability regulationStatus exponentModel"
 )
+_ENCODING = re.compile(rb"""<\?xml[^>]*?encoding=["']([\w.-]+)""")
 _AS_DIGIT = re.compile(rf"(<[\w:]+\.(?:{_BOOLEANS.replace(' ', '|')})>)\s*([01])\s*(?=</)".encode())
 _IRRELEVANT_PROFILES = ("Dynamics", "DiagramLayout")
 
@@ -33,9 +35,14 @@ def identifier(reference: str) -> str:
     return unquote_plus(bare) if "%" in bare or "+" in bare else bare
 
 
-def with_booleans_in_words(document: Document) -> Document:
-    """XML allows 1 for true, which pypowsybl takes for false."""
-    data = _AS_DIGIT.sub(lambda match: match[1] + (b"true" if match[2] == b"1" else b"false"), document.data)
+def in_plain_form(document: Document) -> Document:
+    """XML allows any encoding, and 1 for true. pypowsybl reads UTF-8, and takes 1 for false."""
+    data, declared = document.data, _ENCODING.match(document.data)
+    encoding = declared[1].decode() if declared else "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8"
+    if encoding.lower() != "utf-8":
+        with suppress(LookupError, ValueError):  # the parser then says what is wrong, and where
+            data = re.sub(r"\A(<\?xml[^>]*?encoding=.)[\w.-]+", r"\1UTF-8", data.decode(encoding)).encode()
+    data = _AS_DIGIT.sub(lambda match: match[1] + (b"true" if match[2] == b"1" else b"false"), data)
     return Document(document.name, data)
 
 

@@ -30,10 +30,10 @@ def to_circuit(network: Any, cim: Cim, title: str, omissions: Omissions, at: Pos
     discretes = Discretes.read(cim, omissions)
     settle_positions(Model(network, cim, discretes, omissions))
     model = Model(network, cim, discretes, omissions)  # afresh, since impedances and ratios follow the positions
+    if not len(network.get_bus_breaker_view_buses(attributes=[])):
+        raise InputError([*InputError.of("this model has no bus", at).diagnostics, *omissions.warnings])
     grid = Assembly(title, BASE_MVA, omissions, at)
     bus_rows = add_buses(grid, model)
-    if not len(bus_rows):
-        raise InputError([*InputError.of("this model has no bus", at).diagnostics, *omissions.warnings])
     branches = Branches(grid, model, bus_rows)
     analogs = meters.read_analogs(model)
     equipment, places = meters.with_own_buses(grid, equipment_table(model, bus_rows, branches.boundary), analogs)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ecsim.formats.cgmes.archive import Document, packed, read_documents
-from ecsim.formats.cgmes.cim import Cim, with_booleans_in_words
+from ecsim.formats.cgmes.cim import Cim, in_plain_form
 from ecsim.formats.cgmes.fields import review_cim, review_xiidm
 from ecsim.formats.fields import Omissions
 from ecsim.models.errors import InputError, Position
@@ -30,7 +30,7 @@ _CGMES_PARAMETERS = {
 def from_cgmes(path: Path) -> Circuit:
     """From a folder or a zip with all the profiles of a model, and its boundary."""
     at, cim = Position(str(path)), Cim()
-    documents = [document for document in map(with_booleans_in_words, read_documents(path)) if cim.read(document)]
+    documents = [document for document in map(in_plain_form, read_documents(path)) if cim.read(document)]
     if "Terminal.ConductingEquipment" not in cim.columns:
         hint = "give a zip or a folder with the EQ, TP and SSH files, the boundary, and SV if there is one"
         raise InputError.of("there is no CGMES equipment (EQ) file here", at, hint)

@@ -19,6 +19,7 @@ COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _PLAIN = re.compile(rf"[+-]?(?:{NUMBER}|inf(?:inity)?)|nan|", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:[ ,'’][0-9]{3})+(?:\.[0-9]*)?")
 SUMMARY = re.compile(r"\W*(av|mean|median|min|max|sum|total|count|std|mittel|gesamt|anzahl)", re.IGNORECASE)
+_WIDE_DIGITS = str.maketrans("０１２３４５６７８９．－＋", "0123456789.-+")  # as East Asian keyboards type them
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _HEADING = re.compile(r"(.*?)(?:\[([^\[\]]*)\]|\(([^()]*)\))", re.DOTALL)
 _LONGEST_HEADING = 1000
@@ -70,6 +71,7 @@ def read_number(cell: Any, decimal_comma: bool) -> float | None:
     if isinstance(cell, float | bool):
         return float(cell)
     text = text_of(cell).translate(_SWAP_MARKS) if decimal_comma and isinstance(cell, str) else text_of(cell)
+    text = text.translate(_WIDE_DIGITS)
     if _PLAIN.fullmatch(text):
         return float(text or "nan")
     if _GROUPED.fullmatch(text) and not COULD_BE_THOUSANDS.fullmatch(text):

@@ -142,7 +142,7 @@ class _Reader:
             return ""
         if not self.quality.good(np.array([row["quality"]], object))[0]:
             why = f"its quality is '{row['quality'][:40]}'"
-        elif _SHEET_ERROR.fullmatch(text) or not (is_state or re.search("[0-9]", text)):
+        elif _SHEET_ERROR.fullmatch(text) or not (is_state or re.search(r"\d", text)):
             why = f"'{text[:40]}' is no number"
         elif key == "vm" and row["phase"].lower() not in ("n", "4") and read_number(cell, self.comma) == 0:
             why = "a voltage of 0 is a dead meter's"

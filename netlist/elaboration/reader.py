@@ -69,7 +69,7 @@ class Deck:
         start = Circuit(self.title, Buses.named([]), {}, sources=self.sources)
         circuit = extend(start, self.body, Scope(self.top, log, known=dict(point)), self.titled)
         is_library = self.top.subcircuits or self.top.models
-        if not (is_library or circuit.cards(Card)):
+        if not (is_library or circuit.cards(Card) or len(circuit.buses)):
             raise log.refuse("the netlist has no cards", self.sources[0].position(1), "the first line is only a title")
         return circuit
 

@@ -173,5 +173,13 @@ def test_an_accuracy_with_no_range_does_not_make_a_small_reading_exact(convert):
 
 
 def test_a_ucte_file_with_no_branch():
-    circuit = ecsim.convert(FAULTS / "no_branches.uct")
+    circuit = ecsim.parse(ecsim.write(ecsim.convert(FAULTS / "no_branches.uct")))
     assert (circuit.buses.names, len(circuit.branches)) == (["FAAAAA11", "FBBBBB11"], 0)
+
+
+@pytest.mark.parametrize("encoding", ["windows-1251", "GBK", "UTF-16"])
+def test_a_model_in_another_encoding(tmp_path, encoding):
+    for path in (FAULTS / "cgmes_svc").iterdir():
+        text = path.read_text().replace("UTF-8", encoding).replace("name>load<", "name>Завод<")
+        (tmp_path / path.name).write_bytes(text.encode(encoding))
+    assert ecsim.convert(tmp_path).tables["D"].names == ["D_Завод"]

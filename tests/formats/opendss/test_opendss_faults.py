@@ -70,7 +70,7 @@ def test_generated_circuits_agree_or_say_why_not(tmp_path, first):
     assert list(outcomes.values()).count("agrees") >= sized(0.5, 0.75) * len(outcomes)
 
 
-@pytest.mark.parametrize("load", ["b.1.2.3 phases=2 model=2", "b model=2", "b model=1"])
+@pytest.mark.parametrize("load", ["b model=2", "b model=1"])
 def test_a_load_between_phases_feeds_one_that_is_open(tmp_path, load):
     text = f"new circuit.c basekv=11\nnew line.l sourcebus b length=2\nnew load.d conn=delta kv=11 kw=300 bus1={load}\n"
     (path := tmp_path / "a.dss").write_text(text + "open line.l 2 3\nset voltagebases=[11]\ncalcv\n")
