@@ -1,5 +1,8 @@
 """Every word that the allow-list holds back in silence is given to OpenDSS itself, whose answer must not move."""
 
+import os
+import subprocess
+import sys
 import tempfile
 
 import numpy as np
@@ -53,7 +56,7 @@ def answer(*commands):
     engine.AllowChangeDir = engine.AllowEditor = engine.AllowForms = False
     for line in CIRCUIT.splitlines():
         engine.Text.Command = line
-    engine.DataPath, taken = tempfile.mkdtemp(dir="."), 0  # two engines cannot share a trace file
+    engine.DataPath, taken = tempfile.mkdtemp(dir=os.getcwd()), 0  # two engines cannot share a trace file
     for command in commands:
         try:
             engine.Text.Command = command
@@ -84,13 +87,20 @@ def trials():
     yield from ([f"edit loadshape.kw action={action}"] for action in ("dblsave", "sngsave"))
 
 
-def test_what_is_held_back_in_silence_changes_nothing(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def check():
     usual, found = answer()[0], {commands[0]: answer(*commands) for commands in trials()}
-    assert [command for command, (values, _) in found.items() if np.abs(values - usual).max() > 1e-6] == []
+    moved = [command for command, (values, _) in found.items() if np.abs(values - usual).max() > 1e-6]
+    assert not moved, moved
     assert np.mean([taken > 0 for _, taken in found.values()]) > 0.8
+    for matters in ("set %normal=75", "set year=3"):
+        assert np.abs(answer(matters)[0] - usual).max() > 1e-4, matters
 
 
-def test_the_comparison_notices_what_matters(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert all(np.abs(answer(command)[0] - answer()[0]).max() > 1e-4 for command in ("set %normal=75", "set year=3"))
+def test_what_is_held_back_in_silence_changes_nothing(tmp_path):
+    """In a process of its own, since the library writes its reports where it was first loaded."""
+    done = subprocess.run([sys.executable, __file__], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+if __name__ == "__main__":
+    check()
