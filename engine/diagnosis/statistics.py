@@ -12,11 +12,12 @@ from scipy.special import chdtri, ndtri
 from ecsim.engine.estimation.fitting import Fitter, WeightedFit
 from ecsim.engine.estimation.structure import KnownStatistics
 from ecsim.engine.estimation.warm_start import drift
-from ecsim.engine.solvers.sensitivity import Sensitivity
-from ecsim.models.arrays import Floats
+from ecsim.engine.solvers.sensitivity import Sensitivity, redundancies
+from ecsim.models.arrays import Floats, Ints
 
 _MEDIAN_SQUARE = 0.455  # of a normal variable
 _MARGIN = 1.05  # on a normalised residual, for what the voltages' own change does to the Jacobian
+_FEW_NEAR, _MARGIN_NEAR = 8, 1.005  # rows near the threshold that get a solve each, and the margin on their results
 _STEADY = 0.04  # the deviation of a bus at which its noise alone could halve a root
 _NOISE, _SMALL = 6.0, 10.0  # deviations: a change of a reading that is only noise, and a reading that counts as none
 
@@ -50,10 +51,21 @@ def passes_residual_test(fitter: Fitter, weighted: WeightedFit, threshold: float
         return False
     if known and fit.residuals is not None and weighted.structure.one_minimum:
         sizes = np.sqrt(weighted.problem.weights) * np.abs(fit.residuals)
-        if np.all(sizes <= threshold * least_residual_deviations(known, weighted) + 1e-6):
+        near = np.flatnonzero(~(sizes <= threshold * least_residual_deviations(known, weighted) + 1e-6))
+        if not len(near):
+            return True
+        if len(near) <= _FEW_NEAR and np.all(_MARGIN_NEAR * sizes[near] < threshold * _roots(fitter, weighted, near)):
             return True
     weighted.structure.known = _exact_statistics(fitter, weighted)
     return not np.any(np.abs(fitter.sensitivity(weighted).normalized) > threshold)
+
+
+def _roots(fitter: Fitter, weighted: WeightedFit, rows: Ints) -> Floats:
+    """The roots of a few rows' redundancies, by a solve for each, which costs far less than the gain's inverse."""
+    problem, gain = weighted.problem, fitter.gain
+    problem.residuals(weighted.fit.state)
+    gain.factor(problem, weighted.structure.observable.held)
+    return np.sqrt(redundancies(gain, rows))
 
 
 def deviations_within(fitter: Fitter, weighted: WeightedFit, limit: float) -> bool:

@@ -8,13 +8,19 @@ import numpy as np
 
 from ecsim.engine.solvers.gain import FEW_ROWS, Gain
 from ecsim.engine.solvers.problem import Fit, Problem, Regularisation
-from ecsim.models.arrays import Floats, Sparse
+from ecsim.models.arrays import Floats, Ints, Sparse
 
 _CRITICAL = 1e-11  # a redundancy below this is rounding
 _ACCURACY = 0.05  # the relative error up to which the normal equations serve
 _TRIALS = 6
+_NOTABLE, _MOST_SOLVED = 3.0, 20  # a normalised residual past which a sampled redundancy gets a solve, and how many do
 _SAMPLES = 300  # random errors that stand in for the inverse when a large gain matrix is ill-conditioned
 _CHUNK, _COLUMNS = 20_000, 50  # rows and right-hand sides that are worked on at once
+
+
+def redundancies(gain: Gain, rows: Ints) -> Floats:
+    """Of a few rows, by a solve for each."""
+    return np.array([np.sum(gain.response(np.eye(1, len(gain.weights), row)[0])[1] ** 2) for row in rows.tolist()])
 
 
 class Sensitivity:
@@ -105,7 +111,13 @@ class Sensitivity:
             sampled += self.gain.response(random.standard_normal(len(found)))[1] ** 2 / _TRIALS
             if np.all((found > 3 * rounding) & (sampled > _CRITICAL)):
                 break
-        found = np.where(found > 3 * rounding, found, np.minimum(4 * sampled, 4 * rounding))
+        rough = ~(found > 3 * rounding)
+        found[rough] = np.minimum(4 * sampled, 4 * rounding)[rough]
+        # So few samples can be far too low, which would make a good reading look bad.
+        squares = np.where(rough & (sampled >= _CRITICAL), self.residuals**2 / (found + 1e-300), 0.0)
+        large = np.flatnonzero(squares > _NOTABLE**2)
+        large = large[np.argsort(-squares[large], kind="stable")[:_MOST_SOLVED]]
+        found[large] = redundancies(self.gain, large)
         return np.where(sampled < _CRITICAL, 0.0, found.clip(max=1.0))
 
     @cached_property

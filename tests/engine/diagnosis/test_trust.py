@@ -7,6 +7,7 @@ import pytest
 from support import THREE_BUS, grid, worst
 
 import ecsim
+from ecsim.engine.simulation.noise import draw
 from ecsim.engine.solvers import gain
 
 
@@ -148,3 +149,16 @@ def test_a_parameter_that_the_meters_cannot_determine():
     assert (tap["estimated"], tap["sd"], tap["determined"]) == (pytest.approx(1), pytest.approx(0.05, rel=1e-3), False)
     assert "cannot determine T1.tap" in str(result)
     assert result.vm_sd[1] > 0.04
+
+
+def test_a_reading_that_is_all_but_critical_is_not_blamed_for_noise():
+    """Its redundancy is lost in the rounding of the gain's inverse. A squared normalised residual is also by how much
+    the objective falls without that reading."""
+    circuit = ecsim.convert("case2869pegase", "paper", noise="none", pf_noise="angle")
+    estimator, random = ecsim.Estimator(circuit, "wls"), np.random.default_rng(0)
+    values = [draw(circuit, circuit.readings.values, "gaussian", random) for _ in range(71)][-1]
+    result, reading = estimator.solve(values), circuit.readings.names.index("RTU5246.im")
+    assert result.solution.findings.redundancy[reading] < 1e-4
+    assert result.suspects == []
+    values[reading] = np.nan
+    assert result.objective - estimator.solve(values).objective < 3**2
