@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 from ecsim.models import CARDS, phases, three_winding
 from ecsim.models.card import Card, Dimension, MeterCard, Param
@@ -16,6 +17,8 @@ _SUBCIRCUIT = """## X: subcircuit call
     X1 1 2 3 three_winding x12=0.1 x13=0.2 x23=0.15
 
 Places a copy of a `.subckt`. Its inner nodes and cards get dotted names, such as `X1.star`."""
+
+_Described = dict[tuple[str, ...], str]  # A key's row, and the card that has it first
 
 _OWN_UNITS = {
     Dimension.ANGLE: ("deg", "rad"),
@@ -40,7 +43,21 @@ def _row(param: Param) -> list[str]:
     return [f"`{param.key}`", param.doc, " ".join(units), default, param.limits]
 
 
-def _section(card: Card) -> str:
+def _keys(title: str, params: Iterable[Param], default: str, described: _Described) -> list[str]:
+    """A card's table of keys, and a line for those that an earlier card has in the same words."""
+    rows = []
+    shared: dict[str, list[str]] = {}
+    for row in map(_row, params):
+        first = described.setdefault(tuple(row), title)
+        if first == title:
+            rows.append(row)
+        else:
+            shared.setdefault(first, []).append(row[0])
+    parts = [f"As for {first}: {', '.join(keys)}." for first, keys in shared.items()]
+    return parts + [_table([["Key", "Meaning", "Units", default, "Limits"], *rows])] * bool(rows)
+
+
+def _section(card: Card, described: _Described) -> str:
     extra = ["[branch=NAME]"] * isinstance(card, MeterCard) + ["[model=NAME]"] * bool(card.model_type)
     form = [
         f"{card.letter[0]}name",
@@ -50,20 +67,19 @@ def _section(card: Card) -> str:
         *(f"[{f}]" for f in card.flags),
     ]
     parts = [f"## {card.letter}: {card.name}", f"    {' '.join(form)}\n    {card.example}", card.doc]
-    if card.numbers:
-        heading = ["Key", "Meaning", "Units", "Deviation" if isinstance(card, MeterCard) else "Default", "Limits"]
-        parts.append(_table([heading, *map(_row, card.numbers.values())]))
-    return "\n\n".join(parts)
+    default = "Deviation" if isinstance(card, MeterCard) else "Default"
+    return "\n\n".join(parts + _keys(card.letter, card.numbers.values(), default, described))
 
 
 def _phases() -> str:
     """What each card takes beyond, or in place of, the balanced one's keys."""
     parts = ["## Three phases", "With `.phases 3`, the cards take these keys too."]
+    described: _Described = {}
     for letter, card in phases.CARDS.items():
         plain = CARDS[letter]
         own = [param for key, param in card.numbers.items() if plain.numbers.get(key) != param]
         parts += [f"### {letter}: {card.name}", f"    {card.example}", *[card.doc] * (card.doc != plain.doc)]
-        parts.append(_table([["Key", "Meaning", "Units", "Default", "Limits"], *map(_row, own)]))
+        parts += _keys(letter, own, "Default", described)
     return "\n\n".join(parts)
 
 
@@ -80,7 +96,8 @@ def _options() -> str:
 def reference(letter: str | None = None) -> str:
     cards = [*CARDS.values()]
     cards.insert(cards.index(CARDS["T"]) + 1, three_winding.CARD)
-    sections = {card.letter: _section(card) for card in cards} | {
+    described: _Described = {}  # A card that is asked for alone has all its keys in its table.
+    sections = {card.letter: _section(card, {} if letter else described) for card in cards} | {
         "X": _SUBCIRCUIT,
         "PHASES": _phases(),
         "OPTIONS": _options(),
