@@ -55,6 +55,7 @@ class ReadingRows:
             (Kernel(pmu.current_turn, 3, 1), none, none, ia[partner[ia] < 0]),
             (Kernel(pmu.voltage_turn, 3), none, none, index["va"]),
         ]
+        self._angles = np.append(readings.angles, readings.power_factors)
         members = [(Kernel(measure), index[key]) for key in _DIRECT if (measure := QUANTITIES[key].measure)]
         members += [(kernel, np.concatenate(parts)) for kernel, *parts in self._framed]
         self.reading: Ints = np.concatenate([found for _, found in members] + [self._totals])
@@ -132,9 +133,12 @@ class ReadingRows:
         value, sd, partner = measured.value, measured.sd, self.pairing.partner
         targets, sds = [value[self._direct]], [sd[self._direct]]
         data: list[tuple[Floats, ...]] = [()] * len(_DIRECT)
+        cos, sin, turned = np.empty(len(value)), np.empty(len(value)), self._angles
+        cos[turned], sin[turned] = np.cos(value[turned]), np.sin(value[turned])
         for kernel, magnitudes, angles, lone in self._framed:
-            direction = np.concatenate([value[partner[magnitudes]], value[angles] + np.pi / 2, value[lone]])
-            data.append((np.cos(direction), np.sin(direction), *[_FAINT * measured.resolution[lone]] * kernel.scalars))
+            axis_re = np.concatenate([cos[partner[magnitudes]], -sin[angles], cos[lone]])
+            axis_im = np.concatenate([sin[partner[magnitudes]], cos[angles], sin[lone]])
+            data.append((axis_re, axis_im, *[_FAINT * measured.resolution[lone]] * kernel.scalars))
             targets += [value[magnitudes], np.zeros(len(angles) + len(lone))]
             sds += [
                 along(value[magnitudes], sd[magnitudes], sd[partner[magnitudes]]),

@@ -23,13 +23,23 @@ _CEILING = 10.0  # a reading that leaves a voltage this uncertain says nothing; 
 def resolution(circuit: Circuit, values: Floats) -> Floats:
     """The least flow that counts at each reading's bus. The usual flow is the upper quartile of those that are
     read, with low-voltage buses taken apart, so that a street's meters count beside a transmission grid's."""
-    readings, found = circuit.readings, np.empty(len(values))
+    return _resolution(_voltage_levels(circuit), values, circuit.base_mva)
+
+
+def _voltage_levels(circuit: Circuit) -> list[tuple[Mask, Ints]]:
+    """The readings at low voltage and then the others, each with the flows among them."""
+    readings = circuit.readings
     flows, low = readings.of(*FLOW_KEYS), (circuit.buses.kv < _LOW_VOLTAGE_KV)[readings.bus]
-    for level in (low, ~low):
-        sizes = np.abs(values[level & flows])
-        sizes = sizes[sizes > 1e-9 * _FLOW_FLOOR_MVA / circuit.base_mva]
+    return [(level, np.flatnonzero(level & flows)) for level in (low, ~low) if level.any()]
+
+
+def _resolution(levels: list[tuple[Mask, Ints]], values: Floats, base_mva: float) -> Floats:
+    found = np.empty(len(values))
+    for level, flows in levels:
+        sizes = np.abs(values[flows])
+        sizes = sizes[sizes > 1e-9 * _FLOW_FLOOR_MVA / base_mva]
         usual = np.partition(sizes, rank := 3 * len(sizes) // 4)[rank] if len(sizes) else np.inf
-        found[level] = min(_FLOW_FLOOR_MVA / circuit.base_mva, _FLOW_FLOOR_SHARE * usual)
+        found[level] = min(_FLOW_FLOOR_MVA / base_mva, _FLOW_FLOOR_SHARE * usual)
     return found
 
 
@@ -85,13 +95,14 @@ class Weighting:
     def __init__(self, network: Network, terminal: Ints, options: Options) -> None:
         self.network, self.terminal, self.options = network, terminal, options
         self.flows = network.circuit.readings.of(*FLOW_KEYS)
+        self._levels = _voltage_levels(network.circuit)
         self.units = np.where(self.flows, network.typical_strength, 1.0)
         local = np.concatenate([self._most_at_buses(network.strength), network.strength, network.strength])[terminal]
         self._ceiling = _CEILING * np.where(self.flows & (local > 0), np.minimum(local, self.units), self.units)
 
     def measure(self, values: Floats, leads: Mask | None = None) -> Measured:
         circuit = self.network.circuit
-        least = resolution(circuit, values)
+        least = _resolution(self._levels, values, circuit.base_mva)
         floor = floors(circuit.readings, self.options, least)
         value, sd = in_radians(circuit.readings, values, floor, leads)
         return Measured(values, value, np.minimum(sd, np.maximum(self._ceiling, np.abs(value))), floor, least)

@@ -47,6 +47,8 @@ class _Anderson:
         self._points[slot], self._steps[slot] = point, step
         # einsum, unlike BLAS, starts no threads, so its sums come out the same in every worker.
         self._gram[slot, :kept] = self._gram[:kept, slot] = np.einsum("kn,n->k", self._steps[:kept], step)
+        if kept == 1:
+            return point
         scale = 1 / np.sqrt(np.diag(self._gram)[:kept] + 1e-300)
         mix = scale * np.linalg.solve(self._gram[:kept, :kept] * np.outer(scale, scale) + 1e-10 * np.eye(kept), scale)
         return np.einsum("k,kn->n", mix / mix.sum(), self._points[:kept])

@@ -131,10 +131,13 @@ class ChannelValidator:
     def _check_units(self, channels: Ints, values: Floats, slots: Ints, bare: Mask) -> None:
         """Judges a channel's unit by most of its first values."""
         low, high = unit_checks.ORDINARY_VM
-        large = np.abs(values) > np.nan_to_num(unit_checks.FAR_OFF * self._usual[slots], nan=1.0)
+        sizes = np.abs(values)
+        large = sizes > np.nan_to_num(unit_checks.FAR_OFF * self._usual[slots], nan=1.0)
         odd = np.where(self._is_vm[slots], (values < low) | (values > high), large & bare) & (values != 0)
-        every = np.broadcast_to(channels, values.shape)
-        given, doubted = (np.bincount(every[m], minlength=len(self.names)) for m in (np.abs(values) > 0, odd))
+        given, doubted = (
+            np.bincount(channels, np.count_nonzero(np.atleast_2d(marked), axis=0), len(self.names))
+            for marked in (sizes > 0, odd)
+        )
         errors: list[Diagnostic] = []
         readings = self.circuit.readings
         for channel in np.flatnonzero(~self._checked & (2 * doubted > given)).tolist():

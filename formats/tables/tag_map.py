@@ -89,9 +89,11 @@ class TagMap:
 
     def _slot(self, name: str) -> int | None:
         """A state or a position may go by its branch's label."""
+        if (slot := self._named.get(name.lower())) is not None:
+            return slot
         element, _, key = name.rpartition(".")
-        if name.lower() in self._named or key.lower() not in CONTROLS:
-            return self._named.get(name.lower())
+        if key.lower() not in CONTROLS:
+            return None
         found = self._branches.labelled(element)
         return self._named.get(f"{self._branches.names[found[0]]}.{key}".lower()) if len(found) == 1 else None
 

@@ -16,6 +16,7 @@ import numpy as np
 from ecsim.files import RowFile, check_output, inputs_of, replacing, writing
 from ecsim.formats.tables.recording import Recording
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.elaboration.reader import paused_collector
 from ecsim.netlist.options import Options
 from ecsim.netlist.writer import write_netlist
 from ecsim.reports.printable import Series
@@ -40,7 +41,8 @@ def run_recorded(
     """The summary, and the DataFrame if one is asked for."""
     session = Session(circuit, options)
     session.estimator().check_method()
-    recording = Recording(circuit, sources, options)
+    with paused_collector():
+        recording = Recording(circuit, sources, options)
     inputs = [*(sheet.path for sheet in recording.sheets if sheet.path), *inputs_of(circuit)]
     for path in paths:
         check_output(path, inputs)
