@@ -24,7 +24,7 @@ NEEDED_BY = {
     "tiny steps": [("case141", "sparse", 1)],
     "rounding stop": [("case33bw", "sparse", 0)],
     "residual step": [("case14", "holes", 15)],
-    "stagnation stop": [("case1354pegase", "holes", 0)],
+    "stagnation stop": [("case300", "sparse", 3), ("case1354pegase", "holes", 2)],
     "weak ridge": [("case1354pegase", "holes", 0)],
     "ridge above rounding": [("case89pegase", "sparse", 0), ("case39", "exact", 17)],
     "local constraint weight": [("case1888rte", "scada", 0)],
