@@ -41,6 +41,7 @@ class StateEstimator:
         if not len(circuit.readings):
             at = Position(circuit.sources[0].name) if circuit.sources else None
             raise InputError.of("there are no meters to estimate from", at, "add P or R cards, or run .pf")
+        assert not circuit.readings.energies.any(), "`as_powers` comes first"
         self._model = Model(circuit, options)
         self.network = self._model.network
         self.circuit = self.network.circuit

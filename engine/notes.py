@@ -22,6 +22,8 @@ _WARNINGS = {
     "unexplained",
     "misfit",
     "rotation",
+    "direction",
+    "read_twice",
     "injection",
     "parameter",
     "model_error",

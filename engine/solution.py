@@ -9,8 +9,9 @@ from typing import Protocol
 
 import numpy as np
 
+from ecsim.engine.mna.device_powers import by_schedule, with_remainders
 from ecsim.engine.mna.kernels import measure
-from ecsim.engine.mna.meters import Totals, read_meters, terminals
+from ecsim.engine.mna.meters import Totals, read_devices, read_meters, taken_apart, terminals
 from ecsim.engine.mna.network import Network
 from ecsim.engine.notes import Note, about
 from ecsim.engine.tolerance import Tolerance
@@ -60,6 +61,7 @@ class Deviations:
     parameters: Floats
     determined: Mask
     notes: tuple[Note, ...] = ()
+    levels: Floats | float = np.nan
 
 
 class Diagnosis(Protocol):
@@ -83,7 +85,9 @@ class Diagnosis(Protocol):
 @dataclass(frozen=True, eq=False)
 class Solution:
     """`state` is None when nothing was solved. `known` marks the buses, and `known_p` and `known_q` the terminals,
-    that it determines. `pmu_sources` is the voltage of each bus's PMU source under `ecf`.
+    that it determines. `pmu_sources` is the voltage of each bus's PMU source under `ecf`. From the state,
+    `allocation` gives the power of each leg of the devices, where forecasts or their own meters tell them apart.
+    No source feeds the `dead` buses of an estimate.
 
     A solution that is not `exact` is another method's than the weighted estimate, and should lie within `limit` of it.
     """
@@ -104,6 +108,8 @@ class Solution:
     used: Mask | None = None
     timings: dict[str, float] = field(default_factory=dict)
     label_islands: Callable[[], Ints] | None = None
+    allocation: Callable[[Floats], Complexes] | None = None
+    dead: Mask = False
     pmu_sources: Complexes | None = None
     diagnosis: Diagnosis | None = None
     exact: bool = True
@@ -156,6 +162,8 @@ class Solution:
         voltage, current = self._phasors
         totals = Totals.of(self.network)
         found = read_meters(readings, terminal, voltage, current, totals)[0]
+        if (apart := np.flatnonzero(taken_apart(self.network))).size:
+            found[apart] = read_devices(self.network, self.device_powers)[apart]
         angles = readings.angles
         measured = np.nan_to_num(self.values[angles])
         found[angles] = measured + (found[angles] - measured + 180) % 360 - 180
@@ -168,6 +176,18 @@ class Solution:
             np.abs(current[terminal]) < 1e-10 * self.network.typical_strength
         )
         return np.where(known & ~no_direction, found, np.nan)
+
+    @cached_property
+    def device_powers(self) -> Complexes:
+        """What each leg of the `network`'s devices draws."""
+        at = np.arange(self.network.buses)
+        voltage, current = self._phasors
+        power = voltage * current[at].conj()
+        drawn = np.where([self.known_p[at], self.known_q[at]], [power.real, power.imag], np.nan)
+        if self.analysis == "pf":
+            return by_schedule(self.network.devices, np.abs(voltage), drawn)
+        given = self.allocation(self.state) if self.allocation and self.state is not None else None
+        return with_remainders(self.network.devices, given, drawn)
 
     @property
     def parameters(self) -> Floats:
@@ -239,6 +259,7 @@ class Solution:
     @cached_property
     def all_notes(self) -> tuple[Note, ...]:
         remedies = self.diagnosis.remedies() if self.diagnosis and self.status == "partial" else ()
+        remedies = remedies if (self.unobservable & ~np.asarray(self.dead)).any() else ()
         return remedies + self.deviations.notes + self.remarks
 
     @cached_property

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ecsim.engine.mna.network import Network, components
+from ecsim.engine.mna.graph import components
+from ecsim.engine.mna.network import Network
 from ecsim.engine.mna.stamps import branch_laws
 from ecsim.engine.mna.switches import loop_closers
 from ecsim.engine.solution import Solution

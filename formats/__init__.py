@@ -53,17 +53,19 @@ def is_case(case: str | os.PathLike[str]) -> bool:
 def import_case(case: Any, phases: int | None = None, hz: float | None = None) -> Circuit:
     """From a file, a folder, the name of a MATPOWER case, or a pandapower `net`.
 
-    `phases` and `hz` say what a file of power-grid-model does not.
+    `phases` and `hz` say what a file of power-grid-model does not, and `phases` also how to take a pandapower net.
     """
     settings = {key: value for key, value in (("phases", phases), ("hz", hz)) if value is not None}
     if phases not in (None, 1, 3) or not (hz is None or 0 < hz < 1e6):
         raise InputError.of("phases is 1 or 3, and hz a frequency above 0")
     path = locate_case(case) if isinstance(case, str | os.PathLike) else None
     kind, at = recognise(path) if path else None, Position(str(path))
-    if settings and kind is not PGM:
-        raise InputError.of(f"{' and '.join(settings)} can only be set for power-grid-model's files")
+    is_net = path is None or bool(kind and kind.reader and kind.reader.startswith("pandapower."))
+    if kind is not PGM and (hz is not None or (phases and not is_net)):
+        others = ", and phases for pandapower's" * bool(phases)
+        raise InputError.of(f"{' and '.join(settings)} can only be set for power-grid-model's files{others}")
     if path is None:
-        return _reader("pandapower.net.from_net")(case)
+        return _reader("pandapower.net.from_net")(case, phases)
     if kind is None:
         readable = "MATPOWER, PSS/E RAW and RAWX, pandapower, power-grid-model, CGMES, UCTE, XIIDM and OpenDSS"
         raise InputError.of("this is no kind of case that ecsim knows", at, f"it reads {readable}")

@@ -35,6 +35,7 @@ class Dimension(Enum):
     LENGTH = "length"
     CAPACITANCE = "capacitance"
     WORD = "word"
+    ENERGY = "energy"
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,8 @@ class Card:
     def series_keys(self) -> tuple[str, ...]:
         """The keys that say how a series names and scales what it gives this card."""
         readings = (f"{param.key}.{note}" for param in self.params if param.measure for note in ("tag", "scale"))
-        return (*readings, *["state.tag"] * (len(self.nodes) == 2), *["pos.tag"] * ("pos" in self.numbers))
+        energies = (f"{key}.{note}" for key in "pq" if "device" in self.numbers for note in ("register", "export"))
+        return (*readings, *energies, *["state.tag"] * (len(self.nodes) == 2), *["pos.tag"] * ("pos" in self.numbers))
 
     @property
     def with_article(self) -> str:

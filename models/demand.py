@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ecsim.models import sizing
 from ecsim.models.arrays import Expr, Mask
 from ecsim.models.card import Columns, DeviceCard, Dimension, Fault, Param, Schedule, given
 
@@ -34,7 +35,7 @@ def varies(values: Columns) -> Mask:
 
 
 def stamp(values: Columns) -> Schedule:
-    return Schedule(p=np.nan_to_num(values["p"]), q=np.nan_to_num(values["q"]))
+    return Schedule(p=np.nan_to_num(values["p"]), q=np.nan_to_num(sizing.reactive(values)))
 
 
 def incomplete(values: Columns) -> Iterable[Fault]:
@@ -52,6 +53,9 @@ CARD = LoadCard(
         Param("q", Dimension.REACTIVE, "reactive demand at 1 p.u."),
         *_SHARES,
     ),
+    attributes=sizing.KEYS,
+    alternatives=(("q", "pf"),),
+    check=sizing.check,
     stamp=stamp,
     incomplete=incomplete,
     varies=varies,

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ecsim.models import sizing
 from ecsim.models.card import Columns, DeviceCard, Dimension, Fault, Param, Schedule, given
 
 
@@ -13,7 +14,7 @@ def stamp(values: Columns) -> Schedule:
     holds = given(values, "vm")
     return Schedule(
         p=-values["p"],
-        q=np.where(holds, 0.0, -values["q"]),
+        q=np.where(holds, 0.0, -sizing.reactive(values)),
         vm=values["vm"],
         q_low=np.where(holds, -values["qmax"], 0.0),
         q_high=np.where(holds, -values["qmin"], 0.0),
@@ -24,12 +25,16 @@ def stamp(values: Columns) -> Schedule:
 
 def check(values: Columns) -> Iterable[Fault]:
     yield Fault(given(values, "q") & given(values, "vm"), "q", "has both q= and vm=", "a generator holds one of them")
+    yield Fault(
+        given(values, "pf") & given(values, "vm"), "pf", "has both pf= and vm=", "a generator holds one of them"
+    )
+    yield from sizing.check(values)
     yield Fault(values["qmin"] > values["qmax"], "qmin", "has qmin above qmax")
     yield Fault(given(values, "remote") & given(values, "q"), "remote", "has remote= with q=", "give it vm= instead")
 
 
 def incomplete(values: Columns) -> Iterable[Fault]:
-    yield Fault(~given(values, "p") | ~given(values, "q", "vm"), "", "needs p= and either vm= or q=")
+    yield Fault(~given(values, "p") | ~given(values, "q", "pf", "vm"), "", "needs p= and either vm= or q=")
 
 
 CARD = DeviceCard(
@@ -46,6 +51,8 @@ CARD = DeviceCard(
         Param("remote", Dimension.BUS, "the bus that is held at `vm`, if not its own"),
         Param("share", Dimension.NUMBER, "its weight among generators that hold one bus", 1.0, positive=True),
     ),
+    attributes=sizing.KEYS,
+    alternatives=(("q", "pf"),),
     check=check,
     stamp=stamp,
     incomplete=incomplete,

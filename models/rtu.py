@@ -86,5 +86,6 @@ CARD = MeterCard(
         Param("g", Dimension.CONDUCTANCE, "p / vm²", measure=g, relative=0.01),
         Param("b", Dimension.SUSCEPTANCE, "q / vm²", measure=b, relative=0.01),
     ),
+    attributes=(Param("device", Dimension.WORD, "the one load or generator that it reads", read=len),),
     check=check,
 )

@@ -55,7 +55,7 @@ class Options:
     noise: str = _choice("`.mc`: even within one deviation, as in the paper, or normal", "uniform", "gaussian", "none")
     ecf_limit: float = _number(0.005, "how far, per unit, any bus of an `ecf` answer may be from the weighted estimate")
     forecasts: float = _number(
-        0.0, "the deviation, such as `30%`, with which an unmetered load's stated power counts", 0, 10
+        0.0, "the deviation, such as `30%`, of an unmetered load from its size times its section's level", 0, 10
     )
     model_errors: str = _choice("name errors in the grid's model, mend them, or do not look", "flag", "fix", "off")
     units: str = _choice("the terminal's units; `auto` is `si` where there are voltage bases", "auto", "pu", "si")
@@ -81,6 +81,9 @@ class Options:
     )
     tolerance_r: float = _number(0.0, "that of `r`; 8/3 of `tolerance` if not stated", 0, 1)
     tolerance_b: float = _number(0.0, "that of `b`; 5/3 of `tolerance` if not stated", 0, 1)
+    interval: float | None = _duration(
+        "the time that a reading of energy is of; in a series, its spacing if not stated"
+    )
     stated: frozenset[str] = field(default=frozenset(), repr=False)
 
     def __post_init__(self) -> None:

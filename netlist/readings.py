@@ -12,7 +12,7 @@ import numpy as np
 from ecsim.models import CARDS
 from ecsim.models.arrays import Floats, Ints, Mask, Texts
 from ecsim.models.card import Dimension, MeterCard, Param
-from ecsim.netlist.syntax.units import plain_unit
+from ecsim.netlist.syntax.units import is_energy, plain_unit
 from ecsim.netlist.table import Spread, Table, blank_note
 
 QUANTITIES: dict[str, Param] = {
@@ -134,6 +134,35 @@ class Readings:
             own = self.table == number
             found[own] = (table.note("ph") + table.note("across"))[self.row[own]]
         return found.tolist()
+
+    @cached_property
+    def has_devices(self) -> bool:
+        return any("device" in table.notes for table in self.tables)
+
+    @cached_property
+    def devices(self) -> list[str]:
+        """The load or generator that each one reads alone, or nothing."""
+        found = np.full(len(self), "", object)
+        for number, table in enumerate(self.tables):
+            found[self.table == number] = table.note("device")[self.row[self.table == number]]
+        return found.tolist()
+
+    @cached_property
+    def energies(self) -> Mask:
+        """The powers that are given as energies. Their values stand as if the interval were an hour."""
+        written = {unit for table in self.tables for key in "pq" for unit in table.notes.get(f"{key}.unit", ())}
+        units = [unit for unit in written if is_energy(unit)]
+        return np.isin(self._notes("unit"), units) if units else np.zeros(len(self), bool)
+
+    @cached_property
+    def registers(self) -> Mask:
+        """The energies that a series gives as the states of a counter."""
+        return self._notes("register") != ""
+
+    @cached_property
+    def exports(self) -> list[str]:
+        """The tag of the energy that flows the other way, and is taken off each one, or nothing."""
+        return self._notes("export").tolist()
 
     def _notes(self, kind: str) -> Texts:
         found = np.full(len(self), blank_note(f".{kind}"), object)

@@ -1,4 +1,4 @@
-"""Opens and closes branches and moves taps, many at a time."""
+"""Opens and closes branches, moves taps and sets forecasts, many at a time."""
 
 from __future__ import annotations
 
@@ -6,12 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ecsim.models import sizing
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.card import BranchCard
 from ecsim.models.errors import InputError
 from ecsim.models.nameplate import tapped
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.table import Spread, Table
+
+FORECAST = "p.forecast"  # the note on a device whose power is one snapshot's forecast, and not its size
 
 
 def tap_steps(circuit: Circuit) -> Floats:
@@ -43,6 +46,23 @@ def switched(circuit: Circuit, branches: Ints, states: Floats, positions: Floats
         off = np.where(np.isnan(state[rows]), table.flags["off"], state[rows] == 0)
         table = replace(table, flags={**table.flags, "off": off})
         tables[card.letter] = table if np.isnan(position[rows]).all() else _tapped(table, position[rows])
+    return replace(circuit, tables=tables)
+
+
+def with_forecasts(circuit: Circuit, places: Ints, values: Floats) -> Circuit:
+    """With these powers on the cards. The `places` count the P of each load and then each generator, and then their Q.
+    A card keeps its power factor where only its P is given."""
+    tables, loads = dict(circuit.tables), len(circuit.tables["D"])
+    powers = np.full((2, loads + len(tables["G"])), np.nan)
+    powers.flat[places] = values
+    for letter, (p, q), pf in zip("DG", np.hsplit(powers, [loads]), (sizing.ORDINARY_PF, 1.0)):
+        table, chosen = tables[letter], ~(np.isnan(p) & np.isnan(q))
+        size, tangent, _ = sizing.size(table.values, pf)
+        p = np.where(np.isnan(p), size, p)
+        q = np.where(np.isnan(table.values.get("vm", np.nan)), np.where(np.isnan(q), p * tangent, q), np.nan)
+        new = {key: np.where(chosen, column, table.values[key]) for key, column in (("p", p), ("q", q), ("pf", np.nan))}
+        notes = {**table.notes, FORECAST: np.where(chosen, "yes", "").astype(object)}
+        tables[letter] = replace(table, values={**table.values, **new}, notes=notes)
     return replace(circuit, tables=tables)
 
 

@@ -20,7 +20,7 @@ from ecsim.netlist.syntax.units import IMPLAUSIBLE, per_unit, with_suffix
 from ecsim.netlist.table import Spread, Table, blank_note, leg_factors, voltage_base
 
 _ROUNDING = 1e-15
-_NEVER_BARE = {Dimension.LENGTH: "km", Dimension.CAPACITANCE: "nF", Dimension.FRACTION: "%"}
+_NEVER_BARE = {Dimension.LENGTH: "km", Dimension.CAPACITANCE: "nF", Dimension.FRACTION: "%", Dimension.ENERGY: "MWh"}
 _CONNECTIONS = ("ph", "across", "ph2", "across2")  # these come first, beside the nodes
 _CARD_LIKE = re.compile(r"(?i)([DV]\S* \S+|S\S* \S+ \S+)( off)?|X\S* .*")  # as the first line of an included file
 

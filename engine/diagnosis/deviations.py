@@ -65,4 +65,6 @@ def deviations(solution: Solution, weighted: WeightedFit, statistics: Sensitivit
     notes: tuple[Note, ...] = (Note("sampled"),) if statistics.sampled else ()
     notes += about("vague", network.circuit.buses.names, np.fmax(vm, np.where(network.neutral, 0.0, va)) > VAGUE, VAGUE)
     notes += about("undetermined", [parameter.name for parameter in network.parameters], ~determined)
-    return Deviations(vm, np.degrees(va), inflation * of_parameters, determined, notes)
+    levels = network.probes[network.device_probes[0, : len(network.device_unknowns.parent)]]
+    of_levels = np.sqrt(statistics.variances(levels).clip(min=0.0)) if levels.shape[0] else np.zeros(0)
+    return Deviations(vm, np.degrees(va), inflation * of_parameters, determined, notes, inflation * of_levels)

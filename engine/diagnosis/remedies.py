@@ -6,7 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
+from ecsim.engine.estimation.observability import analyse
+from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.structure import Structure
+from ecsim.engine.mna.network import Network
 from ecsim.engine.notes import Note, about
 from ecsim.models.card import DeviceCard
 from ecsim.netlist.readings import VOLTAGE_KEYS
@@ -17,7 +20,25 @@ _MOST_JUNCTIONS = 5
 def remedies(structure: Structure) -> tuple[Note, ...]:
     """Flow meters on a tree of branches that joins the observable islands (Monticelli and Wu, 1985), a voltage meter
     where an island has none, and the zero injections that a meter has ended. In three phases, the loads that no meter
-    reads."""
+    reads. Forecasts come first, where they would do."""
+    return _by_forecasts(structure.pairing) + _by_meters(structure)
+
+
+def _by_forecasts(pairing: Pairing) -> tuple[Note, ...]:
+    network, devices = pairing.network, pairing.network.devices
+    unread = ~pairing.known_injections[devices.node] & pairing.metered[devices.node] & (devices.letter != "V")
+    if not unread.any() or (unread & devices.holds).sum() > np.sum(unread & ~devices.holds):
+        return ()
+    if (unsized := unread & np.isnan(devices.stated[0])).any():
+        return about("needs_sizes", devices.names, np.unique(devices.card[unsized]))
+    if network.device_unknowns.share:
+        return ()
+    allocated = Pairing(Network(network.circuit, network.parameters, forecasts=1.0), pairing.terminal, pairing.present)
+    seen = analyse(allocated).buses | network.circuit.buses.off | pairing.sourceless
+    return (Note("needs_forecasts"),) * bool(seen.all())
+
+
+def _by_meters(structure: Structure) -> tuple[Note, ...]:
     pairing, observable, network = structure.pairing, structure.observable, structure.pairing.network
     circuit, readings, n = network.circuit, pairing.readings, network.buses
     unseen = ~observable.buses & ~circuit.buses.off

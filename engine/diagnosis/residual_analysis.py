@@ -55,7 +55,8 @@ class ResidualAnalysis:
         if allowance.tolerance:
             self._exact = exact or ResidualAnalysis(model, values, replace(allowance, tolerance=None), inflation, trial)
             measured = replace(measured, held=model.tolerant.extended(self._exact.operating_point()))
-        self.measured = replace(measured, given=values, allowance=allowance)
+        measured = replace(measured, given=values, allowance=allowance)
+        self.measured = measured if allowance.tolerance else fitter.allocated(measured, self.present)
 
     @property
     def exact(self) -> ResidualAnalysis:

@@ -84,7 +84,8 @@ class Coverage:
             yield Diagnostic("no PMU reads a voltage phasor")
             return
         for reading in np.flatnonzero(pairing.present & pairing.summed)[:3]:
-            yield self._about(reading, "is of several phases, which need a G and B each")
+            parts = "one of several devices" if pairing.apart[reading] else "several phases"
+            yield self._about(reading, f"is of {parts}, which need a G and B each")
         for bus in np.flatnonzero(self._flows)[:3] if network.coupling else ():
             yield Diagnostic(f"an RTU at {names[bus]} reads a flow or a delta's line, and not each leg's own load")
         for parameter in network.parameters[:3]:

@@ -10,13 +10,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ecsim.engine.estimation import restarts
+from ecsim.engine.estimation import observability, restarts
+from ecsim.engine.estimation.device_priors import DevicePriors, exporting_states
+from ecsim.engine.estimation.device_rows import device_probe_groups
 from ecsim.engine.estimation.flow_start import flow_start
 from ecsim.engine.estimation.pairing import ABSOLUTE_KEYS, Pairing
 from ecsim.engine.estimation.structure import Structure
 from ecsim.engine.estimation.weights import Measured, Weighting
 from ecsim.engine.mna.kron_reduction import kron_reduced
-from ecsim.engine.mna.meters import Totals, terminals, usable
+from ecsim.engine.mna.meters import Totals, summed, terminals, usable
 from ecsim.engine.mna.network import Network
 from ecsim.engine.mna.parameters import uncertain_parameters
 from ecsim.engine.mna.pattern import gain_pattern
@@ -24,6 +26,7 @@ from ecsim.engine.solvers.gain import Gain
 from ecsim.engine.solvers.gauss_newton import GaussNewton
 from ecsim.engine.solvers.problem import Fit, Problem, Regularisation
 from ecsim.engine.solvers.sensitivity import Sensitivity
+from ecsim.models import rtu
 from ecsim.models.arrays import Floats, Mask
 from ecsim.models.errors import InputError, Position
 from ecsim.netlist.circuit import Circuit
@@ -39,6 +42,7 @@ _WEAK_ITERATIONS, _WEAK_WORK = 60, 500_000  # a weakly determined fit gets the f
 _PRIOR_WIDTHS = (5.0, 2.0)  # to try in turn, where the readings alone do not converge
 _COARSE_FLOW, _COARSE_VOLTAGE = 1e-3, 1e-2  # the floors at which continuation starts, in the readings' units
 _LONE_WIDTHS = (300, 100, 30, 10, 3)  # narrowed gently, or a current can be caught flowing the wrong way
+_REWEIGHTINGS = 2
 _ROUGH_TOL = 1e-3  # of a stage of the continuation
 
 
@@ -59,6 +63,7 @@ class Fitter:
 
     def __init__(self, network: Network, options: Options) -> None:
         _require_source(network)
+        _require_powers(network)
         self.network, self.options = (network := kron_reduced(network)), options
         self.terminal = terminals(network)
         self.usable = usable(network, self.terminal)
@@ -69,10 +74,11 @@ class Fitter:
 
     @cached_property
     def gain(self) -> Gain:
-        network, sums = self.network, Totals.of(self.network).terminals
+        network, totals = self.network, Totals.of(self.network)
         flows = self.terminal[~network.circuit.readings.of(*VOLTAGE_KEYS)]
         assumed = np.arange(network.buses if self.options.forecasts or network.coupling else 0)
-        return Gain(gain_pattern(network, np.concatenate([flows, assumed]), sums))
+        sums = summed(network, rtu.p, totals.nodes, totals.terminals).inputs[::2]
+        return Gain(gain_pattern(network, np.concatenate([flows, assumed]), [sums, *device_probe_groups(network)]))
 
     def structure(self, present: Mask) -> Structure:
         key = np.packbits(present).tobytes()
@@ -83,7 +89,12 @@ class Fitter:
         return found
 
     def _new_structure(self, present: Mask) -> Structure:
-        return Structure(Pairing(self.network, self.terminal, present, self.options.forecasts))
+        """No power factor is assumed where the readings settle every bus without."""
+        if self.network.device_unknowns.common_pf >= 0 and not self.options.forecasts:
+            plain = Pairing(self.network, self.terminal, present, assumes=False)
+            if not plain.apart.any() and observability.is_settled(plain):
+                return Structure(plain)
+        return Structure(Pairing(self.network, self.terminal, present))
 
     def solver(self, problem: Problem, structure: Structure, tol: float | None = None) -> GaussNewton:
         return GaussNewton(problem, self.gain, structure.observable.held, tol or self.options.tol)
@@ -107,6 +118,8 @@ class Fitter:
         voltage *= rows.rescale(state, measured)
         absurd = ~(((np.abs(voltage) > 1e-3) | network.neutral) & (np.abs(voltage) < 1e6))
         voltage[absurd] = network.level[absurd]
+        if network.device_unknowns.count:
+            network.device_values(state)[:] = DevicePriors(structure.pairing.devices, network, measured).start()
         return np.nan_to_num(state)
 
     def start(self, structure: Structure, measured: Measured, most: int) -> tuple[Floats, int]:
@@ -115,6 +128,9 @@ class Fitter:
         Where there can be several minima, it is found by continuation (graduated non-convexity): from wide
         deviations and a prior of ordinary voltages to the problem itself.
         """
+        return self._cold_start(structure, measured, most) if measured.held is None else (measured.held, 0)
+
+    def _cold_start(self, structure: Structure, measured: Measured, most: int) -> tuple[Floats, int]:
         if structure.one_minimum and (state := flow_start(structure.pairing, measured)) is not None:
             return state, 0
         state, spent = self.linear_start(structure, measured), 0
@@ -123,11 +139,36 @@ class Fitter:
             state, spent = fit.state if fit.converged else state, spent + fit.iterations
         return state, spent
 
+    @property
+    def _has_levels(self) -> bool:
+        return len(self.network.device_unknowns.parent) > 0
+
+    def allocated(self, measured: Measured, present: Mask) -> Measured:
+        """With a state `held` whose levels the readings bear out, since the forecasts' deviations follow them
+        (iteratively reweighted least squares). Currents with no direction are tried as exports too."""
+        if not self._has_levels:
+            return measured
+        structure, starts = self.structure(present), [measured]
+        if structure.lone.any():
+            starts += [replace(measured, held=state) for state in exporting_states(self.network)]
+        held = min((self._reweighted(structure, start) for start in starts), key=lambda found: found[1])[0]
+        return replace(measured, held=held)
+
+    def _reweighted(self, structure: Structure, measured: Measured) -> tuple[Floats | None, float]:
+        """The state at which the levels settle, from those that are `held`, and its objective."""
+        state = self._cold_start(structure, measured, FEW_ITERATIONS)[0]
+        found: tuple[Floats | None, float] = None, np.inf
+        for _ in range(_REWEIGHTINGS):
+            fit = self.solver(structure.rows.load(measured), structure, _ROUGH_TOL).solve(state, FEW_ITERATIONS)
+            if fit.converged:
+                state, measured, found = fit.state, replace(measured, held=fit.state), (fit.state, fit.objective)
+        return found
+
     def _continuation(self, structure: Structure, measured: Measured) -> Iterator[Problem]:
         if structure.observable.weak.any():
             yield structure.smooth_rows.load(measured.at_least(self._coarse), prior_width=1.0)
             yield structure.smooth_rows.load(measured.at_least(self._coarse / 10), prior_width=2.0)
-        if structure.lone.any():
+        if structure.lone.any() and not self._has_levels:  # with them, the forecasts give each current's direction
             yield structure.smooth_rows.load(measured, prior_width=1e3)
             for width in _LONE_WIDTHS:
                 wide = np.where(structure.lone, width * np.maximum(measured.sd, measured.floor), measured.sd)
@@ -189,7 +230,7 @@ class TolerantFitter(Fitter):
     """The same readings on a network with an error current in each branch. Its fits start from the `exact` one's."""
 
     def __init__(self, exact: Fitter) -> None:
-        super().__init__(Network(exact.network.circuit, exact.network.parameters, tolerant=True), exact.options)
+        super().__init__(exact.network.variant(tolerant=True), exact.options)
         self.exact = exact
 
     def _new_structure(self, present: Mask) -> Structure:
@@ -206,10 +247,6 @@ class TolerantFitter(Fitter):
     def linear_start(self, structure: Structure, measured: Measured) -> Floats:
         return self.extended(self.exact.linear_start(self.exact.structure(structure.pairing.present), measured))
 
-    def start(self, structure: Structure, measured: Measured, most: int) -> tuple[Floats, int]:
-        assert measured.held is not None
-        return measured.held, 0
-
     def fit(
         self, measured: Measured, present: Mask, near: Floats | None = None, most: int | None = None
     ) -> WeightedFit:
@@ -224,7 +261,7 @@ class Model:
     """The fitters of one circuit: `exact`, and `tolerant` once that is needed."""
 
     def __init__(self, circuit: Circuit, options: Options) -> None:
-        self.network = Network(circuit, uncertain_parameters(circuit))
+        self.network = Network(circuit, uncertain_parameters(circuit), forecasts=options.forecasts)
         self.exact = Fitter(self.network, options)
 
     @cached_property
@@ -243,6 +280,17 @@ def log_fit(weighted: WeightedFit, start: str = "fit") -> None:
         fit.iterations,
         fit.objective,
     )
+
+
+def _require_powers(network: Network) -> None:
+    """Only P and Q add up over the devices at one node."""
+    circuit, readings = network.circuit, network.circuit.readings
+    if readings.has_devices:
+        among_others = np.append(network.devices.shared, False)[network.devices.read]
+        for k in np.flatnonzero(among_others & ~readings.of("p", "q", *VOLTAGE_KEYS))[:1].tolist():
+            message = f"{readings.names[k]} is of {readings.devices[k]} alone, which shares its place with others"
+            at = circuit.position(readings.tables[readings.table[k]], readings.row[k])
+            raise InputError.of(message, at, "of such a device, give p, q and vm")
 
 
 def _require_source(network: Network) -> None:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.weights import Measured
-from ecsim.engine.mna.network import components
+from ecsim.engine.mna.graph import components
 from ecsim.models.arrays import Floats
 
 _INCONSISTENT = 0.05  # a ratio that misses by this much is a gross error, or a loop whose shifts add up to a full turn

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ecsim.engine.estimation.device_priors import DevicePriors
 from ecsim.engine.estimation.pairing import CURRENT_PAIRS, POWER_PAIRS, VOLTAGE_PAIRS, Pairing
 from ecsim.engine.estimation.prior import Prior
 from ecsim.engine.estimation.row_blocks import RowBlock, RowStack, RowValues
@@ -60,7 +61,7 @@ class LinearRows:
 
         voltages, currents = at(self._voltages, self._anchors), at(self._currents, self._ties.terminals)
         self._legs = np.nonzero(pairing.splits.legs >= 0)
-        self._forecast = np.flatnonzero(pairing.forecasts.given.any(axis=0))
+        self._forecast = np.flatnonzero(pairing.devices.known.any(axis=0))
         powers = network.meter_probes(at(self._powers, pairing.splits.legs[self._legs], self._forecast))
         strength = network.typical_strength
         blocks = {
@@ -75,6 +76,7 @@ class LinearRows:
     @cached_property
     def used(self) -> Mask:
         used = np.zeros(len(self.pairing.readings), bool)
+        used[self.pairing.apart & self.pairing.present] = True
         for pair in self._voltages + self._currents + self._powers:
             used[np.concatenate(pair)] = True
         return used
@@ -134,14 +136,12 @@ class LinearRows:
 
     def _loose_admittances(self, measured: Measured) -> Iterator[tuple[Complexes, Floats]]:
         """The same for the legs that share a total evenly, and for the buses with a forecast."""
-        splits, forecasts, value = self.pairing.splits, self.pairing.forecasts, measured.value
+        pairing, splits, value = self.pairing, self.pairing.splits, measured.value
         total, deviations = self._legs[0], splits.deviations(value, np.maximum(measured.sd, measured.floor))
-        yield ((value[splits.p] + 1j * value[splits.q]) / splits.counts)[total], deviations[total]
-        read = np.zeros((2, len(self.pairing.network.terminal_bus)))
-        for row, key in zip(read, "pq") if len(self._forecast) else ():
-            row[self.pairing.terminal[self.pairing.index[key]]] = value[self.pairing.index[key]]
-        p, q = np.where(forecasts.given[:, self._forecast], forecasts.power[:, self._forecast], read[:, self._forecast])
-        yield p + 1j * q, np.fmax(*forecasts.sd[:, self._forecast])
+        yield splits.powers(value)[total] * splits.shares[self._legs], deviations[total]
+        if len(self._forecast):
+            power, sd = DevicePriors(pairing.devices, pairing.network, measured).node_powers()
+            yield power[self._forecast], sd[self._forecast]
 
     def rescale(self, state: Floats, measured: Measured, trusted: Mask | None = None) -> Floats:
         """The factor by which each bus's voltage is to be scaled, to fit its island's `vm` readings."""

@@ -9,12 +9,15 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
+from ecsim.engine.estimation.allocation import allocation, assumptions
 from ecsim.engine.estimation.fitting import POOR_FIT, Fitter, WeightedFit
-from ecsim.engine.estimation.weights import Measured
+from ecsim.engine.estimation.pairing import Pairing
+from ecsim.engine.estimation.weights import FLOW_KEYS, Measured
 from ecsim.engine.notes import Note, about
 from ecsim.engine.solution import Solution, status_of
 from ecsim.models.arrays import Mask
 
+_NO_FLOW = 4.0  # deviations, within which a reading of a flow is that of none
 _COLLAPSED = 0.5  # p.u.; no grid runs below this
 
 
@@ -59,6 +62,10 @@ class Method(ABC):
         network = estimate.structure.pairing.network
         fit = replace(fit, state=network.completed(fit.state))
         known, powers, state = observable.buses, observable.powers, fit.state if fit.converged else None
+        pairing = estimate.structure.pairing
+        if pairing.sourceless.any():
+            known = known & ~pairing.sourceless
+            powers = powers & ~np.append(pairing.sourceless, False)[network.terminal_bus]
         vm = np.abs(self.network.voltages(fit.state))
         low = known & (vm < _COLLAPSED) & ~self.network.neutral & fit.converged
         if low.any():
@@ -69,13 +76,13 @@ class Method(ABC):
             else:
                 at_ends = np.append(low, False)[self.network.ends].any(axis=1)
                 known, powers = known & ~low, powers & ~np.concatenate([low, at_ends, at_ends])
-        pairing = estimate.structure.pairing
-        notes += about("forecast", names, pairing.forecasts.given.any(axis=0), pairing.forecast_sd)
+        dead = _dead(pairing, screened.measured)
+        notes += assumptions(pairing, screened.measured)
         if len(split := pairing.splits.p[np.unique(pairing.splits.total)]):
             notes += about("even_split", self.circuit.readings.elements, split)
         status = "infeasible" if len(fit.conflicts) else "not_converged"
         if state is not None and (status := status_of(known, self.circuit)) == "partial":
-            notes += about("reference", names, estimate.structure.pairing.references[0])
+            notes += about("reference", names, pairing.references[0][~dead[pairing.references[0]]])
         return Solution(
             "se",
             self.name,
@@ -90,6 +97,8 @@ class Method(ABC):
             notes=notes,
             values=screened.measured.given,
             used=used,
+            allocation=partial(allocation, pairing, screened.allowed) if pairing.devices.any else None,
+            dead=dead,
             label_islands=partial(observable.islands, self.network),
         )
 
@@ -100,3 +109,11 @@ class Method(ABC):
         low = np.append(np.hypot(value[re], value[im]), value[vm]) < _COLLAPSED
         agreed = estimate.fit.objective < POOR_FIT * len(estimate.problem.sd)
         return self.network.in_island_with(self.circuit.readings.bus[np.append(re, vm)[low & agreed]])
+
+
+def _dead(pairing: Pairing, measured: Measured) -> Mask:
+    """The buses that no source feeds, unless a meter among them shows a flow."""
+    if not pairing.sourceless.any():
+        return pairing.sourceless
+    flows = pairing.present & pairing.readings.of(*FLOW_KEYS) & (np.abs(measured.value) > _NO_FLOW * measured.sd)
+    return pairing.sourceless & ~pairing.network.in_island_with(pairing.readings.bus[flows])

@@ -12,7 +12,8 @@ import numpy as np
 
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.rank import NullSpace
-from ecsim.engine.mna.network import Network, components
+from ecsim.engine.mna.graph import components
+from ecsim.engine.mna.network import Network
 from ecsim.engine.solvers.problem import Regularisation
 from ecsim.models.arrays import Ints, Mask
 
@@ -63,6 +64,12 @@ def counted(pairing: Pairing) -> Mask:
     it. Neither makes anything observable."""
     readings, alone = pairing.readings, pairing.partner < 0
     return pairing.present & ~(alone & (readings.of("im") | (readings.of("pf", "phi", "ia") & ~pairing.beside_power)))
+
+
+def is_settled(pairing: Pairing) -> bool:
+    """Whether topology alone shows every metered bus to be observable."""
+    known, _ = _as_power_flow(pairing) if pairing.network.coupling else _by_topology(pairing)
+    return bool(np.all(known | ~pairing.metered))
 
 
 def analyse(pairing: Pairing) -> Observability:

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ecsim.engine.estimation.pseudo_measurements import EvenSplits, Forecasts
-from ecsim.engine.mna.meters import Totals
+from ecsim.engine.estimation.device_coverage import DeviceCoverage
+from ecsim.engine.estimation.even_splits import EvenSplits
+from ecsim.engine.mna.meters import Totals, taken_apart
 from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.card import DeviceCard
@@ -25,17 +26,19 @@ class Pairing:
     """A reading's partner is on its own card if possible, else the first at its terminal; -1 if there is none.
 
     Only `present` readings serve as partners, and a total only on its own card.
-    `forecast_sd` is the option `forecasts`.
+    A reading that is taken `apart`, of one device among several, counts as `summed` too. Unless it `assumes`, no power
+    factor stands in for a missing Q.
     """
 
-    def __init__(self, network: Network, terminal: Ints, present: Mask, forecast_sd: float = 0.0) -> None:
-        self.network, self.terminal, self.present, self.forecast_sd = network, terminal, present, forecast_sd
+    def __init__(self, network: Network, terminal: Ints, present: Mask, assumes: bool = True) -> None:
+        self.network, self.terminal, self.present, self.assumes = network, terminal, present, assumes
         self.readings = readings = network.circuit.readings
         self._all = {key: np.flatnonzero(readings.quantity == code) for code, key in enumerate(QUANTITIES)}
         self.index = {key: found[present[found]] for key, found in self._all.items()}
         self.partner = np.full(len(readings), -1)
         card = np.cumsum(np.diff(readings.order, prepend=0) != 0)
-        self.totals, self.summed = Totals.of(network), np.zeros(len(readings), bool)
+        self.totals, self.apart = Totals.of(network), taken_apart(network)
+        self.summed = self.apart.copy()
         self.summed[self.totals.readings] = True
         for place in (card, np.where(self.summed, len(network.terminal_bus) + card, terminal)):
             for first, second in _PAIRS:
@@ -58,9 +61,9 @@ class Pairing:
         first[place[offered]] = offered
         return first[place[seekers]]
 
-    def pairs(self, first: str, second: str, summed: bool = False) -> tuple[Ints, Ints]:
-        """Of one terminal each, or else the totals."""
-        a, b = (self.index[key][self.summed[self.index[key]] == summed] for key in (first, second))
+    def pairs(self, first: str, second: str) -> tuple[Ints, Ints]:
+        """Of one terminal each."""
+        a, b = (self.index[key][~self.summed[self.index[key]]] for key in (first, second))
         a = a[self.partner_is(a, second)]
         b = b[self.partner_is(b, first)]
         b = b[self.partner[self.partner[b]] != b]
@@ -100,18 +103,22 @@ class Pairing:
     @cached_property
     def splits(self) -> EvenSplits:
         settled = self.complete_terminals[: self.network.buses] | self.network.circuit.zero_injection
-        return EvenSplits(self.totals, *self.pairs("p", "q", summed=True), settled)
+        p = self.index["p"][(self.summed & ~self.apart)[self.index["p"]]]
+        p = p[(self.partner[p] >= 0) | (self.assumes and self.network.device_unknowns.common_pf >= 0)]
+        p = p[np.argsort(self.partner[p] < 0, kind="stable")]
+        devices = self.network.devices if len(p) else None
+        sizes = devices.at_nodes(np.nan_to_num(devices.stated[0])) if devices else np.zeros(self.network.buses)
+        return EvenSplits(self.totals, p, self.partner[p], settled, sizes)
 
     @cached_property
-    def forecasts(self) -> Forecasts:
-        """Of the powers that no meter reads."""
-        return Forecasts.of(self.network, self.forecast_sd).without(self._injections_read | ~self.metered)
+    def devices(self) -> DeviceCoverage:
+        return DeviceCoverage(self.network, self.present, self._injections_read, self.metered, self.assumes)
 
     @cached_property
     def _injections_read(self) -> Mask:
         """By bus, P and then Q."""
         read = np.tile(np.append(self.complete_terminals, False), (2, 1))
-        read[:, self.splits.legs] = True
+        read[0, self.splits.legs] = read[1, self.splits.legs[self.splits.q >= 0]] = True
         for row, keys in zip(read, (("p", "g"), ("q", "b"))):
             row[self.terminal[self._single & self.readings.of(*keys)]] = True
         return read[:, : self.network.buses]
@@ -120,8 +127,8 @@ class Pairing:
     def known_injections(self) -> Mask:
         """The buses whose injection is zero, read, or assumed."""
         known = self.complete_terminals[: self.network.buses] | self.network.circuit.zero_injection
-        if self.forecast_sd or len(self.splits.p):
-            known |= (self._injections_read | self.forecasts.given).all(axis=0)
+        if self.devices.any or len(self.splits.p):
+            known |= (self._injections_read | self.devices.known).all(axis=0)
         return known
 
     @cached_property
@@ -133,6 +140,14 @@ class Pairing:
     def metered(self) -> Mask:
         """The buses whose island has a reading."""
         return self.network.in_island_with(self.readings.bus[self.present])
+
+    @cached_property
+    def sourceless(self) -> Mask:
+        """The buses whose island has nothing that holds a voltage, and no reading of one, in a grid with a source."""
+        network, circuit = self.network, self.network.circuit
+        voltages = self.buses_with(*VOLTAGE_KEYS)
+        found = ~network.in_island_with(voltages) & ~circuit.buses.off & (len(circuit.tables["V"]) > 0)
+        return found & ~network.in_island_with(network.devices.node[network.devices.holds]) if found.any() else found
 
     @cached_property
     def references(self) -> tuple[Ints, Floats]:

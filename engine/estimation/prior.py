@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ecsim.engine.estimation.pairing import Pairing
-from ecsim.engine.estimation.pseudo_measurements import Forecasts
 from ecsim.engine.estimation.row_blocks import RowBlock, RowValues
 from ecsim.engine.estimation.virtual_measurements import tie_deviations
 from ecsim.engine.estimation.weights import FLOW_KEYS, Measured
@@ -29,7 +28,10 @@ class Prior:
             source = np.isin(np.arange(network.buses), network.circuit.tables["V"].nodes)
             self._buses = np.flatnonzero(weak & ~network.neutral & (source | ~network.in_island_with(source)))
             self.terminals = np.flatnonzero(weak & ~pairing.known_injections & ~source)
-            self._stated = np.fmax(*Forecasts.of(network, 1.0 * weak.any()).sd)[self.terminals]
+            sizes = (
+                network.devices.at_nodes(network.devices.size)[self.terminals] if len(self.terminals) else np.zeros(0)
+            )
+            self._stated = np.where(sizes > 0, sizes, np.nan)
         else:
             ties = network.live & weak[network.ends].any(axis=1) & (network.ends >= 0).all(axis=1)
             self._buses, self.terminals = np.flatnonzero(weak), network.buses + np.flatnonzero(ties)

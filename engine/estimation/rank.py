@@ -35,10 +35,10 @@ class NullSpace:
     def __init__(self, pairing: Pairing, chosen: Mask, columns: Mask, lossless: bool = False) -> None:
         actual, circuit, random = pairing.network, pairing.network.circuit, np.random.default_rng(0)
         span = actual.typical_strength / _ADMITTANCE_SPAN, actual.typical_strength * _ADMITTANCE_SPAN
-        self._network = network = Network(circuit, actual.parameters, admittance_range=span, lossless=lossless)
+        self._network = network = actual.variant(admittance_range=span, lossless=lossless)
         self._state = _generic_state(network, pairing, random, 0.0 if lossless else 1.0)
         self._columns, self._units = columns, sparse.diags_array(network.units)
-        jacobian = self._jacobian(Pairing(network, pairing.terminal, pairing.present, pairing.forecast_sd), chosen)
+        jacobian = self._jacobian(Pairing(network, pairing.terminal, pairing.present, pairing.assumes), chosen)
         if lossless:  # no current has no angle, but a power and its angle give both P and Q at any other
             angles = chosen & circuit.readings.of("pf", "phi", "ia") & (pairing.partner < 0)
             jacobian = sparse.vstack([jacobian, self._powers(pairing.terminal[angles])], format="csr")
@@ -52,6 +52,7 @@ class NullSpace:
         network, state, rows = self._network, self._state, ReadingRows(pairing, chosen)
         phasors = network.voltages(state), network.currents(state)
         values, leads = read_meters(pairing.readings, pairing.terminal, *phasors, pairing.totals)
+        values[pairing.apart] = 1.0
         ones, faint = np.ones(len(values)), np.full(len(values), _MOVES * network.typical_strength)
         rows.load(Measured(values, *in_radians(pairing.readings, values, 1.0, leads), ones, faint)).residuals(state)
         return unit_rows(rows.stack.equations.jacobian() @ self._units)

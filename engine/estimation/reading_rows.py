@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from ecsim.engine.estimation.device_priors import DevicePriors
+from ecsim.engine.estimation.device_rows import DeviceRows
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.prior import Prior
 from ecsim.engine.estimation.row_blocks import RowBlock, RowStack, RowValues
@@ -31,7 +33,7 @@ class ReadingRows:
     """A current's magnitude and angle become its components along and across the reading, which are linear in the
     current and smooth at zero. Either one alone is used as it is.
 
-    The blocks of its `stack` are `readings`, those of the virtual measurements, `even_splits`, `forecasts`,
+    The blocks of its `stack` are `readings`, those of the virtual measurements, `even_splits`, the devices',
     `tolerances`, and a `prior` for the `weak` buses. `reading` gives the reading behind each row of the first, whose
     rows are `of_readings`; `reading_of` gives it for any row, or -1.
     """
@@ -41,7 +43,9 @@ class ReadingRows:
         partner, single, totals, splits = pairing.partner, chosen & ~pairing.summed, pairing.totals, pairing.splits
         index = {key: np.flatnonzero(single & (readings.quantity == code)) for code, key in enumerate(QUANTITIES)}
         sums = [np.flatnonzero((chosen & readings.of(key))[totals.readings]) for key in SUMMED]
-        self._totals = totals.readings[np.concatenate(sums)]
+        apart = np.flatnonzero(chosen & pairing.apart) if network.device_unknowns.count else np.zeros(0, int)
+        self._totals = np.append(totals.readings[np.concatenate(sums)], apart)
+        self._devices = DeviceRows(pairing.devices, network, apart)
         im, lag, ia = index["im"], np.concatenate([index["phi"], index["pf"]]), index["ia"]
         projected = (partner[im] >= 0) & (~readings.exact[im] | readings.exact[partner[im]])
         absolute = pairing.partner_is(im, "ia")
@@ -62,22 +66,19 @@ class ReadingRows:
         self._direct = self.reading[: sum(len(index[key]) for key in _DIRECT)]
         self._magnitudes = len(index["im"])
         parts = [Block(kernel, network.meter_probes(pairing.terminal[found])) for kernel, found in members]
-        parts += [summed(network, part, totals.terminals[rows]) for part, rows in zip(SUMMED.values(), sums)]
-        self._weights = [tuple(totals.weights[rows].T.copy()) for rows in sums]
+        for part, rows in zip(SUMMED.values(), sums):
+            parts.append(summed(network, part, totals.nodes[rows], totals.terminals[rows]))
+        parts.append(self._devices.readings[0])
+        self._weights = [*(tuple(totals.weights[rows].T.copy()) for rows in sums), tuple(self._devices.readings[1])]
         flows = readings.of(*FLOW_KEYS) | (readings.of("phi", "pf", "ia") & (partner >= 0))
         blocks = {"readings": RowBlock(parts, np.where(flows[self.reading], network.typical_strength, 1.0))}
 
         self._virtual = VirtualMeasurements(network, pairing.references, pairing.metered)
         self.zero = self._virtual.zero
         blocks |= self._virtual.blocks
-        contrasts = [summed(network, part, splits.legs[splits.total]) for part in (rtu.p, rtu.q)]
+        contrasts = [summed(network, part, *[splits.legs[splits.total]] * 2) for part in (rtu.p, rtu.q)]
         blocks["even_splits"] = RowBlock(contrasts, network.typical_strength)
-        self._forecast = pairing.forecasts.given
-        forecasts = [
-            Block(Kernel(part), network.meter_probes(np.flatnonzero(buses)))
-            for part, buses in zip((rtu.p, rtu.q), self._forecast)
-        ]
-        blocks["forecasts"] = RowBlock(forecasts, network.typical_strength)
+        blocks |= self._devices.blocks
         blocks["tolerances"] = error_rows(network.error_probes, network.typical_strength)
         self._prior = None if weak is None else Prior(pairing, weak)
         if self._prior:
@@ -90,7 +91,7 @@ class ReadingRows:
 
     @property
     def has_pseudo_measurements(self) -> bool:
-        return bool(self._forecast.any() or len(self.pairing.splits.total))
+        return self.pairing.devices.assumes_anything or len(self.pairing.splits.total) > 0
 
     def readings_among(self, rows: Ints) -> Ints:
         """The readings behind these rows."""
@@ -108,15 +109,15 @@ class ReadingRows:
 
     def load(self, measured: Measured, prior_width: float = 1.0) -> Problem:
         """The problem of one snapshot."""
-        splits, forecasts = self.pairing.splits, self.pairing.forecasts
+        splits = self.pairing.splits
         uneven = np.tile(splits.deviations(measured.value, np.maximum(measured.sd, measured.floor))[splits.total], 2)
         network, allowance = self.pairing.network, measured.allowance
         values = {
             "readings": self._reading_values(measured),
             "even_splits": RowValues(
-                np.zeros(len(uneven)), allowance.pseudo * uneven, [tuple(splits.weights.T.copy())] * 2
+                splits.contrasts(measured.value), allowance.pseudo * uneven, [tuple(splits.weights.T.copy())] * 2
             ),
-            "forecasts": RowValues(forecasts.power[self._forecast], allowance.pseudo * forecasts.sd[self._forecast]),
+            **self._devices.load(DevicePriors(self.pairing.devices, network, measured), allowance.pseudo),
             "tolerances": _NO_ROWS,
             **self._virtual.values,
         }

@@ -42,7 +42,8 @@ class WarmStart:
         where they disagree grossly, or where `max_iter` could stop it short."""
         fitter, options = self._fitter, self._fitter.options
         structure = fitter.structure(present)
-        if not self._last or not structure.one_minimum or options.max_iter < FEW_ITERATIONS:
+        has_start = measured.held is not None
+        if has_start or not self._last or not structure.one_minimum or options.max_iter < FEW_ITERATIONS:
             return None
         problem, earlier = structure.rows.load(measured), self._factored
         same_factor = bool(

@@ -73,7 +73,7 @@ def in_radians(
 class Measured:
     """One snapshot. `given` is in the netlist's units, and `value` and `sd` are as `in_radians` returns them.
 
-    The priors of the `allowance`'s tolerance are taken at the state `held`.
+    The priors of the `allowance`'s tolerance and of forecasts are taken at the state `held`.
     """
 
     given: Floats

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ecsim.engine.mna.graph import components
 from ecsim.engine.mna.kernels import split
-from ecsim.engine.mna.network import Network, components
+from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Ints, Mask, Sparse
 from ecsim.netlist.circuit import Phasing
 

@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 
+from ecsim.engine.mna.devices import read_apart
 from ecsim.engine.mna.kernels import Block, Kernel, measure
 from ecsim.engine.mna.network import Network
 from ecsim.models import rtu
@@ -33,7 +34,8 @@ def _terminals(network: Network, bus: Ints, branch: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """The `readings` that add up several `terminals` at `nodes`, padded with -1. A voltage is their mean."""
+    """The `readings` that add up several `terminals` at `nodes`, padded with -1. A voltage is their mean. A flow
+    that is read across two wires has one terminal twice, with the second wire's voltage taken off."""
 
     readings: Ints
     nodes: Ints
@@ -45,16 +47,27 @@ class Totals:
         if not (phasing := network.circuit.phasing):
             none = np.zeros((0, MOST_PARTS), int)
             return cls(none[:, 0], none, none, 1.0 * none)
-        found = np.flatnonzero(phasing.read_nodes[:, 1] >= 0)
-        parts = _terminals(network, phasing.read_nodes[found], phasing.read_conductors[found])
+        found = np.flatnonzero((phasing.read_nodes[:, 1] >= 0) & ~taken_apart(network))
+        nodes, conductors = phasing.read_nodes[found], phasing.read_conductors[found]
+        parts = _terminals(network, nodes, conductors)
         count = np.where(network.circuit.readings.of("vm")[found], (parts >= 0).sum(axis=1), 1)
-        return cls(found, phasing.read_nodes[found], parts, (parts >= 0) / count[:, None])
+        weights = (parts >= 0) / count[:, None]
+        across = (conductors[:, 0] >= 0) & (conductors[:, 0] == conductors[:, 1])
+        parts[across, 1], weights[across, 1] = parts[across, 0], -1.0
+        return cls(found, nodes, parts, weights)
 
 
-def summed(network: Network, function: Callable[..., Expr], parts: Ints) -> Block:
-    """Weighted sums of `function(v, i)` at the terminals in each row of `parts`. The weights are its data."""
-    parts = np.where(parts < 0, parts[:, :1], parts)
-    return Block(_sum_kernel(function), np.vstack([network.meter_probes(part) for part in parts.T]))
+def taken_apart(network: Network) -> Mask:
+    """The readings of the power of one device among several at a node."""
+    readings = network.circuit.readings
+    return read_apart(network.devices) if readings.has_devices else np.zeros(len(readings), bool)
+
+
+def summed(network: Network, function: Callable[..., Expr], nodes: Ints, parts: Ints) -> Block:
+    """Weighted sums of `function(v, i)` at the nodes and terminals in each row. The weights are its data."""
+    nodes, parts = (np.where(parts < 0, each[:, :1], each) for each in (nodes, parts))
+    pairs = [(network.voltage_probes(node), network.current_probes(part)) for node, part in zip(nodes.T, parts.T)]
+    return Block(_sum_kernel(function), np.vstack([probes for pair in pairs for probes in pair]))
 
 
 @cache
@@ -67,9 +80,19 @@ def _sum_kernel(function: Callable[..., Expr]) -> Kernel:
 
 
 def usable(network: Network, terminal: Ints) -> Mask:
-    """The readings that are not on a dead branch, and not marked `+-inf`."""
+    """The readings that are not of a branch or a device that is off, and not marked `+-inf`."""
     live = np.concatenate([np.ones(network.buses, bool), network.live, network.live])
-    return live[terminal] & np.isfinite(network.circuit.readings.sd + network.circuit.readings.relative)
+    readings = network.circuit.readings
+    found = live[terminal] & np.isfinite(readings.sd + readings.relative)
+    if readings.has_devices:
+        found &= (network.devices.read >= 0) | (np.array(readings.devices, object) == "") | readings.of(*VOLTAGE_KEYS)
+    return found
+
+
+def read_devices(network: Network, powers: Complexes) -> Floats:
+    """What each reading of a device's P or Q would be, if the devices' legs drew these powers."""
+    (reading, leg), readings = network.devices.read_legs, network.circuit.readings
+    return np.bincount(reading, np.where(readings.of("q")[reading], powers.imag[leg], powers.real[leg]), len(readings))
 
 
 def read_meters(

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ecsim.engine.mna.coupling import Coupling, incidence
+from ecsim.engine.mna.devices import Devices, DeviceUnknowns
 from ecsim.engine.mna.error_sources import BranchErrors, SourceUnbalance
+from ecsim.engine.mna.graph import components
 from ecsim.engine.mna.kernels import Block, split
 from ecsim.engine.mna.parameters import Parameter, lay_out
 from ecsim.engine.mna.stamps import branch_laws, law_kernel, shunt_admittances, shunt_law_kernel
@@ -26,16 +28,6 @@ _LOW = 0.3  # p.u. at no load, below which a node is a neutral or a dead phase
 _CURRENT_STEP = 0.01  # a step in a current counts as this share of the voltage that drives it through a typical branch
 
 
-def components(n: int, ends: Ints) -> Ints:
-    """Labels `n` nodes by what the pairs in `ends` connect. Ground, -1, connects nothing."""
-    start, end = ends.T[:, (ends[:, 0] >= 0) & (ends[:, 1] >= 0)].astype(np.int32)
-    if not len(start):
-        return np.arange(n)
-    starts = np.append(0, np.cumsum(np.bincount(start, minlength=n))).astype(np.int32)
-    graph = sparse.csr_array((np.ones(len(start)), end[np.argsort(start)], starts), (n, n))
-    return connected_components(graph, connection="weak")[1]
-
-
 def _cancelled(one: Sparse, other: Sparse) -> Sparse:
     """Their sum, without the entries that cancel but for rounding."""
     total = one + other
@@ -46,7 +38,8 @@ class Network:
     """The state is the node voltages, then both end currents of each `explicit` branch, then the error sources, then
     the current of each shunt with an uncertain value, all as interleaved real and imaginary parts, and then the
     uncertain `parameters`, which are a list, even if empty, for an estimate. The error sources are the `unbalance` of
-    an estimate's sources, and the `branch_errors` of a `tolerant` network.
+    an estimate's sources, its `device_unknowns` under the option `forecasts`, and the `branch_errors` of a `tolerant`
+    network.
 
     A *terminal* is where a current can be metered: each bus's injection, then every from end, then every to end.
     `probes @ state + offset` lists the node voltages, ground, the terminal currents, those shunts' currents, and
@@ -66,9 +59,10 @@ class Network:
         admittance_range: tuple[float, float] | None = None,
         lossless: bool = False,
         tolerant: bool = False,
+        forecasts: float = 0.0,
     ) -> None:
         self.circuit = circuit = lowered(circuit)
-        self.parameters = parameters or []
+        self.parameters, self._estimated = parameters or [], parameters is not None
         branches = circuit.branches
         self.buses, self.live = len(circuit.buses), branches.live
         self.terminal_bus: Ints = np.concatenate([np.arange(self.buses), *branches.nodes.T])
@@ -117,16 +111,20 @@ class Network:
         self.unbalance = SourceUnbalance.of(circuit) if coupling and parameters is not None else SourceUnbalance.none()
         finite = self.live & ~self.low_impedance
         self.branch_errors = BranchErrors.of(circuit, laws, finite) if tolerant else BranchErrors.none()
-        sources = len(self.unbalance) + len(self.branch_errors)
+        self.device_unknowns = DeviceUnknowns.none() if parameters is None else self._device_unknowns(forecasts)
+        steady = len(self.unbalance) + self.device_unknowns.count
+        sources = steady + len(self.branch_errors)
         self.error_unknowns = slice(first := 2 * (self.nodes + 2 * int(self.explicit.sum())), first + 2 * sources)
         self.first_parameter = self.error_unknowns.stop + 2 * len(self._shunt_buses)
         self.size = self.first_parameter + len(self.parameters)
-        self._has_inner = bool(coupling or tolerant)
+        self._has_inner = bool(coupling or tolerant or self.device_unknowns.count)
         self._first_inner = self.nodes + 1 + len(self.terminal_bus) + len(self._shunt_buses)
         self._first_error = self._first_inner + (4 * int(self.explicit.sum()) if self._has_inner else 0)
         self.phasors = self._first_error + sources + len(self.branch_errors)
         parts = 2 * np.arange(self._first_error, self.phasors) + np.arange(2)[:, None]
-        self.unbalance_probes, self.error_probes, self.drive_probes = np.hsplit(parts, [len(self.unbalance), sources])
+        kinds = np.hsplit(parts, [len(self.unbalance), steady, sources])
+        self.unbalance_probes, self.device_probes, self.error_probes, self.drive_probes = kinds
+        self._of_devices = slice(first + 2 * len(self.unbalance), first + 2 * steady)
         laid_out = lay_out(circuit, self.parameters, self._explicit_rows, 2 * self.phasors)
         self.offset, self._card_probes, self.parameter_probes = laid_out
         self.probes = self._assemble()
@@ -137,7 +135,27 @@ class Network:
         self.units[self.first_parameter :] = [max(abs(each.value), each.sd) for each in self.parameters]
         self.step_scale = np.repeat([1.0, _CURRENT_STEP / 10, 0.1], counts) / self.units
         self.step_scale[self.error_unknowns] = 0.0  # they settle with the voltages
-        self.units[first : first + 2 * len(self.unbalance)] = 1.0
+        self.units[first : first + 2 * steady] = 1.0
+
+    def variant(self, **changes: Any) -> Network:
+        """The same circuit with the same unknowns, but for these arguments."""
+        parameters = self.parameters if self._estimated else None
+        return Network(self.circuit, parameters, forecasts=self.device_unknowns.share, **changes)
+
+    @cached_property
+    def devices(self) -> Devices:
+        return Devices(self.circuit)
+
+    def _device_unknowns(self, forecasts: float) -> DeviceUnknowns:
+        readings = self.circuit.readings
+        injected = readings.branch < 0
+        alone = np.setdiff1d(readings.order[injected & readings.of("p")], readings.order[injected & readings.of("q")])
+        needed = forecasts or readings.has_devices or len(alone) or np.isinf(readings.sd).any()
+        return DeviceUnknowns.of(self.devices, forecasts) if needed else DeviceUnknowns.none()
+
+    def device_values(self, state: Floats) -> Complexes:
+        """Those of the `device_unknowns`. A view, so that it can be assigned to."""
+        return state[self._of_devices].view(complex)
 
     def _assemble(self) -> Sparse:
         first = self.nodes + 1
@@ -176,7 +194,8 @@ class Network:
         width, count, explicit = self.first_parameter // 2, len(self.live), np.tile(self.explicit, 2)
         sources = incidence(np.arange(self.error_unknowns.start // 2, self.error_unknowns.stop // 2), width)
         drawn = sparse.csr_array((self._first_inner, width))
-        of_sources, of_branches = sources[: len(self.unbalance)], sources[len(self.unbalance) :]
+        steady = len(self.unbalance) + self.device_unknowns.count
+        of_sources, of_branches = sources[: len(self.unbalance)], sources[steady:]
         if coupling := self.coupling:
             unknowns = np.full(len(explicit), -1)
             unknowns[explicit] = np.concatenate([self.current_unknowns(0), self.current_unknowns(1)])
@@ -195,7 +214,7 @@ class Network:
             currents = _cancelled(own, self.branch_errors.currents(count) @ of_branches)
             drives = self.branch_errors.drives(voltages, currents)
         rows, currents = np.flatnonzero(explicit), currents.tocoo()
-        further = sparse.vstack([drawn, voltages[rows], own[rows], of_sources, of_branches, drives], format="csr")
+        further = sparse.vstack([drawn, voltages[rows], own[rows], sources[:steady], of_branches, drives], format="csr")
         return [(self.buses + currents.row, currents.col, currents.data)], further
 
     def end_terminals(self, end: int) -> Ints:
@@ -303,6 +322,7 @@ class Network:
                 np.arange(self.nodes),
                 self.ends[self.explicit].max(axis=1).repeat(2),
                 self.unbalance.nodes.repeat(2),
+                np.zeros(self.device_unknowns.count, int),
                 self.ends[self.branch_errors.branch].max(axis=1),
                 self._shunt_buses,
             ]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -10,9 +12,9 @@ from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Ints, Sparse
 
 
-def gain_pattern(network: Network, terminals: Ints, sums: Ints) -> Sparse:
+def gain_pattern(network: Network, terminals: Ints, others: Sequence[Ints]) -> Sparse:
     """Every position that the gain matrix can fill with meters at `terminals`, whatever they read, and with rows that
-    add up the terminals in each row of `sums`."""
+    depend on the probes in a column of any of the `others`."""
     probes = network.probes
     metered = np.zeros(len(network.terminal_bus), bool)
     metered[terminals] = True
@@ -27,9 +29,7 @@ def gain_pattern(network: Network, terminals: Ints, sums: Ints) -> Sparse:
     groups = [np.vstack([current, network.voltage_probes(network.terminal_bus[chosen])[0]])]
     groups += [network.error_probes[:1]]
     groups += [block.inputs for block in network.laws(0)[::2] if len(block)]
-    groups += [network.meter_probes(np.where(sums < 0, sums[:, :1], sums).T.ravel())[::2].reshape(8, -1)] * bool(
-        len(sums)
-    )
+    groups += [group for group in others if group.size]
     # The two parts of a phasor fill the same positions, so the work is done on pairs of unknowns.
     ones = np.ones(probes.nnz, np.float32)
     by_pair = sparse.csr_array((ones, probes.indices // 2, probes.indptr), (probes.shape[0], (network.size + 1) // 2))

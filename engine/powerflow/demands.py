@@ -7,8 +7,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from ecsim.engine.mna.graph import components
 from ecsim.engine.mna.kernels import Kernel, differentiate
-from ecsim.engine.mna.network import Network, components
+from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Expr, Floats, Ints, Mask
 from ecsim.models.card import DeviceCard, Schedule
 from ecsim.models.demand import LoadCard

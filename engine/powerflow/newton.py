@@ -9,7 +9,8 @@ from time import perf_counter
 import numpy as np
 from scipy import sparse
 
-from ecsim.engine.mna.network import Network, components
+from ecsim.engine.mna.graph import components
+from ecsim.engine.mna.network import Network
 from ecsim.engine.mna.switches import undetermined_flows
 from ecsim.engine.notes import Note, about
 from ecsim.engine.powerflow.balance import Balance, factorise

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ecsim.engine.estimation.weights import floors, resolution
-from ecsim.engine.mna.meters import Totals, read_meters, terminals
+from ecsim.engine.mna.device_powers import by_schedule
+from ecsim.engine.mna.meters import Totals, read_devices, read_meters, taken_apart, terminals
 from ecsim.engine.mna.network import Network
 from ecsim.engine.notes import Unsolved
 from ecsim.engine.powerflow.newton import power_flow
@@ -25,6 +26,10 @@ def true_readings(circuit: Circuit, voltage: Complexes, current: Complexes) -> t
     readings = network.circuit.readings
     current = np.where(np.abs(current) < _NO_CURRENT / circuit.base_mva, 0.0, current)
     values, leads = read_meters(readings, terminals(network), voltage, current, Totals.of(network))
+    if (apart := taken_apart(network)).any():
+        drawn = voltage[: network.buses] * current[: network.buses].conj()
+        powers = by_schedule(network.devices, np.abs(voltage), np.array([drawn.real, drawn.imag]))
+        values[apart] = read_devices(network, powers)[apart]
     tables = dict(circuit.tables)
     for number, table in enumerate(readings.tables):
         if "lead" in table.flags:

@@ -17,6 +17,7 @@ from ecsim.formats.c37118.phases import PhaseSets
 from ecsim.formats.c37118.quality import Loss
 from ecsim.formats.tables.channel_validation import ChannelValidator
 from ecsim.formats.tables.names import respelt
+from ecsim.formats.tables.tag_map import refuse_pending
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.errors import Diagnostic, InputError, name_some
 from ecsim.netlist.circuit import Circuit
@@ -139,6 +140,7 @@ class Channels:
             if name.lower() not in self._channels:
                 try:
                     self._channels[name.lower()] = validator.channel(name, self._unit(name, parts.get(column)), _fault)
+                    refuse_pending(validator.targets[-1])
                 except BadValue as fault:
                     raise InputError.of(f"{name}: {fault.message}", hint=fault.hint) from None
         self.unused |= dict.fromkeys(layout.names[k] for k in np.setdiff1d(layout.magnitudes, columns).tolist())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ecsim.formats.fields import Omissions
-from ecsim.formats.pandapower import branches, checks, devices, meters, schema
+from ecsim.formats.pandapower import branches, checks, devices, meters, schema, three_phase
 from ecsim.formats.pandapower.buses import lay_out
 from ecsim.formats.pandapower.control_initialisation import initialise_controls
 from ecsim.formats.pandapower.grid import per_unit_grid, renumber
@@ -21,9 +21,14 @@ from ecsim.netlist.options import Analysis, Options
 _ONE_AT_A_TIME = 2  # a value of enforce_q_lims
 
 
-def convert(net: Any, omissions: Omissions, at: Position) -> Circuit:
-    """This uses the net up."""
+def convert(net: Any, omissions: Omissions, at: Position, phases: int | None = None) -> Circuit:
+    """This uses the net up. Unless `phases` says, it has three if its loads are uneven and nothing would be lost."""
     checks.check(net, at)
+    title = net.name if isinstance(net.name, str) and net.name else Path(at.file).stem
+    if phases is None and three_phase.is_uneven(net) and not (len(net.measurement) or three_phase.obstacle(net)):
+        phases = 3
+    if phases == 3:
+        return three_phase.convert(net, omissions, title, at)
     checks.make_regular(net)
     schema.review(net, omissions)
     index = renumber(net)
@@ -42,14 +47,14 @@ def convert(net: Any, omissions: Omissions, at: Position) -> Circuit:
     if limited == _ONE_AT_A_TIME:
         omissions.note("stored option", ["enforce_q_lims"], "generators reach their limits at once, not one by one")
     options = Options().updated({"qlim": True} if limited else {})
-    title = net.name if isinstance(net.name, str) and net.name else Path(at.file).stem
 
     draft = Draft(Circuit(title, buses, {}, float(net.sn_mva), options, (Analysis("pf"),)))
     branches.add_branches(draft, grid, bus_map, omissions, at)
     branches.add_series_devices(draft, grid, bus_map, controls)
-    devices.add_demands(draft, grid, bus_map, unknown, omissions)
+    static = devices.add_demands(draft, grid, bus_map, unknown, omissions)
     devices.add_settled(draft, grid, bus_map, controls)
     devices.add_sources(draft, grid, bus_map, omissions, at)
+    devices.add_static_generators(draft, static, bus_map)
     circuit = draft.circuit()
     if len(net.measurement):
         circuit = meters.add_measurements(circuit, grid, bus_map, omissions, at)

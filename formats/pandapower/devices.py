@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -21,23 +22,61 @@ from ecsim.netlist.draft import Draft, rounded
 
 _SHARES = {"pz": "const_z_p_percent", "pi": "const_i_p_percent", "qz": "const_z_q_percent", "qi": "const_i_q_percent"}
 _POWERS = (("p", "mw"), ("q", "mvar"))
+_CONNECTIONS = ("wye", "delta")  # what `type` holds where it names no class
 _UNLIMITED = 1e9  # MVAr: what pandapower writes where there is no limit
 _NEWTON_LIKE = ("nr", "iwamoto_nr", "bfsw")  # pandapower's other algorithms take every load as constant power
 
 
-def add_demands(draft: Draft, grid: Grid, bus_map: BusMap, unknown: Mask, omissions: Omissions) -> None:
-    """One D card for all that a bus draws. `unknown` marks buses that need one although they have no element."""
+def add_demands(draft: Draft, grid: Grid, bus_map: BusMap, unknown: Mask, omissions: Omissions) -> pd.DataFrame:
+    """One D card for all that a bus draws, but for the static generators, which are returned.
+
+    `unknown` marks buses that need one although they have no element.
+    """
     net = grid.net
     rows = np.flatnonzero(grid.holding(*DEMANDS) | unknown)
     values = {"p": grid.bus[:, idx_bus.PD] / net.sn_mva, "q": grid.bus[:, idx_bus.QD] / net.sn_mva}
     values |= _shares(grid, omissions)
-    nodes = bus_map.node[rows]
+    static = _static_generators(grid, np.any([values.get(key, 0 * values["p"]) != 0 for key in _SHARES], axis=0))
+    for key in "pq":
+        supplied = np.bincount(static.bus, static[key], len(values[key]))
+        values[key] = np.where(np.isclose(-values[key], supplied, rtol=1e-12, atol=0), 0.0, values[key] + supplied)
+    nodes, loads = bus_map.node[rows], _by_type(grid, "load").sort_values("p").groupby("bus")["class"].last()
     columns = {key: rounded(column[rows]) for key, column in values.items()}
+    columns["class"] = loads.reindex(rows, fill_value="").to_numpy(object)
     draft.add("D", [f"D{bus_map.buses.names[node]}" for node in nodes], nodes, columns)
     for key in ("asymmetric_load", "asymmetric_sgen"):
         phases = np.array([[numbers(net[key], f"{p}_{k}_{unit}") for k in "abc"] for p, unit in _POWERS])
         uneven = np.ptp(phases, axis=1).any(axis=0) & in_service(net[key])
         omissions.note(key, net[key].index[uneven], "taken as balanced")
+    return static
+
+
+def add_static_generators(draft: Draft, static: pd.DataFrame, bus_map: BusMap) -> None:
+    """A G card for each type of them at a bus."""
+    nodes, repeats = bus_map.node[static.bus], static.groupby("bus").cumcount()
+    names = [f"G{bus_map.buses.names[node]}" + f"_{k + 1}" * (k > 0) for node, k in zip(nodes, repeats)]
+    columns = {key: rounded(static[key].to_numpy()) for key in "pq"} | {"class": static["class"].to_numpy(object)}
+    draft.add("G", names, nodes, columns)
+
+
+def _by_type(grid: Grid, key: str) -> pd.DataFrame:
+    """The `p` and `q` of a table's elements, by `bus` and by the `class` that their `type` names."""
+    net = grid.net
+    table = net[key][net._is_elements[key]]
+    types = table["type"].astype(object).tolist() if "type" in table else [""] * len(table)
+    classes = [
+        re.sub(r"\W+", "_", each) if isinstance(each, str) and each not in _CONNECTIONS else "" for each in types
+    ]
+    scaling = numbers(table, "scaling") / net.sn_mva
+    powers = {part: np.nan_to_num(numbers(table, f"{part}_{unit}") * scaling) for part, unit in _POWERS}
+    found = pd.DataFrame({"bus": table.bus.to_numpy(int), "class": pd.Series(classes, dtype=object), **powers})
+    return found.groupby(["bus", "class"], as_index=False).sum()
+
+
+def _static_generators(grid: Grid, netted: Mask) -> pd.DataFrame:
+    """Those that supply something, but for the buses where they stay `netted` in the demand."""
+    found = _by_type(grid, "sgen")
+    return found[(found.p != 0) & ~netted[found.bus]]
 
 
 def _shares(grid: Grid, omissions: Omissions) -> dict[str, Floats]:

@@ -16,28 +16,28 @@ from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.extras import require
 
 
-def from_json(path: Path) -> Circuit:
+def from_json(path: Path, phases: int | None = None) -> Circuit:
     with _pandapower(at := Position(str(path))) as omissions:
         from ecsim.formats.pandapower import conversion, files
 
-        return conversion.convert(files.read_json(path, omissions), omissions, at)
+        return conversion.convert(files.read_json(path, omissions), omissions, at, phases)
 
 
-def from_excel(path: Path) -> Circuit:
+def from_excel(path: Path, phases: int | None = None) -> Circuit:
     with _pandapower(at := Position(str(path))) as omissions:
         from ecsim.formats.pandapower import conversion, files
 
-        return conversion.convert(files.read_excel(path, omissions), omissions, at)
+        return conversion.convert(files.read_excel(path, omissions), omissions, at, phases)
 
 
-def from_net(net: Any) -> Circuit:
+def from_net(net: Any, phases: int | None = None) -> Circuit:
     """The `net` is left as it is."""
     if type(net).__name__ != "pandapowerNet":
         raise InputError.of(f"cannot convert a {type(net).__name__}", hint="give a file name or a pandapower net")
     with _pandapower(at := Position("<pandapower net>")) as omissions:
         from ecsim.formats.pandapower import conversion
 
-        return conversion.convert(copy.deepcopy(net), omissions, at)
+        return conversion.convert(copy.deepcopy(net), omissions, at, phases)
 
 
 @contextmanager

@@ -24,14 +24,15 @@ class ChannelValidator:
     """A channel is a name that the series uses, with its unit. `missing` counts, by name, the values that were there
     but of no use, and `unknown` lists the names that stand for nothing."""
 
-    def __init__(self, circuit: Circuit) -> None:
-        self.circuit, self.tag_map = circuit, TagMap(circuit)
+    def __init__(self, circuit: Circuit, interval: float | None = None) -> None:
+        self.circuit, self.tag_map = circuit, TagMap(circuit, interval)
         self.names: list[str] = []
         self.missing: Counter[str] = Counter()
         self.unknown: dict[str, None] = {}
         self.warnings: list[Diagnostic] = []
         self.remarks: list[str] = []
-        self._found: list[tuple[Target, Fault]] = []
+        self.targets: list[Target] = []
+        self.faults: list[Fault] = []
         self._columns = np.zeros((3, 0))
         self._checked = np.zeros(0, bool)
         self._examples: dict[str, str] = {}
@@ -57,12 +58,13 @@ class ChannelValidator:
             self.unknown[name] = None
             return -1
         self.names.append(name)
-        self._found.append((target, fault))
+        self.targets.append(target)
+        self.faults.append(fault)
         return len(self.names) - 1
 
     def _table(self) -> tuple[Ints, Floats, Mask]:
-        if len(self._checked) < len(self._found):
-            new = [(target.slot, target.factor, not target.unit) for target, _ in self._found[len(self._checked) :]]
+        if len(self._checked) < len(self.targets):
+            new = [(target.slot, target.factor, not target.unit) for target in self.targets[len(self._checked) :]]
             self._columns = np.append(self._columns, np.transpose(new), axis=1)
             self._checked = np.append(self._checked, np.zeros(len(new), bool))
         return self._columns[0].astype(np.int32), self._columns[1], self._columns[2] > 0
@@ -85,6 +87,7 @@ class ChannelValidator:
         slots, factors, bare = (column[channels] for column in self._table())
         raw, unread = read_numbers(cells, decimal_comma)
         kind, branch = np.divmod(slots - self.tag_map.first_control, max(1, len(self._steps)))
+        kind[~self.tag_map.is_control(slots)] = -1
         for at in zip(*np.nonzero(unread & (kind == 0))) if unread.any() else ():
             raw[at] = STATE_WORDS.get(text_of(cells[at]).lower(), np.nan)
             unread[at] = np.isnan(raw[at])
@@ -141,7 +144,7 @@ class ChannelValidator:
         errors: list[Diagnostic] = []
         readings = self.circuit.readings
         for channel in np.flatnonzero(~self._checked & (2 * doubted > given)).tolist():
-            (slot, factor, unit, scale), fault = self._found[channel]
+            (slot, factor, unit, scale, *_), fault = self.targets[channel], self.faults[channel]
             if slot >= len(readings) or len(errors) == limits.ERRORS:
                 continue
             own = values[..., channels == channel]

@@ -10,7 +10,8 @@ from ecsim.formats.tables.sheet import Sheet
 from ecsim.models.errors import Diagnostic, InputError
 
 _MOST_WARNINGS = 20
-_COLUMNS = ("type", "bus", "from", "to", "branch", "circuit", "side", "value", "sigma", "unit", "tag", "scale", "phase")
+_PLACES = ("bus", "from", "to", "branch", "circuit", "side", "device")
+_COLUMNS = ("type", *_PLACES, "value", "sigma", "unit", "tag", "scale", "phase", "register")
 HEADINGS = {name: name for name in (*_COLUMNS, "quality", "element", "elementtype")}
 HEADINGS |= {"sd": "sigma", "stddev": "sigma", "measurementtype": "type", "units": "unit"}
 HEADINGS |= {"frombus": "from", "tobus": "to", "ckt": "circuit"}
@@ -42,7 +43,7 @@ def find_columns(sheet: Sheet) -> tuple[dict[str, int], list[Diagnostic]]:
         else:
             hint = f"those that are read: {', '.join(_COLUMNS)}"
             said.append(sheet.fault(sheet.line, place, f"the column '{heading}' is not read", hint, "warning"))
-    if "type" not in columns or not columns.keys() & {"bus", "from", "branch", "element"}:
+    if "type" not in columns or not columns.keys() & {"bus", "from", "branch", "element", "device"}:
         hint = "the header row is like type,bus,branch,value,sigma,unit; values by time go to --series"
         said = [entry for entry in said if entry.severity == "error"]
         said.append(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecsim.formats.tables.channel_validation import ChannelValidator
+from ecsim.formats.tables.energies import Energies
 from ecsim.formats.tables.timeline import Timeline, unfold
 from ecsim.formats.tables.times import DAY, SECOND, Form, Stamp, write_time
 from ecsim.models.arrays import Floats, Ints
@@ -18,6 +19,7 @@ from ecsim.netlist.options import Options
 
 MOST_SNAPSHOTS = 10_000_000  # that `every` may make
 NOTHING = -1  # the channel of an event that only marks a time
+_UNIX_TIME = 1e8 * SECOND  # plain numbers above this are no count of rows
 _PIECE = 2**19  # events, or cells of snapshots, that are worked on at once
 
 
@@ -49,7 +51,8 @@ class Events:
         return len(self._gathered[0])
 
     def align(self) -> None:
-        """Sets `slots`, which the columns of the snapshots fill, and `grid`, which holds their times."""
+        """Sets `slots`, which the columns of the snapshots fill, and `grid`, which holds their times. Energies become
+        powers, and `intervals` has their seconds by slot."""
         validator, options = self._validator, self._options
         self._codes, self._channels, self._values = (np.frombuffer(store, store.typecode) for store in self._gathered)
         self._gathered = array("i"), array("i"), array("d")
@@ -69,8 +72,12 @@ class Events:
         del order
         self.slots, columns = np.unique(validator.slots, return_inverse=True)
         self._column_of = np.append(columns, NOTHING)
+        energies = Energies(validator, self._times, self._channels, self._values)
+        if any(target.is_pending for target in validator.targets):
+            energies.convert(self._labels, self.timeline.form is not Form.NUMBER or self._times[0] > _UNIX_TIME)
+        self.intervals = energies.intervals
         self._reconcile()
-        self._ages = np.where(self.slots < validator.tag_map.first_control, self._oldest(), np.iinfo(np.int64).max)
+        self._ages = np.where(validator.tag_map.is_control(self.slots), np.iinfo(np.int64).max, self._oldest())
         self.grid = self._grid()
         self._latest, self._passed = np.full(len(self.slots) + 1, -1), 0
 
@@ -91,7 +98,7 @@ class Events:
                 low, high = (extreme.reduceat(self._values[order], firsts) for extreme in (np.fmin, np.fmax))
                 self._values[order] = np.where(low < high, np.nan, low).repeat(np.diff(firsts, append=len(order)))
                 self._validator.lose(self._channels[order[firsts[low < high]]], "given twice at one time, differently")
-        is_control = np.append(self._validator.slots >= self._validator.tag_map.first_control, False)
+        is_control = np.append(self._validator.tag_map.is_control(self._validator.slots), False)
         self._channels[is_control[self._channels] & np.isnan(self._values)] = NOTHING
 
     def _grid(self) -> Ints:
@@ -105,7 +112,7 @@ class Events:
                 )
             return grid
         if self.timeline.form is Form.NUMBER:
-            unix = "Unix time, or " if times[0] > 1e8 * SECOND else ""
+            unix = "Unix time, or " if times[0] > _UNIX_TIME else ""
             self._validator.remarks.append(f"The times are plain numbers, which are taken as {unix}seconds.")
         step, first, last = round(every * SECOND), int(times[0]), int(times[-1])
         midnight = 0 if self.timeline.form is Form.NUMBER else first - int(self.timeline.wall[self._codes[0]]) % DAY

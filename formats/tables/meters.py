@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ecsim.formats.tables.net_energies import netted
 from ecsim.formats.tables.rows import Rows, read_rows
 from ecsim.formats.tables.tag_map import CONTROLS
 from ecsim.models import CARDS
@@ -54,7 +55,7 @@ def with_stated_readings(circuit: Circuit) -> Circuit:
 
 def _apply(circuit: Circuit, rows: Rows, estimate: bool) -> Circuit:
     tables = dict(circuit.tables)
-    for letter, table in _meters(circuit, rows).items():
+    for letter, table in _meters(circuit, netted(rows)).items():
         tables[letter] = Table.joined([tables[letter], table])
     changed = replace(
         circuit,
@@ -89,7 +90,8 @@ def _zero(circuit: Circuit, rows: Rows) -> Mask:
 
 def _cards(rows: Rows) -> dict[tuple[str, int, int, str, int], dict[str, int]]:
     """The row for each key of each card. A terminal has one card, and more only where a quantity is read again."""
-    places = list(zip(rows.keys.tolist(), rows.bus.tolist(), rows.branch.tolist(), rows.legs.tolist()))
+    parts = [f"{leg} {device}" for leg, device in zip(rows.legs.tolist(), rows.devices.tolist())]
+    places = list(zip(rows.keys.tolist(), rows.bus.tolist(), rows.branch.tolist(), parts))
     totals = Counter(places)
     seen: Counter[tuple[str, int, int, str]] = Counter()
     cards: dict[tuple[str, int, int, str, int], dict[str, int]] = {}
@@ -105,6 +107,7 @@ def _cards(rows: Rows) -> dict[tuple[str, int, int, str, int], dict[str, int]]:
 
 
 def _names(circuit: Circuit, letter: str, buses: list[int], branches: list[int], legs: list[str]) -> list[str]:
+    """`legs` are what else tells the cards at one terminal apart."""
     taken, names = {name.lower() for name in circuit.tables[letter].names}, []
     repeats: Counter[str] = Counter()
     for bus, branch, leg in zip(buses, branches, legs):
@@ -131,6 +134,9 @@ def _meters(circuit: Circuit, rows: Rows) -> dict[str, Table]:
         for key, size in (("ph", 1), ("across", 2)) if legs.any() else ():
             notes[key] = np.array([leg if len(leg) == size else "" for leg in legs], object)
             values[key] = np.where(notes[key] == "", np.nan, 1.0)
+        devices = rows.devices[leaders]
+        if letter == "R" and devices.any():
+            notes["device"], values["device"] = devices, np.where(devices == "", np.nan, 1.0)
         for key in {key for keys in members for key in keys}:
             chosen = np.array([keys.get(key, -1) for keys in members])
             units, kv = _picked(rows.units, chosen, ""), circuit.buses.kv[rows.bus[leaders]]
@@ -144,10 +150,13 @@ def _meters(circuit: Circuit, rows: Rows) -> dict[str, Table]:
             notes[f"{key}.unit"] = np.where((chosen >= 0) & (units == "") & np.isnan(values[key]), plain, units)
             notes[f"{key}.tag"] = _picked(rows.tags, chosen, "")
             notes[f"{key}.scale"] = _picked(rows.scales, chosen, 1.0)
+            for note, column in (("register", rows.registers), ("export", rows.exports)):
+                if (picked := _picked(column, chosen, "")).any():
+                    notes[f"{key}.{note}"] = picked
         bus, branch = rows.bus[leaders], rows.branch[leaders]
         tables[letter] = Table.build(
             circuit.tables[letter].card,
-            _names(circuit, letter, bus.tolist(), branch.tolist(), legs.tolist()),
+            _names(circuit, letter, bus.tolist(), branch.tolist(), np.where(devices == "", legs, devices).tolist()),
             bus,
             first + leaders,
             values,

@@ -52,6 +52,7 @@ class Phases:
         if lacking := set(leg) - {*wires, EARTH}:
             hint = f"bus {name} has {', '.join(wires)}" + "; one phase alone is read to ground" * ("n" in lacking)
             raise BadCell("phase", f"bus {name} does not have wire {min(lacking)}", hint)
-        if len(leg) == 2 and branch >= 0 and key not in VOLTAGE_KEYS:
-            raise BadCell("phase", "a flow is read on one phase, or in total")
+        paired = key in (*VOLTAGE_KEYS, "p", "q") or (key == "im" and leg[-1] == "n")
+        if len(leg) == 2 and branch >= 0 and not paired:
+            raise BadCell("phase", f"a flow's {key} is read on one phase", "only p and q are read across a pair")
         return leg

@@ -7,9 +7,10 @@ from collections import defaultdict
 from functools import cached_property
 
 from ecsim.formats.pandapower import labels
-from ecsim.formats.tables.names import Names
+from ecsim.formats.tables.names import Names, respelt
 from ecsim.models.errors import name_some
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.device_names import Device, devices_by_name
 from ecsim.netlist.elaboration.windings import legs_by_transformer
 from ecsim.netlist.syntax.units import BadValue
 from ecsim.netlist.table import GROUND, INJECTION
@@ -84,6 +85,25 @@ class Places:
         if here is None and not on_branch:
             raise BadCell("bus", "the row does not say at which end it is read", self._course(found))
         return GROUND if here is None else here, found
+
+    @cached_property
+    def _devices(self) -> dict[str, Device]:
+        return devices_by_name(self._circuit)
+
+    def device(self, text: str, bus: str) -> Device:
+        """The load or generator of this name, which has to be at the `bus`, if the row gives one. An importer may have
+        put the card's letter before the name that the user knows."""
+        stem = re.sub(r"^(load|generator|pvsystem|storage)\.", "", text.lower())
+        names = [text.lower()] if text.lower() in self._devices else [stem, f"d{stem}", f"g{stem}"]
+        found = [self._devices[name] for name in names if name in self._devices]
+        if len(found) != 1:
+            known = [device.name for device in found or self._devices.values()]
+            hint = (not found and respelt(text, known)) or f"the grid has {name_some(known, 4) or 'none'}"
+            raise BadCell("device", f"there is {'more than one' if found else 'no'} load or generator '{text}'", hint)
+        if bus and (here := self._one(self._buses, bus, "bus")) != found[0].bus:
+            message = f"{found[0].name} is at bus {self._name(found[0].bus)}, not at {self._name(here)}"
+            raise BadCell("device", message, "correct either, or leave the bus empty")
+        return found[0]
 
     def _at_side(self, branch: int, side: str, bus: int | None, far: int | None) -> int:
         if side.lower() not in _SIDES:

@@ -17,8 +17,10 @@ from ecsim.formats.tables.long import Long
 from ecsim.formats.tables.opening import open_sheet
 from ecsim.formats.tables.sheet import Sheet
 from ecsim.formats.tables.wide import Wide
+from ecsim.models.arrays import Floats
 from ecsim.models.errors import Diagnostic, InputError, name_some
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.energies import HOUR
 from ecsim.netlist.options import Options
 
 MOST_ROWS = 50_000_000
@@ -27,12 +29,12 @@ MOST_ROWS = 50_000_000
 class Recording:
     """The columns of the snapshots fill `slots` (see `TagMap`). There are about `size` snapshots.
 
-    One wide sheet is streamed, in its own order, unless it is to be aligned. Anything else is sorted in memory,
-    in `events`.
+    One wide sheet is streamed, in its own order, unless it is to be aligned or has energies. Anything else is
+    sorted in memory, in `events`.
     """
 
     def __init__(self, circuit: Circuit, sources: Sequence[Any], options: Options) -> None:
-        self.validator = validator = ChannelValidator(circuit)
+        self.validator = validator = ChannelValidator(circuit, options.interval)
         self.events: Events | None = None
         self.sheets = [open_sheet(source, partial(is_heading, validator.tag_map), MOST_ROWS) for source in sources]
         layouts = [self._layout(sheet) for sheet in self.sheets]
@@ -40,19 +42,22 @@ class Recording:
         self.time_name = text_of(sheet.headings[self._time.place]) if self._time.clock is None else ""
         self._has_own_times = not more and not own_times and self._time.clock is None
         self.indexed_by_time = self._has_own_times and self._time.place < sheet.index_columns
-        if not (more or own_times or layouts[0].roles or options.every or options.max_age):
-            wide = Wide(sheet, layouts[0], validator)
+        plain = not (more or own_times or layouts[0].roles or options.every or options.max_age)
+        wide = Wide(sheet, layouts[0], validator) if plain else None
+        if wide and not any(target.is_pending for target in validator.targets):
             self.slots, self.size, blocks = validator.slots[wide.channels], sheet.size, wide.snapshots()
         else:
             self.events = events = Events(validator, options)
             for sheet, layout in zip(self.sheets, layouts):
                 before = len(events)
-                (Long if layout.roles else Wide)(sheet, layout, validator).gather(events)
+                (wide or (Long if layout.roles else Wide)(sheet, layout, validator)).gather(events)
                 if len(events) == before:
                     raise self._nothing_known(sheet, layout.roles.get("tag", 0), "tag")
             events.align()
             validator.remarks += events.timeline.remarks
             self.slots, self.size, blocks = events.slots, len(events.grid), events.snapshots()
+        if not options.forecasts and (self.slots >= validator.tag_map.first_forecast).any():
+            validator.remarks.append("The columns of loads and generators count only with the option forecasts.")
         # Reading the first block now finds a wrong unit before anything is written.
         if (first := next(blocks, None)) is None:
             raise sheet.refusal(sheet.line, 0, "the series has no rows")
@@ -80,9 +85,20 @@ class Recording:
     def warnings(self) -> list[Diagnostic]:
         return [*(warning for sheet in self.sheets for warning in sheet.warnings), *self.validator.warnings]
 
+    @property
+    def intervals(self) -> Floats:
+        """The seconds of each reading's energy: its own in the series, or else the usual one. NaN if there is none."""
+        tag_map, own = self.validator.tag_map, {} if self.events is None else self.events.intervals
+        found = np.full(tag_map.size, tag_map.interval or (np.median(list(own.values())) if own else np.nan))
+        found[list(own)] = list(own.values())
+        as_powers = self.slots[self.slots < tag_map.first_control]  # with a percentage for a deviation, any will do
+        as_powers = as_powers[np.isnan(found[as_powers]) & (tag_map.circuit.readings.sd[as_powers] == 0)]
+        found[as_powers] = HOUR
+        return found[: tag_map.first_control]
+
     def blocks(self) -> Iterator[Snapshots]:
         """Can be gone through once. A state or a tap position that is not given stays as it last was."""
-        controls = np.flatnonzero(self.slots >= self.validator.tag_map.first_control)
+        controls = np.flatnonzero(self.validator.tag_map.is_control(self.slots))
         last = np.full(len(controls), np.nan)
         for block in self._blocks:
             given = np.vstack([last, block.values[:, controls]])

@@ -30,13 +30,16 @@ from ecsim.formats.tables.places import BadCell, Places
 from ecsim.formats.tables.quality import Quality
 from ecsim.formats.tables.sheet import Sheet
 from ecsim.formats.tables.tag_map import CONTROLS, STATE_WORDS, size_of, takes_position
+from ecsim.models import CARDS
 from ecsim.models.arrays import Floats, Ints, Texts
 from ecsim.models.errors import Diagnostic, InputError, did_you_mean
 from ecsim.netlist import limits
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.readings import QUANTITIES
 from ecsim.netlist.switching import can_take, tap_steps
-from ecsim.netlist.syntax.units import BadValue
+from ecsim.netlist.syntax.units import BadValue, is_energy
+from ecsim.netlist.syntax.values import read_yes
+from ecsim.netlist.table import INJECTION
 
 MOST_ROWS = 1_000_000
 _MOST_WARNINGS = 20
@@ -64,6 +67,9 @@ class Rows:
     tags: Texts
     scales: Floats
     legs: Texts
+    devices: Texts
+    registers: Texts
+    exports: Texts
 
 
 def read_rows(circuit: Circuit, source: Any) -> Rows:
@@ -115,7 +121,7 @@ class _Reader:
             raise InputError([*sheet.warnings, *(errors or [sheet.fault(sheet.line, 0, "the table has no rows")])])
         if (more := self.warned - _MOST_WARNINGS) > 0:
             self.said.append(sheet.fault(sheet.line, 0, f"{more:,} more warnings are not shown", "", "warning"))
-        kinds = int, object, int, int, float, float, float, object, object, float, object
+        kinds = int, object, int, int, float, float, float, object, object, float, object, object, object, object
         return Rows(sheet.name, sheet.path, (*sheet.warnings, *self.said), *map(np.array, zip(*rows), kinds))
 
     def _is_reading(self, row: dict[str, str], raw: dict[str, Any]) -> bool:
@@ -167,12 +173,19 @@ class _Reader:
             hint = did_you_mean(row["type"], _TYPES) or "the types are vm, va, p, q, im, ia, pf, state and pos"
             message = f"'{row['type']}' is not a type of reading" if row["type"] else "the row has no type"
             raise BadCell("type", message, hint)
-        if row["elementtype"] and key not in CONTROLS:
+        device = self.places.device(row["device"], row["bus"] or row["from"]) if row["device"] else None
+        if device and (key in CONTROLS or row["branch"] or row["to"] or row["element"]):
+            raise BadCell("device", "the row names both a device and a branch", "a meter reads one of them")
+        if device and key not in (*CARDS["R"].by_key, "va"):
+            raise BadCell("device", f"{key} is a PMU's, which reads a bus or a branch", "leave the device out")
+        if device:
+            bus, branch = device.bus, INJECTION
+        elif row["elementtype"] and key not in CONTROLS:
             bus, branch = self.places.of_element(row["elementtype"], row["element"], row["side"])
         else:
             cells = (row[name] for name in ("bus", "from", "to", "branch", "circuit", "side"))
             bus, branch = self.places.find(key in CONTROLS, *cells)
-        leg = self.phases.find(row["phase"], key, bus, branch)
+        leg = self.phases.find(row["phase"] or (device.leg if device else ""), key, bus, branch)
         scale = self._number(raw.get("scale", ""), "scale")[0]
         if scale == 0 or math.isinf(scale) or (key == "state" and abs(scale - 1) > 0):
             raise BadCell("scale", "a state takes no scale" if key == "state" else "a scale is a number other than 0")
@@ -188,7 +201,12 @@ class _Reader:
             self.tagged[tag.lower()] = f"row {self.line}"
         elif math.isnan(read[0]) and "value" in self.columns and row["value"].lower() in NO_VALUE:
             self._warn("value", "the row has no value, and no tag by which a series could give one")
-        return key, bus, branch, *read, tag, scale, leg
+        if (register := _at("register", read_yes, row["register"])) and not is_energy(read[3]):
+            raise BadCell("register", "only an energy has a counter", "give the row a unit such as kWh")
+        if register and not math.isnan(read[0]):
+            self._warn("value", "one state of a counter is no energy, so the reading awaits a series")
+            read = math.nan, *read[1:]
+        return key, bus, branch, *read, tag, scale, leg, device.name if device else "", "yes" * register, ""
 
     def _number(self, cell: Any, column: str, units: bool = False) -> tuple[float, str]:
         """The number, and the unit that follows it in the same cell."""
@@ -250,6 +268,8 @@ class _Reader:
             raise BadCell("sigma", "a deviation cannot be negative")
         if (own := own or self._heading_unit("sigma", key)) == "%" and unit != "%":
             return value, math.nan, sd / 100, unit
+        if own and is_energy(own) != is_energy(unit):
+            raise BadCell("sigma", f"the deviation is in {own}, but the value in {unit or 'per unit'}")
         return value, sd * (_at("sigma", size_of, circuit, key, bus, own, leg) / size if own else 1.0), math.nan, unit
 
     def _heading_unit(self, column: str, key: str) -> str:
@@ -257,7 +277,7 @@ class _Reader:
         if not (stated := self.stated.get(column)):
             return ""
         unit = _at(column, read_unit, re.split("[/,]", stated)[0])
-        return unit[:-1] + "VAr" if key == "q" and unit in ("MW", "kW", "W") else unit
+        return unit.replace("W", "VAr") if key == "q" and unit.removesuffix("h") in ("MW", "kW", "W") else unit
 
 
 def _at(column: str, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -50,7 +50,7 @@ class Wide:
                     errors.append(fault(f"{name}: {error.message}", error.hint))
         if errors:
             raise InputError(errors)
-        slots = validator.slots[channels]
+        slots = 2 * validator.slots[channels] + [validator.targets[channel].part < 0 for channel in channels]
         for k in np.setdiff1d(np.arange(len(slots)), np.unique(slots, return_index=True)[1]).tolist():
             place = int(self._places[k])
             raise sheet.refusal(sheet.line, place, f"{self._layout.names[place]} already has a column")

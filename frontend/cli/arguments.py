@@ -179,7 +179,7 @@ def convert(
         float | None, Option(metavar="SHARE", help="feeder: the share of loads whose voltage is read. [default: 0.2]")
     ] = None,
     seed: Annotated[int | None, Option(metavar="N", help="[default: 0]")] = None,
-    phases: Annotated[int | None, Option(metavar="1|3", help="power-grid-model: balanced, or by phase.")] = None,
+    phases: Annotated[int | None, Option(metavar="1|3", help="power-grid-model, pandapower: balanced or not.")] = None,
     hz: Annotated[float | None, Option(metavar="F", help="power-grid-model: the frequency. [default: 50]")] = None,
 ) -> None:
     """Turn another program's case into a netlist."""

@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ecsim import api
 from ecsim.analyses import planned
 from ecsim.cli.proposal import pmu_cards
@@ -23,6 +25,7 @@ from ecsim.formats.tables import with_readings
 from ecsim.models.errors import Diagnostic, EcsimError, InputError, Position, SolveError, did_you_mean
 from ecsim.netlist import library
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.energies import HOUR, as_powers
 from ecsim.netlist.options import Options
 from ecsim.netlist.syntax.source import read_source
 from ecsim.reports import saving, spice
@@ -105,7 +108,11 @@ def check(file: str, readings: list[Path]) -> int:
             if analysis.kind == "pf":
                 gather_demands(Network(point))
             else:
-                StateEstimator(point, api.options_for(point, "se", analysis.settings)).check_method()
+                options = api.options_for(point, "se", analysis.settings)
+                awaited = np.isnan(point.readings.values[point.readings.energies]).all()  # a series gives the interval
+                StateEstimator(
+                    as_powers(point, options.interval or (HOUR if awaited else None)), options
+                ).check_method()
     print(f"{file}: no errors, {count(len(circuit.warnings), 'warning')}; {_size(circuit)}")
     return 0
 

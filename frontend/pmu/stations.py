@@ -30,6 +30,7 @@ from ecsim.models.arrays import Complexes, Floats
 from ecsim.models.card import DeviceCard
 from ecsim.models.errors import InputError, SolveError, did_you_mean
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.energies import as_powers
 from ecsim.netlist.readings import VOLTAGE_KEYS
 from ecsim.netlist.switching import switched
 from ecsim.reports.data import csv_line
@@ -200,6 +201,7 @@ def _true_state(circuit: Circuit) -> tuple[Complexes, Complexes]:
         return np.nan_to_num(truth), network.currents(network.flat_state(np.nan_to_num(truth)))
     if any(len(table) for _, table in circuit.cards(DeviceCard)):
         return _phasors(power_flow(circuit, circuit.options), "the power flow has no solution")
+    circuit = as_powers(circuit, circuit.options.interval)
     estimate = StateEstimator(circuit, replace(circuit.options, method="wls")).solve(circuit.readings.values)
     if estimate.status != "solved":
         raise InputError.of("there is no state to play", hint="give the netlist sources and loads, or a .truth")

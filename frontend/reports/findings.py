@@ -39,9 +39,12 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     "reference": "Angles count from bus {names} (a V card sets the reference).",
     "not_linear": "The linear circuit has no place for {names}; method=wls uses them.",
     "assumed_vm": "A typical voltage was assumed for {names}, which have no vm at their bus.",
-    "forecast": "Bus {names}: no meter reads the load, so the estimate rests on its forecast, the stated power with a "
-    "deviation of {0:.0%}.",
-    "even_split": "{names}: a load that is read only in total is taken to be shared about evenly by its legs.",
+    "forecast": "Bus {names}: no meter reads the load, so the estimate rests on its forecast, with a deviation of "
+    "{0:.0%}.",
+    "power_factor": "{names}: no Q is read, so it is loosely taken from the device's power factor, or else from {0:g}.",
+    "read_as_all": "{names}: taken for all the loads at its place, and none of them has its forecast. If it reads one, "
+    "name that under `device`.",
+    "even_split": "{names}: a load that is read only in total is taken to be shared by its legs about as stated.",
     "sampled": "The gain matrix is ill-conditioned, so deviations and normalised residuals are sampled (±4%).",
     # What not to trust
     "far": "Warning: this answer is {0:.2g} p.u. from the weighted estimate at bus {names} (ecf_limit={1:g}). "
@@ -59,9 +62,13 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
         + (f" and the deviations are {note.figures[1]:.2g} times as wide" if note.figures[1] > 1.05 else "")
         + "; check the model there."
     ),
+    "direction": "Warning: generators could drive {names} either way, and a magnitude does not show which. The "
+    "estimate takes the likelier; a reading of P would settle it.",
+    "read_twice": "Warning: {names} disagree on what one place draws. If each reads one load there, name that under "
+    "`device`.",
     "rotation": "Warning: the phasors turn the other way than {names} states, so the estimate follows them.",
     "misfit": "Warning: ecsim cannot explain the readings' misfit, so the deviations are {0:.2g} times as wide.",
-    "loosened": "The readings contradict the forecasts or even splits, so those were made {0:g} times as loose.",
+    "loosened": "The readings contradict the forecasts or other assumptions, so those were made {0:g} times as loose.",
     "injection": "The readings contradict the zero injection at bus {names}: is a D or G card missing?",
     "parameter": "The readings put {names} far outside the stated deviation: widen that.",
     "model_error": lambda note: model_errors.finding(*note.figures),
@@ -72,6 +79,7 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     "flow_when_open": "Warning: {names} is off, but its meters show a flow. Closing it does not explain the readings.",
     # Why a snapshot of a study was not solved in full, and what its source says of it
     "unobservable": "not observable: bus {names}",
+    "dead": "dead: bus {names}",
     "no_convergence": "no convergence by iteration {0}",
     "invalid": "{0}",
     "no_values": "the series has no value at this time",
@@ -80,7 +88,9 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     # What would make a bus observable
     "needs_flows": "To see every bus, add readings of P and Q on {names}; `ecsim place` proposes PMUs instead.",
     "needs_voltage": "No voltage is read in the island of bus {names}: add a vm reading there.",
-    "needs_loads": "No meter reads the load at {names}: add readings of P and Q there, or set forecasts=30%.",
+    "needs_loads": "No meter reads the load at {names}: add readings of P and Q there.",
+    "needs_forecasts": "The option forecasts=30% would allocate the loads that no meter reads, and show every bus.",
+    "needs_sizes": "The option forecasts=30% could allocate the loads, if {names} had a size: p=, s= or energy=.",
     "needs_pmus": "`ecsim place` proposes PMUs that make every bus observable.",
     "junction": "Bus {0} is not taken as zero injection, since it has the meter {names}. "
     "If nothing is connected there, add `.bus {0} zero`.",

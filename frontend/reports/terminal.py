@@ -62,6 +62,9 @@ def _tables(result: BaseResult) -> list[str]:
         columns = tables["parameters"]
         names = {"parameter": [f"{a}.{b}" for a, b in zip(columns["element"], columns["quantity"])]}
         found.append(names | {key: columns[key] for key in ("stated", "estimated", "sd")})
+    if "levels" in tables:
+        keys = ["section", "kind", "class", "of", "devices", "level", "level_sd", *["p_mw"] * engineering]
+        found.append(_filled(tables["levels"], keys))
     if "violations" in tables:
         columns = tables["violations"]
         keys = ["element", "phase", "value", "sd", "limit", "unit", *["value_kv", "limit_kv"] * engineering]

@@ -86,8 +86,11 @@ def _outcome(result: BaseResult, solved: int) -> str:
     if result.status == "solved":
         return f"Solved {count(solved, 'bus', 'buses')} in {count(summary['iterations'], 'iteration')}."
     if result.status == "partial":
+        dead = set(summary["dead"] if result.analysis == "se" else ())
         lack, whole = "not observable" if result.analysis == "se" else "not energised", solved + len(unseen)
-        return f"Solved {solved:,} of {count(whole, 'bus', 'buses')}; {lack}: bus {name_some(unseen, 20)}."
+        kinds = {lack: [bus for bus in unseen if bus not in dead], "dead": [bus for bus in unseen if bus in dead]}
+        lacking = "; ".join(f"{kind}: bus {name_some(buses, 20)}" for kind, buses in kinds.items() if buses)
+        return f"Solved {solved:,} of {count(whole, 'bus', 'buses')}; {lacking}."
     if result.status == "infeasible":
         return "No solution: the readings' bounds or exact values contradict each other."
     if summary.get("doubtful"):

@@ -110,7 +110,8 @@ def _notes(solution: Solution) -> tuple[Note, ...]:
     if solution.status == "infeasible":
         return notes + tuple(note for note in solution.notes if not note.warns)
     if solution.status == "partial":
-        return about("unobservable", solution.circuit.buses.names, solution.unobservable) + notes
+        names, dead = solution.circuit.buses.names, solution.unobservable & solution.dead
+        return about("unobservable", names, solution.unobservable & ~dead) + about("dead", names, dead) + notes
     if solution.status == "not_converged" and not notes:
         return (Note("no_convergence", figures=(solution.iterations,)),)
     return notes

@@ -123,6 +123,8 @@ class SteadyState(BaseResult):
         summary: dict[str, Any] = {"iterations": self.iterations, "objective": self.objective}
         notes = [self._words(note) for note in solution.all_notes if not note.is_model_error]
         summary |= {"unobservable": self.unobservable, "notes": notes}
+        dark = solution.unobservable & (self.status == "partial")
+        summary["dead"] = self._buses(dark & (solution.dead if self.analysis == "se" else True))
         summary |= {"losses_mw": self.losses_mw, "model_errors": self.model_errors}
         if self.indices is not None:
             summary["indices"] = self.indices

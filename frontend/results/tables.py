@@ -13,6 +13,7 @@ from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Floats
 from ecsim.results import phases
 from ecsim.results.base import Columns, LazyTables, pick
+from ecsim.results.devices import device_table, level_table
 
 
 def engine_tables(solution: Solution, operation: Operation) -> LazyTables:
@@ -37,7 +38,8 @@ def _makers(solution: Solution, operation: Operation) -> dict[str, Callable[[], 
     makers = {"buses": partial(_buses, solution, operation), "branches": partial(_branches, solution, operation)}
     if solution.analysis == "se":
         makers |= {"readings": partial(_readings, solution), "parameters": partial(_parameters, solution)}
-    return {**makers, "violations": partial(_violations, operation)}
+    makers |= {"violations": partial(_violations, operation), "devices": partial(device_table, solution)}
+    return makers | ({"levels": partial(level_table, solution)} if len(solution.network.device_unknowns.parent) else {})
 
 
 def _buses(solution: Solution, operation: Operation) -> Columns:

@@ -17,6 +17,7 @@ from ecsim.files import RowFile, check_output, inputs_of, replacing, writing
 from ecsim.formats.tables.recording import Recording
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.elaboration.reader import paused_collector
+from ecsim.netlist.energies import as_powers
 from ecsim.netlist.options import Options
 from ecsim.netlist.writer import write_netlist
 from ecsim.reports.printable import Series
@@ -39,10 +40,11 @@ def run_recorded(
     as_frame: bool,
 ) -> tuple[Series, Any]:
     """The summary, and the DataFrame if one is asked for."""
-    session = Session(circuit, options)
-    session.estimator().check_method()
     with paused_collector():
         recording = Recording(circuit, sources, options)
+    circuit = as_powers(circuit, recording.intervals)
+    session = Session(circuit, options)
+    session.estimator().check_method()
     inputs = [*(sheet.path for sheet in recording.sheets if sheet.path), *inputs_of(circuit)]
     for path in paths:
         check_output(path, inputs)

@@ -13,6 +13,7 @@ from ecsim.engine.notes import Note
 from ecsim.engine.solution import Solution
 from ecsim.models.errors import InputError
 from ecsim.netlist.circuit import Circuit, options_for
+from ecsim.netlist.energies import as_powers
 from ecsim.netlist.options import Options
 from ecsim.results.record import Record
 from ecsim.results.snapshot import Snapshot, Topology
@@ -41,7 +42,7 @@ class Session:
     """
 
     def __init__(self, circuit: Circuit, options: Options, rotating: bool = False, scored: bool = False) -> None:
-        self.circuit = circuit
+        self.circuit = as_powers(circuit, options.interval)
         self.options = options
         self._rotating = rotating and options.method != "ecf"  # its bounds are boxes, which a turn would change
         self._scored = scored

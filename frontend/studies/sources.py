@@ -9,7 +9,7 @@ import numpy as np
 from ecsim.engine.notes import Note
 from ecsim.engine.simulation.noise import draw
 from ecsim.formats.tables.recording import Recording
-from ecsim.formats.tables.tag_map import CONTROLS
+from ecsim.formats.tables.tag_map import CONTROLS, TagMap
 from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
@@ -33,6 +33,7 @@ class SnapshotMaker:
         self.constant = circuit.readings.values.copy() if keep_unlisted else np.full(count, np.nan)
         self.constant[self._readings] = np.nan
         self._latest = self.constant.copy()
+        self._count = TagMap(circuit).size - count
         self._settings = b""
         self._topology = Topology()
 
@@ -48,10 +49,12 @@ class SnapshotMaker:
 
     def _topology_of(self, settings: Floats) -> Topology:
         if settings.tobytes() != self._settings:
-            controls = np.full(len(CONTROLS) * len(self._circuit.branches), np.nan)
+            controls = np.full(self._count, np.nan)
             controls[self._controls] = settings
             self._settings = settings.tobytes()
-            self._topology = Topology.of(self._circuit, *controls.reshape(len(CONTROLS), -1))
+            of_branches, powers = np.split(controls, [len(CONTROLS) * len(self._circuit.branches)])
+            states, taps = of_branches.reshape(len(CONTROLS), len(self._circuit.branches))
+            self._topology = Topology.of(self._circuit, states, taps, powers)
         return self._topology
 
 

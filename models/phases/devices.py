@@ -79,7 +79,7 @@ def _on_legs(card: Card, example: str, more: tuple[Param, ...] = (), **changes: 
             yield Fault(given(values, "remote"), "remote", "can hold only its own bus in three phases")
 
     name, keys = f"{card.name} in three phases", (*card.attributes, *_LEGS, *more)
-    common = {"check": check, "base_factor": wires.on_legs, "alternatives": (("ph", "across"),)}
+    common = {"check": check, "base_factor": wires.on_legs, "alternatives": (*card.alternatives, ("ph", "across"))}
     return replace(card, name=name, example=example, attributes=keys, **common | changes)  # type: ignore[arg-type]
 
 

@@ -37,6 +37,10 @@ def remove(circuit: Circuit, names: Sequence[str]) -> Circuit:
             hint = "remove them in the same call, or switch the branch off with set"
             raise InputError.of(f"{circuit.branches.names[branch]} still has meters: {meters}", hint=hint)
         tables[letter] = replace(table, branch=_renumbering(stays)[table.branch])
+    removed = {circuit.tables[letter].names[row] for letter in "DG" for row in np.flatnonzero(gone[letter]).tolist()}
+    for meter, device in zip(tables["R"].names, tables["R"].note("device")) if removed else ():
+        if device in removed:
+            raise InputError.of(f"{device} still has the meter {meter}", hint="remove both in the same call")
     rows_gone = {letter: np.flatnonzero(rows) for letter, rows in gone.items()}
     edited = _without_idle_buses(replace(without_warnings(circuit, rows_gone), tables=tables), tuple(inner))
     edited = noting_unused_readings(replace(edited, prints=prints_on(edited, circuit.prints)))

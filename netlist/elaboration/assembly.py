@@ -79,6 +79,8 @@ def extend(
     meters = [rows for rows in tables if isinstance(rows.table.card, MeterCard)]
     circuit = _with_tables(circuit, [rows for rows in tables if not isinstance(rows.table.card, MeterCard)], replacing)
     wiring.bind_meters(circuit, meters, layout.rejected)
+    wiring.bind_devices(circuit, made["R"], layout.rejected)
+    wiring.check_energies(made["R"])
     circuit = _with_tables(circuit, meters, replacing)
     wiring.check_buses(circuit, tables, bus, truth, layout.rejected, len(start.buses))
     check_units(circuit, [rows for rows in (bus, truth, triple, *tables) if len(rows.table)])

@@ -17,11 +17,12 @@ from ecsim.models.errors import did_you_mean
 from ecsim.netlist.elaboration.groups import Group
 from ecsim.netlist.elaboration.scope import Scope
 from ecsim.netlist.syntax.statements import Statement
-from ecsim.netlist.syntax.units import IMPLAUSIBLE, NUMBER, BadValue, NoBase
-from ecsim.netlist.syntax.values import Value, read_amount, read_text, read_value
+from ecsim.netlist.syntax.units import IMPLAUSIBLE, NUMBER, BadValue, NoBase, is_energy
+from ecsim.netlist.syntax.values import Value, read_amount, read_text, read_value, read_yes
 from ecsim.netlist.table import GROUND, blank_note
 
 _PLAIN = re.compile(rf"[+-]?{NUMBER}")
+_NEVER_PLAIN = Dimension.BUS, Dimension.WORD, Dimension.LENGTH, Dimension.CAPACITANCE, Dimension.ENERGY
 _NOT_PLAIN = re.compile(r"[^0-9eE.+-]")
 
 
@@ -38,7 +39,7 @@ class CellReader:
         at = group.keys.index(param.key)
         texts = group.texts(param.key)
         cells, units = np.full((5, len(texts)), np.nan), np.full(len(texts), "", object)
-        if param.dimension not in (Dimension.BUS, Dimension.WORD, Dimension.LENGTH, Dimension.CAPACITANCE):
+        if param.dimension not in _NEVER_PLAIN:
             cells[0] = _plain_numbers(texts)
         for row in np.flatnonzero(~(np.abs(cells[0]) < 1e100)).tolist():
             statement, scope = group.statements[row], group.scopes[row]
@@ -65,6 +66,8 @@ class CellReader:
         cell = read_value(text, scope.lookup, param.dimension, self.mva, kv)
         if not param.measure and (math.isnan(cell.value) or math.isinf(cell.sd)):
             raise BadValue(f"only a reading can be ? or +-inf, and {param.key}= is none")
+        if is_energy(cell.unit) and not (param.measure or param.dimension is Dimension.ENERGY):
+            raise BadValue(f"{param.key}= is a power, and this is an energy", "a year's energy goes under energy=")
         if abs(cell.value) >= 1e100:
             raise BadValue("this value is too large")
         if not (param.measure or param.estimable) and not all(map(math.isnan, cell[1:5])):
@@ -102,15 +105,18 @@ class CellReader:
 
 
 def read_notes(group: Group, key: str) -> list[object]:
-    """A reading's tag or scale."""
+    """What a series needs to know of a reading, such as its tag or its scale."""
     at, (reading, kind) = group.keys.index(key), key.split(".")
     found: list[object] = [blank_note(key)] * len(group.statements)
     for row, (statement, scope) in enumerate(zip(group.statements, group.scopes)):
         with scope.reading(statement, partial(statement.at_value, at)):
             if reading not in (*group.keys, "state", "pos"):
                 raise BadValue(f"there is no {reading}= for this {kind}", f"add {reading}=? if a series gives it")
-            if kind == "tag":
+            if kind in ("tag", "export"):
                 found[row] = read_text(statement.values[at])
+                continue
+            if kind == "register":
+                found[row] = "yes" * read_yes(statement.values[at])
                 continue
             factor, unit = read_amount(statement.values[at], scope.lookup)
             if unit not in ("", "%") or not factor:

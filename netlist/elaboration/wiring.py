@@ -11,8 +11,10 @@ import numpy as np
 from ecsim.models.card import DeviceCard, MeterCard
 from ecsim.models.errors import did_you_mean
 from ecsim.netlist.circuit import BUS_KEYS, Buses, Circuit
+from ecsim.netlist.device_names import devices_by_name
 from ecsim.netlist.elaboration.tabulate import Rows, find_branch
 from ecsim.netlist.elaboration.windings import legs_by_transformer
+from ecsim.netlist.syntax.units import is_energy
 from ecsim.netlist.table import GROUND, INJECTION, Table
 
 
@@ -90,6 +92,41 @@ def bind_meters(circuit: Circuit, tables: list[Rows], rejected: set[str]) -> Non
         for row in bound[~branches.live[table.branch[bound]] & circuit.live(table)[bound]].tolist():
             message = f"{branches.names[table.branch[row]]} is off, so {table.names[row]}'s flow readings are not used"
             rows.scopes[row].warn(rows.statements[row], message, rows.statements[row].at_pair("branch"))
+
+
+def bind_devices(circuit: Circuit, rows: Rows, rejected: set[str]) -> None:
+    """Gives each `device=` of these meters its card's full name, and checks that they suit each other."""
+    table, names = rows.table, circuit.buses.names
+    if "device" not in table.notes:
+        return
+    known = devices_by_name(circuit)
+    for row in np.flatnonzero(table.notes["device"] != "").tolist():
+        text, meter, scope = table.notes["device"][row], table.names[row], rows.scopes[row]
+        while (scope.prefix + text).lower() not in known and scope.caller:
+            scope = scope.caller
+        if not (device := known.get((scope.prefix + text).lower())):
+            if text.lower() not in rejected:
+                hint = did_you_mean(text, [device.name for device in known.values()])
+                rows.error(row, f"there is no load or generator '{text}'", "device", hint)
+            continue
+        table.notes["device"][row] = device.name
+        needs_leg = len(device.leg) and not (table.note("ph")[row] or table.note("across")[row])
+        if table.branch[row] >= 0:
+            rows.error(row, f"{meter} has both branch= and device=", "device", "a meter reads one of them")
+        elif device.bus != table.nodes[row, 0]:
+            message = f"{device.name} is at bus {names[device.bus]}, not at {names[table.nodes[row, 0]]}"
+            rows.error(row, message, "device", f"put {meter} at {names[device.bus]}")
+        elif needs_leg and table.note("vm.unit")[row] in ("V", "kV"):
+            hint = f"add {'ph' if len(device.leg) == 1 else 'across'}={device.leg}"
+            rows.error(row, f"{meter} needs the phase that its volts are of", "vm", hint)
+
+
+def check_energies(rows: Rows) -> None:
+    table = rows.table
+    for key in (key for key in table.notes if key.endswith((".register", ".export"))):
+        for row in np.flatnonzero(table.notes[key] != "").tolist():
+            if not is_energy(table.note(f"{key[0]}.unit")[row]):
+                rows.error(row, f"{key}= is for an energy", key, f"give {key[0]} its unit, as in p=?kWh or q=?kVArh")
 
 
 def check_buses(circuit: Circuit, tables: list[Rows], bus: Rows, truth: Rows, rejected: set[str], known: int) -> None:

@@ -18,14 +18,15 @@ from ecsim.models.phases.wires import EARTH, PHASES, WIRES
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.phases.conductors import Conductors, End
 from ecsim.netlist.phases.grounding import Grounding
-from ecsim.netlist.phases.nodes import Nodes, alike
+from ecsim.netlist.phases.nodes import LEGS, TOUCHES, Nodes, alike
+from ecsim.netlist.phases.services import BETWEEN_PHASES, TO_NEUTRAL, as_metered, centre_tapped
 from ecsim.netlist.readings import VOLTAGE_KEYS
+from ecsim.netlist.switching import FORECAST
 from ecsim.netlist.table import GROUND, INJECTION, Spread, Table
 
-LEGS = (*(wire + EARTH for wire in WIRES), "ab", "bc", "ca", "an", "bn", "cn")
-TOUCHES = np.array([[wire in leg for wire in WIRES] for leg in LEGS])
 _FIRM = 5.0  # times the power of the loads to ground: the shunts that hold a section as a ground would
 _TOTALS = (Dimension.ACTIVE, Dimension.REACTIVE, Dimension.CONDUCTANCE, Dimension.SUSCEPTANCE)
+_SIZES = (Dimension.APPARENT, Dimension.ENERGY)
 
 
 def _number(leg: str) -> int:
@@ -100,6 +101,7 @@ class Legs:
         for number, table in enumerate(readings.tables):
             own, rows = readings.table == number, readings.row[readings.table == number]
             self.read[own], self.across[own] = self.of[table.card.letter][rows], table.has("across")[rows]
+        self.read, self.across = as_metered(circuit, nodes, self.read, self.across, self.of)
         self.sourced = np.zeros(nodes.outer, bool)
         self.sourced[conductors.nodes[conductors.element < 0, 1]] = True
         self.draws = self._drawing()
@@ -142,6 +144,16 @@ class Legs:
         draws[bare, phases] = self.nodes.exists[bare, phases]
         return draws
 
+    def limited(self) -> Mask:
+        """The nodes to which their bus's voltage limits apply: the legs that loads see, and any other phase."""
+        loads = self._at_buses(self.circuit.tables["D"].nodes[:, 0], self.of["D"])
+        floating = loads & (TO_NEUTRAL | (BETWEEN_PHASES & ~centre_tapped(self.circuit)[:, None]))
+        wires = ~(floating @ TOUCHES) | loads[:, : len(WIRES)]
+        found = np.zeros(len(self.nodes.bus), bool)
+        found[: self.nodes.outer] = (wires & (np.arange(len(WIRES)) < len(PHASES))).ravel()
+        found[self.node[floating]] = True
+        return found
+
     def devices(self, table: Table) -> Table:
         """A row for each leg, with its share of the card's totals."""
         legs = self.of[table.card.letter]
@@ -150,7 +162,8 @@ class Legs:
         for (text,), chosen in alike(part.note("zip")).items():
             for key, share in (devices.read_zip(text) if text else {}).items():
                 part.values[key][chosen] = share
-        return replace(part, nodes=self.node[part.nodes[:, 0], leg][:, None], notes={})
+        notes = {key: part.notes[key] for key in ("class", FORECAST) if key in part.notes}
+        return replace(part, nodes=self.node[part.nodes[:, 0], leg][:, None], notes=notes)
 
     def ungrounded(self, section: Ints) -> tuple[str, ...]:
         """The loads and generators that lie to ground in a `section` of wires with no ground of its own, unless shunts
@@ -195,7 +208,7 @@ class Legs:
 
 def _shared(table: Table, rows: Ints, shares: Floats) -> Table:
     part = table.take(rows)
-    totals = [key for key, param in table.card.by_key.items() if param.dimension in _TOTALS]
+    totals = [key for key, param in table.card.numbers.items() if param.dimension in _TOTALS + _SIZES]
     spreads = {
         key: Spread(spread.sd * shares, spread.relative, spread.low * shares, spread.high * shares)
         for key, spread in part.spreads.items()

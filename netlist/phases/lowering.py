@@ -104,15 +104,16 @@ def _lower(circuit: Circuit) -> Circuit:
     made = conductors.tables(place, number) | {
         letter: replace(table, nodes=number[table.nodes]) for letter, table in one_ports.items()
     }
-    found = replace(circuit, buses=_buses(nodes, kept, ~free[kept]), tables=made, phasing=phasing, sweep=None)
+    found = replace(
+        circuit, buses=_buses(nodes, kept, ~free[kept], legs.limited()[kept]), tables=made, phasing=phasing, sweep=None
+    )
     return replace(found, prints=tuple(each for item in circuit.prints for each in _printed(found, phasing, item)))
 
 
-def _buses(nodes: Nodes, kept: Ints, zero: Mask) -> Buses:
+def _buses(nodes: Nodes, kept: Ints, zero: Mask, limited: Mask) -> Buses:
     buses, bus, outer = nodes.circuit.buses, nodes.bus[kept], kept[kept < nodes.outer]
     names = [f"{buses.names[k // len(WIRES)]}.{WIRES[k % len(WIRES)]}" for k in outer.tolist()] + nodes.inner_names
-    live = (kept < nodes.outer) & (kept % len(WIRES) < len(PHASES))
-    columns = {key: np.where(live, getattr(buses, key)[bus], np.nan) for key in ("vmin", "vmax")}
+    columns = {key: np.where(limited, getattr(buses, key)[bus], np.nan) for key in ("vmin", "vmax")}
     columns |= {key: getattr(buses, key)[bus] for key in ("x", "y", "lon", "lat")}
     return Buses.named(names, kv=nodes.kv[kept], zero=zero, off=nodes.off[kept], **columns)
 

@@ -7,7 +7,8 @@ import numpy as np
 from ecsim.models.arrays import Ints, Mask
 from ecsim.models.phases.wires import WIRES
 from ecsim.netlist.phases.conductors import Conductors
-from ecsim.netlist.phases.devices import LEGS, Legs
+from ecsim.netlist.phases.devices import Legs
+from ecsim.netlist.phases.nodes import LEGS
 from ecsim.netlist.readings import VOLTAGE_KEYS
 from ecsim.netlist.table import INJECTION
 
@@ -22,6 +23,10 @@ def place_readings(legs: Legs, conductors: Conductors, feed: Ints) -> tuple[Ints
     readings, exists = legs.circuit.readings, legs.nodes.exists
     bus, read, voltage = readings.bus, legs.read.copy(), readings.of(*VOLTAGE_KEYS)
     whole, flow = ~read.any(axis=1), (readings.branch >= 0) & ~voltage
+    across = flow & read[:, len(WIRES) :].any(axis=1)  # the current of the pair's first wire, with the pair's voltage
+    pairs = np.array([[WIRES.index(wire) for wire in readings.legs[k].lower()] for k in np.flatnonzero(across)], int)
+    pairs = pairs.reshape(-1, 2)
+    read[across] = np.arange(len(LEGS)) == pairs[:, :1]
     by_leg = whole & ~voltage & ~flow & ~np.isin(bus, np.flatnonzero(legs.sourced) // len(WIRES))
     read[whole, _WIRES] = exists[bus[whole]]
     read[whole & voltage & exists[bus, :-1].any(axis=1), WIRES.index("n")] = False
@@ -38,12 +43,16 @@ def place_readings(legs: Legs, conductors: Conductors, feed: Ints) -> tuple[Ints
         for number, table in enumerate(readings.tables):
             legs.nodes.refuse(table, np.unique(readings.row[wrong & (readings.table == number)]), message, key, hint)
 
-    across = legs.read[:, len(WIRES) :].any(axis=1)
-    refuse(flow & across, "reads a flow across two wires", "across", "a branch is read by ph=, or in total")
-    refuse(~read.any(axis=1) & ~across, "reads a phase that its branch does not have", "ph")
+    powers, to_neutral = readings.of("p", "q"), np.zeros(len(bus), bool)
+    to_neutral[across] = pairs[:, 1] == WIRES.index("n")
+    hint = "of a flow, only p and q are read across a pair, and a current to the neutral"
+    refuse(across & ~powers & ~(to_neutral & readings.of("im")), "reads a flow across two wires", "across", hint)
+    refuse(~read.any(axis=1), "reads a phase that its branch does not have", "ph")
     refuse(read.sum(axis=1) > len(WIRES), "reads a total of more than four legs", "", "read each phase with ph=")
     first = np.argsort(~read, axis=1, kind="stable")[:, _WIRES]
     node, conductor = (np.take_along_axis(np.where(read, part, -1), first, axis=1) for part in (node, conductor))
+    node[across & powers, 1] = (bus[across] * len(WIRES) + pairs[:, 1])[powers[across]]
+    conductor[across & powers, 1] = conductor[across & powers, 0]
     return node, conductor
 
 

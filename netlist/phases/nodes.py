@@ -16,6 +16,8 @@ from ecsim.models.phases.wires import EARTH, ROOT_3, WIRES
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.table import GROUND, Table
 
+LEGS = (*(wire + EARTH for wire in WIRES), "ab", "bc", "ca", "an", "bn", "cn")
+TOUCHES = np.array([[wire in leg for wire in WIRES] for leg in LEGS])
 _MOST_FAULTS = 20
 
 

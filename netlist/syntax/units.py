@@ -22,6 +22,8 @@ _SPELLINGS = {
     "MW": {"GW": 1e3, "MW": 1.0, "kW": 1e-3, "W": 1e-6},
     "MVAr": {"MVAr": 1.0, "kVAr": 1e-3, "VAr": 1e-6},
     "MVA": {"MVA": 1.0, "kVA": 1e-3, "VA": 1e-6},
+    "MWh": {"GWh": 1e3, "MWh": 1.0, "kWh": 1e-3, "Wh": 1e-6},
+    "MVArh": {"MVArh": 1.0, "kVArh": 1e-3, "VArh": 1e-6},
     "kV": {"kV": 1.0, "V": 1e-3, "kVln": math.sqrt(3), "Vln": math.sqrt(3) / 1e3},
     "kA": {"kA": 1.0, "A": 1e-3},
     "ohm": {"ohm": 1.0, "ohms": 1.0, "Ω": 1.0, "kohm": 1e3, "mohm": 1e-3},
@@ -57,7 +59,9 @@ UNITS = {
     Dimension.FRACTION: (),
     Dimension.LENGTH: ("km",),
     Dimension.CAPACITANCE: ("nF",),
+    Dimension.ENERGY: ("MWh",),
 }
+_ENERGIES = {Dimension.ACTIVE: "MWh", Dimension.REACTIVE: "MVArh"}  # a reading in these stands as if of one hour
 # Per-unit values from which a plain number was more likely meant in this unit.
 IMPLAUSIBLE = {
     Dimension.ACTIVE: (10.0, "MW"),
@@ -93,7 +97,7 @@ class Amount(NamedTuple):
 def _hint(suffix: str) -> str:
     """For a slip of the pen. A unit of another size, or an energy, is not one: its number would then be wrong."""
     if re.fullmatch(r"(?i)[kmg]?(w|va|var)-?h(rs?)?", suffix):
-        return "that is an energy: give the mean power, which is the energy over the hours of its interval"
+        return "an energy is in Wh, kWh, MWh, VArh, kVArh or MVArh"
     known = (name for names in _SPELLINGS.values() for name in names)
     return did_you_mean(suffix, (name for name in known if name[0].lower() == suffix[:1].lower()))
 
@@ -126,6 +130,10 @@ def spelling(suffix: str) -> str:
     return _SPELT.get(suffix.lower(), "")
 
 
+def is_energy(unit: str) -> bool:
+    return _SUFFIXES.get(unit.lower(), (1.0, ""))[1] in _ENERGIES.values()
+
+
 def plain_unit(dimension: Dimension) -> str:
     """What a number with no unit means."""
     return {Dimension.NUMBER: "", Dimension.ANGLE: "deg"}.get(dimension, "pu")
@@ -137,12 +145,12 @@ def per_unit(amount: Amount, dimension: Dimension, mva: float, kv: float) -> flo
     value, unit = amount.value, amount.unit.removesuffix("/km")
     if not unit or (unit in ("pu", "%") and dimension is not Dimension.ANGLE):
         return value
-    if unit not in UNITS[dimension]:
+    if unit not in UNITS[dimension] and unit != _ENERGIES.get(dimension):
         usual = ("%",) if dimension is Dimension.FRACTION else UNITS[dimension][:1]
         raise BadValue(f"{unit} is not a unit of {dimension.value}", f"use {usual[0]}" if usual else "leave it out")
     if unit in ("deg", "km"):
         return value
-    if unit in ("MW", "MVAr", "MVA"):
+    if unit in ("MW", "MVAr", "MVA", "MWh", "MVArh"):
         return value / mva
     if not kv > 0:
         raise NoBase(unit)

@@ -84,6 +84,8 @@ def read_value(text: str, lookup: Lookup, dimension: Dimension, mva: float, kv: 
             return _length(text, amount)
         if dimension is Dimension.CAPACITANCE and amount.value and amount.unit in ("", "%", "pu"):
             raise BadValue("a capacitance needs its unit", "use nF, uF or pF, alone or per length as in 273nF/km")
+        if dimension is Dimension.ENERGY and amount.value and amount.unit in ("", "%", "pu"):
+            raise BadValue("an energy needs its unit", "use kWh or MWh")
         value, unit = per_unit(amount, dimension, mva, kv), _unit(match[1], amount)
         if awaited:
             value, unit = math.nan, unit or plain_unit(dimension) or "pu"
@@ -113,6 +115,12 @@ def read_value(text: str, lookup: Lookup, dimension: Dimension, mva: float, kv: 
 def read_text(text: str) -> str:
     """A word, or anything in double quotes, inside which a quote is doubled."""
     return text[1:-1].replace('""', '"') if len(text) > 1 and text[0] == text[-1] == '"' else text
+
+
+def read_yes(text: str) -> bool:
+    if (word := text.lower().removesuffix(".0")) not in ("", "yes", "true", "1", "no", "false", "0"):
+        raise BadValue(f"'{text[:40]}' is neither yes nor no")
+    return word in ("yes", "true", "1")
 
 
 def _unit(text: str, amount: Amount) -> str:

@@ -29,7 +29,7 @@ from ecsim.netlist import limits
         ("L9 1 2 x=2*3", 10, "cannot read", "{2*3}"),
         ("L9 1 2 x=3ohm", 10, "needs one voltage base", ".bus 2 kv="),
         ("l12 1 2 x=1", 1, "already used at x.ecn:2:1", ""),
-        ("D9 2 p=50MWh", 8, "unknown suffix 'MWh'", "energy"),
+        ("D9 2 p=50MWh", 8, "p= is a power, and this is an energy", "energy"),
         ("D9 2 p=50 MW", 11, "unexpected 'MW'", "no blank"),
         ("D9 2 p=50MVAr", 8, "not a unit of active power", "MW"),
         ("D9 2 p=1+-0.1", 8, "single value", ""),

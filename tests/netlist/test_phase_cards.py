@@ -52,7 +52,7 @@ def test_a_meter_class_gives_its_deviation_on_the_phase():
         ("L9 645 far r=0.1\nD9 far p=1kW q=0", "L9", "L9 is on phase a"),
         ("T9 645 far across=ca ph2=a s=1MVA uk=2%\n.bus far", "ca ph2", "T9 is on phase a"),
         ("R9 632 branch=L1 ph=a p=1kW", "a p", "R9 reads a phase that its branch does not have"),
-        ("R9 632 branch=L1 across=bc p=1kW", "bc", "R9 reads a flow across two wires"),
+        ("R9 632 branch=L1 across=bc im=1A", "bc", "R9 reads a flow across two wires"),
         ("R9 632 im=1A", "1A", "R9 needs ph= or across= for im"),
         ("D9 632 ph=ax p=1kW", "ax", "cannot read ph=ax"),
         ('D9 632 p=1kW zip="1 1 1"', '"1', "cannot read zip"),

@@ -56,7 +56,7 @@ def test_a_bundled_net_keeps_its_names_and_has_nothing_to_be_warned_of():
     assert not original.warnings
     assert circuit.buses.names == [*(f"b{index}" for index in range(7)), "aux8"]
     assert circuit.branches.names == ["L1", "L2", "L3", "L4", "T5", "L6", "L7"]
-    assert circuit.tables["G"].names == ["G1", "G2"]
+    assert circuit.tables["G"].names == ["G1", "G2", "Gb6"]
     assert circuit.buses.comments[0] == "HV Busbar"
     assert circuit.tables["L"].note("label")[0] == "line 0: Line 1"
 

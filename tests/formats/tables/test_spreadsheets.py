@@ -161,7 +161,7 @@ def test_results_and_series_have_the_labels(converted):
 @pytest.mark.parametrize(
     ("row", "wrong", "offered"),
     [
-        ("p,b,,5,,kWh", "'kW'", "that is an energy"),
+        ("p,b,,5,,kWh", "'kW'", "an energy needs its interval"),
         ("p,b,,5,,mWatt", "'kW'", ""),
         ("p,b,,5000,,", "unit MW if", "MW or kW or W"),
     ],

@@ -226,11 +226,14 @@ def test_a_model_error_of_any_name_reaches_the_summary(name):
 @pytest.mark.parametrize("options", [(), ("--option", "baddata=off", "--option", "model_errors=off")])
 def test_a_row_has_the_warning_that_its_snapshot_gets_alone(cli, options):
     street = FILES / "street"
-    grid = "run", street / "street.dss", "--readings", street / "tags.csv"
+    tags = pd.read_csv(street / "tags.csv")
+    silent = tags[tags.type == "p"].assign(type="q", unit="kVAr", tag=tags.tag + ".Q")  # so that no Q is assumed
+    pd.concat([tags, silent]).to_csv(table := cli.folder / "tags.csv", index=False)
+    grid = "run", street / "street.dss", "--readings", table
     done = cli(*grid, "--series", street / "two_rows.csv", "--option", "write=sd", "-o", "out.csv", *options)
     states = pd.read_csv(cli.folder / "out.csv", index_col="time")
     assert states.filter(like="vm_sd").max().max() > 1
-    circuit = ecsim.convert(street / "street.dss").with_readings(street / "tags.csv")
+    circuit = ecsim.convert(street / "street.dss").with_readings(table)
     cli(*grid, "--series", street / "two_rows.csv", "-o", "plain.csv", *options)
     plain = pd.read_csv(cli.folder / "plain.csv", index_col="time")
     for time, rows in pd.read_csv(street / "two_rows.csv").groupby("time"):
