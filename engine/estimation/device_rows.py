@@ -147,10 +147,8 @@ class DeviceRows:
         powers[: len(nodes)] = np.column_stack([-coverage.node_tangent[nodes], np.ones(len(nodes))])
         of_legs = (rows, own[legs], 1, 1.0), (rows, own[legs], 0, -self._devices.tangent[legs])
         terms = self._terms(count, *of_legs, (np.arange(count), np.full(count, common), 0, 1.0))
-        self._common = (
-            np.diff(terms.indptr) - 1,
-            np.arange(count),
-        )  # it is the last unknown, and so each row's last term
+        # The common error is the last unknown, and so each row's last term. Its factor is the P that is read.
+        self._common = np.diff(terms.indptr) - 1, np.arange(count)
         self._forms["power_factors"] = (
             LinearForm(np.append(nodes, np.full(len(legs), -1)), powers, terms),
             lambda priors: (np.zeros(count), priors.assumed_sd),
@@ -165,10 +163,8 @@ class DeviceRows:
         if not len(apart):
             return LinearForm(apart, np.zeros(2), sparse.csr_array((0, 0)))
         (reading, leg), is_q = self._devices.read_legs, self._network.circuit.readings.of("q")[apart]
-        row, own = (
-            np.searchsorted(apart, reading[np.isin(reading, apart)]),
-            self._unknowns.own[leg[np.isin(reading, apart)]],
-        )
+        chosen = np.isin(reading, apart)
+        row, own = np.searchsorted(apart, reading[chosen]), self._unknowns.own[leg[chosen]]
         return LinearForm(np.full(len(apart), -1), np.zeros(2), self._terms(len(apart), (row, own, is_q[row], 1.0)))
 
     def load(self, priors: DevicePriors, looseness: float) -> dict[str, RowValues]:
