@@ -11,12 +11,14 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Sparse
+from ecsim.models.errors import InputError, Position
 from ecsim.models.phases.line import RETURN
 from ecsim.models.phases.wires import NOMINAL
 from ecsim.netlist.circuit import Circuit, Phasing
 
 # At no load, and as shares of a typical branch's: the impedance that stands in for none, and a leak at every node.
 _LEAST_IMPEDANCE, _LEAK = 1e-3, 1e-11
+_WIDEST = 1e13
 
 
 def incidence(places: Ints, count: int) -> Sparse:
@@ -43,7 +45,13 @@ class Coupling:
             unit, returns = np.eye(members.shape[1]), self.returns[members, None]
             block = self._series[-1] + own[members, None] * ~returns * unit
             block += returns * unit * np.abs(block).sum(axis=(1, 2), keepdims=True)
-            self.impedance[members] = np.linalg.svd(block, compute_uv=False)[:, -1:]
+            values = np.linalg.svd(block, compute_uv=False)
+            self.impedance[members] = values[:, -1:]
+            for first in members[values[:, 0] > _WIDEST * np.maximum(values[:, -1], 1.0), 0]:
+                name = circuit.branches.names[first].rpartition(".")[0]
+                at = Position(circuit.sources[0].name) if circuit.sources else None
+                message = f"the impedances of {name} are more than {_WIDEST:g} times apart, which rounding cannot hold"
+                raise InputError.of(message, at, "give the largest a smaller value")
 
     def whole_cards(self, chosen: Mask) -> Mask:
         """The conductors, but for return wires, of the cards that have a chosen one."""

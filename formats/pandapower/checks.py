@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecsim.formats.fields import in_use
 from ecsim.formats.pandapower.schema import BUS_COLUMNS, TABLES, in_service
 from ecsim.models.arrays import Mask
 from ecsim.models.errors import Diagnostic, InputError, Position, name_some
@@ -40,6 +41,15 @@ _NUMBERS = {
     "asymmetric_load": (_PHASES, ""),
     "asymmetric_sgen": (_PHASES, ""),
     "dcline": ("p_mw loss_percent loss_mw", "vm_from_pu vm_to_pu"),
+}
+# Those that may be blank.
+_OPTIONAL = {
+    "bus": "min_vm_pu max_vm_pu",
+    "line": "df max_i_ka r0_ohm_per_km x0_ohm_per_km c0_nf_per_km",
+    "trafo": "tap_neutral tap_pos tap_step_percent tap_step_degree tap_dependency_table vk0_percent vkr0_percent "
+    "mag0_percent mag0_rx si0_hv_partial rn_ohm xn_ohm",
+    "ext_grid": "s_sc_max_mva rx_max x0x_max r0x0_max",
+    "shunt": "vn_kv",
 }
 _FLAGS = {"switch": ("closed",), "gen": ("in_service", "slack"), "measurement": ()}
 _OTHER_COLUMNS = {
@@ -120,6 +130,18 @@ def _values(net: Any) -> Iterator[str]:
             acts = (switch.et == kind).to_numpy() & (switch.closed.to_numpy(bool) == (kind == "b"))
             lost = acts & ~_among(switch, "element", net[key])
             yield from _fault("switch", switch, lost, f"its element is not in the {key} table")
+
+
+def check_optional(net: Any, at: Position) -> None:
+    """Makes numbers of the further columns that three phases need."""
+    messages: list[str] = []
+    for key, table in _filled(net):
+        for column in table.columns.intersection(_OPTIONAL.get(key, "").split()):
+            values = numbers(table, column)
+            messages += _fault(key, table, np.isnan(values) & in_use(table[column], ()), f"{column} is not a number")
+            table[column] = values
+    if messages:
+        raise InputError([Diagnostic(message, at) for message in messages])
 
 
 def _among(table: pd.DataFrame, column: str, target: pd.DataFrame) -> Mask:

@@ -25,12 +25,13 @@ def convert(net: Any, omissions: Omissions, at: Position, phases: int | None = N
     """This uses the net up. Unless `phases` says, it has three if its loads are uneven and nothing would be lost."""
     checks.check(net, at)
     title = net.name if isinstance(net.name, str) and net.name else Path(at.file).stem
+    checks.make_regular(net)
+    schema.review(net, omissions)
     if phases is None and three_phase.is_uneven(net) and not (len(net.measurement) or three_phase.obstacle(net)):
         phases = 3
     if phases == 3:
+        checks.check_optional(net, at)
         return three_phase.convert(net, omissions, title, at)
-    checks.make_regular(net)
-    schema.review(net, omissions)
     index = renumber(net)
     controls = initialise_controls(net, omissions)
     grid = per_unit_grid(net, index, omissions)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecsim.formats.fields import Omissions
+from ecsim.formats.fields import Omissions, in_use
 from ecsim.formats.pandapower.labels import bus_name, label
-from ecsim.formats.pandapower.schema import in_service
+from ecsim.formats.pandapower.schema import applied_options, in_service
 from ecsim.formats.phase_text import number, ohms, read_cards
 from ecsim.models.errors import InputError, Position
 from ecsim.netlist.circuit import Circuit
@@ -23,6 +23,16 @@ _CONVERTED = {"bus", "line", "trafo", "switch", "ext_grid", "shunt", *_DEVICES}
 _ZERO_SEQUENCE = {
     "line": ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"),
     "trafo": ("vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx", "si0_hv_partial", "vector_group"),
+}
+# Columns that only the balanced conversion applies, with the values at which they change nothing.
+_BALANCED_ONLY: dict[str, dict[str, tuple[object, ...]]] = {
+    "trafo": {
+        "tap_step_degree": (0,),
+        "tap_dependency_table": (0,),
+        "tap_changer_type": ("Ratio", "Symmetrical"),
+        "tap2_pos": (),
+    },
+    "shunt": {"step_dependency_table": (0,)},
 }
 _GROUPS = ("dyn", "ynyn")
 _VOLTAGE_FACTOR = 1.1  # IEC 60909's, on an external grid's impedance
@@ -49,18 +59,23 @@ def obstacle(net: Any) -> str:
     for index, row in net.trafo.iterrows():
         if str(row.vector_group).lower() not in _GROUPS:
             return f"trafo {index} is {row.vector_group}, and only Dyn and YNyn are converted in three phases"
-        if _given(row, "tap_step_degree") or _given(row, "tap_dependency_table"):
-            return f"trafo {index} has a phase shifter or a table of taps"
+    for key, neutral in _BALANCED_ONLY.items():
+        for column in net[key].columns.intersection(list(neutral)):
+            used = in_use(net[key][column].to_numpy(), neutral[column]) & in_service(net[key])
+            if used.any():
+                return f"{key} {net[key].index[used][0]} has a {column} that is not converted in three phases"
     return ""
 
 
 def convert(net: Any, omissions: Omissions, title: str, at: Position) -> Circuit:
     if why := obstacle(net):
         raise InputError.of(f"this net cannot be converted in three phases, since {why}", at)
-    lines = [*_buses(net), *_lines(net), *_transformers(net, omissions), *_switches(net), *_sources(net, omissions)]
-    lines += [*_devices(net, omissions), *_shunts(net), ".pf"]
+    lines = [*_buses(net), *_lines(net), *_transformers(net, omissions), *_switches(net, omissions)]
+    lines += [*_sources(net, omissions), *_devices(net, omissions), *_shunts(net), ".pf"]
     omissions.note("measurement", net.measurement.index, "left out: in three phases, give it in a table of readings")
-    omissions.note("controller", net.controller.index, "left out")
+    omissions.note("stored option", applied_options(net), "left out in three phases")
+    of_voltage = in_use(net.load.filter(like="const_").to_numpy().tolist()) & in_service(net.load)
+    omissions.note("load", net.load.index[of_voltage], "draws a constant power, as in runpp_3ph")
     circuit = read_cards(title, float(net.f_hz), lines, at)
     return replace(circuit, warnings=(*omissions.warnings, *circuit.warnings))
 
@@ -85,6 +100,10 @@ def _ends(net: Any, kind: str, index: object, name: str, buses: tuple[int, int])
     """A branch's two nodes. An end whose switch is open moves to a bus of its own, whose lines come second."""
     switch = net.switch
     opened = set(switch.bus[(switch.et == kind) & (switch.element == index) & ~switch.closed.astype(bool)])
+    if opened - set(buses):
+        raise InputError.of(
+            f"an open switch of {name} is at bus {min(opened - set(buses))}, which is neither of its ends"
+        )
     nodes = [f"{name}_open{end}" if bus in opened else bus_name(bus) for end, bus in enumerate(buses, 1)]
     own = [f".bus {node} kv={number(net.bus.vn_kv[bus])}" for node, bus in zip(nodes, buses) if bus in opened]
     own += [f"S{node} {bus_name(bus)} {node} off" for node, bus in zip(nodes, buses) if bus in opened]
@@ -114,14 +133,13 @@ def _transformers(net: Any, omissions: Omissions) -> Iterator[str]:
         card = f"T{index} {nodes} s={number(mva)}MVA v1={number(row.vn_hv_kv)}kV v2={number(row.vn_lv_kv)}kV"
         card += f" uk={number(row.vk_percent)}% ur={number(row.vkr_percent)}% p0={number(row.pfe_kw * row.parallel)}kW"
         card += f" i0={number(row.i0_percent)}% group={'Dyn' if is_delta else 'YNyn'}{clock % 12}"
-        lv_kv, position = row.vn_lv_kv, _given(row, "tap_pos", np.nan) - _given(row, "tap_neutral")
-        if (
-            (step := _given(row, "tap_step_percent"))
-            and np.isfinite(position)
-            and pd.notna(row.get("tap_changer_type"))
-        ):
+        lv_kv, position = row.vn_lv_kv, _given(row, "tap_pos", np.nan) - _given(row, "tap_neutral", np.nan)
+        has_changer = pd.notna(row.get("tap_changer_type")) and row.get("tap_side") in ("hv", "lv")
+        if has_changer and np.isfinite(position) and (step := _given(row, "tap_step_percent")):
             card += f" step={number(step)}% pos={number(position)}" + " tap2" * (row.tap_side == "lv")
             lv_kv *= 1 + step * position / 100 * (row.tap_side == "lv")
+        if is_delta and (_given(row, "rn_ohm") or _given(row, "xn_ohm")):
+            omissions.note("trafo", [index], "is grounded through rn_ohm and xn_ohm, which runpp_3ph leaves out")
         if not is_delta:
             omissions.note("trafo", [index], "has its positive-sequence impedance in the zero sequence too")
         elif abs(neutral := _neutral(row) * lv_kv**2 / mva) > 0 and row.in_service:
@@ -145,12 +163,14 @@ def _neutral(row: pd.Series) -> complex:
     return (zero - impedance(row.vk_percent, row.vkr_percent)) / 3 + grounding
 
 
-def _switches(net: Any) -> Iterator[str]:
+def _switches(net: Any, omissions: Omissions) -> Iterator[str]:
     for index, row in net.switch[net.switch.et == "b"].iterrows():
         nodes, resistance = f"{bus_name(row.bus)} {bus_name(row.element)}", _given(row, "z_ohm")
         card = (
             f"LS{index} {nodes} {ohms(resistance * (2 + 1j) / np.sqrt(5))}" if resistance > 0 else f"S{index} {nodes}"
         )
+        if resistance > 0 and row.closed:
+            omissions.note("switch", [index], "has z_ohm in each phase, which runpp_3ph takes otherwise")
         yield card + " off" * (not row.closed) + _ending("switch", index, row)
 
 

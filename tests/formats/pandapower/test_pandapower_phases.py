@@ -66,3 +66,36 @@ def test_it_stays_balanced_if_asked_or_if_data_is_lacking():
     assert any("taken as balanced" in each.message for each in ecsim.convert(net).warnings)
     with pytest.raises(ecsim.InputError, match="line 1 has no r0_ohm_per_km"):
         ecsim.convert(net, phases=3)
+
+
+@pytest.mark.parametrize(
+    ("key", "column", "value", "words"),
+    [
+        ("line", "x0_ohm_per_km", "high", "line 0, 1, 2: x0_ohm_per_km is not a number"),
+        ("trafo", "tap_changer_type", "Ideal", "trafo 0 has a tap_changer_type"),
+        ("trafo", "tap2_pos", 1, "trafo 0 has a tap2_pos"),
+        ("ext_grid", "r0x0_max", 1e30, "the impedances of V0 are more than"),
+    ],
+)
+def test_what_three_phases_cannot_hold_is_refused_by_name(key, column, value, words):
+    net = street()
+    net[key][column] = value
+    with pytest.raises(ecsim.InputError, match=words):
+        ecsim.power_flow(ecsim.convert(net, phases=3))
+
+
+@pytest.mark.parametrize(
+    ("column", "words"), [("mystery", "'mystery' is not known"), ("const_z_p_percent", "constant")]
+)
+def test_a_field_that_is_left_out_is_named(column, words):
+    net = street()
+    net.load[column] = 50.0
+    (warning,) = ecsim.convert(net).warnings
+    assert words in warning.message
+
+
+@pytest.mark.parametrize("column", ["tap_side", "tap_neutral"])
+def test_a_tap_that_is_not_fully_described_does_nothing(column):
+    net = street()
+    net.trafo[column] = np.nan
+    assert apart(net, ecsim.power_flow(ecsim.convert(net))) < 1e-5
