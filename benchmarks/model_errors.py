@@ -10,8 +10,8 @@ from harness import QUICK, banner, heading, row
 from truth import at_state, metered, power_flow
 
 import ecsim
-from ecsim.engine.mna.graph import components
 from ecsim.engine.simulation.noise import draw, with_values
+from ecsim.netlist.graph import components
 from ecsim.netlist.switching import switched
 
 MIXES = {"half of the flows": "scada", "paper's mix": "paper"}

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ecsim.engine.mna.graph import components
 from ecsim.engine.mna.network import Network
 from ecsim.engine.mna.stamps import branch_laws
 from ecsim.engine.mna.switches import loop_closers
@@ -14,6 +13,7 @@ from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Ints
 from ecsim.models.errors import SolveError
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.graph import components
 from ecsim.netlist.phases.lowering import require_balanced
 from ecsim.netlist.table import GROUND
 

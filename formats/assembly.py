@@ -15,8 +15,9 @@ from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.card import DeviceCard, MeterCard
 from ecsim.models.errors import InputError, Position, name_some
 from ecsim.netlist.circuit import Buses, Circuit
-from ecsim.netlist.draft import Draft, connected, rounded
+from ecsim.netlist.draft import Draft, rounded
 from ecsim.netlist.elaboration.scope import GROUND_NAMES
+from ecsim.netlist.graph import components
 from ecsim.netlist.options import Analysis, Options
 
 ENORMOUS = 1e30  # a value beyond this stands for infinity, or is a fault
@@ -117,7 +118,7 @@ class Assembly:
     def groups(self, letters: str = "LTS") -> Ints:
         """For each bus, the number of the set that live branches of these kinds join it to: by default its island."""
         ends = np.concatenate([np.zeros((0, 2), int), *(ends for letter, ends in self._joined if letter in letters)])
-        return connected(len(self.bus_names), ends)
+        return components(len(self.bus_names), ends)
 
     def is_stub(self) -> Mask:
         """The buses whose island has no line or transformer, as behind the open breaker of a bay."""

@@ -8,8 +8,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ecsim.models.arrays import Floats, Ints, Mask, Texts
 from ecsim.models.errors import InputError
@@ -22,11 +20,6 @@ def rounded(values: Floats) -> Floats:
     """To 15 digits, which drops the noise of a division (21.7/100 is 0.21699999999999997) and nothing else."""
     distinct, which = np.unique(np.asarray(values, float), return_inverse=True)
     return np.array([float(f"{value:.15g}") for value in distinct.tolist()])[which]
-
-
-def connected(n: int, ends: Ints) -> Ints:
-    """Labels `n` nodes by what the pairs in `ends` connect."""
-    return connected_components(sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), (n, n)), directed=False)[1]
 
 
 def first_of_each(labels: Ints) -> Ints:

@@ -16,6 +16,7 @@ from ecsim.engine.diagnosis.statistics import (
     typical_square,
 )
 from ecsim.engine.estimation.fitting import FEW_ITERATIONS, Model, WeightedFit
+from ecsim.engine.estimation.levels import with_levels
 from ecsim.engine.estimation.tolerances import Allowance
 from ecsim.engine.estimation.warm_start import WarmStart
 from ecsim.models.arrays import Floats
@@ -56,7 +57,7 @@ class ResidualAnalysis:
             self._exact = exact or ResidualAnalysis(model, values, replace(allowance, tolerance=None), inflation, trial)
             measured = replace(measured, held=model.tolerant.extended(self._exact.operating_point()))
         measured = replace(measured, given=values, allowance=allowance)
-        self.measured = measured if allowance.tolerance else fitter.allocated(measured, self.present)
+        self.measured = measured if allowance.tolerance else with_levels(fitter, measured, self.present)
 
     @property
     def exact(self) -> ResidualAnalysis:

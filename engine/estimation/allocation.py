@@ -7,10 +7,10 @@ import numpy as np
 from ecsim.engine.estimation.device_priors import DevicePriors
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.weights import Measured
-from ecsim.engine.mna.graph import components
 from ecsim.engine.notes import Note, about
 from ecsim.models.arrays import Complexes, Floats, Mask
 from ecsim.models.sizing import ORDINARY_PF
+from ecsim.netlist.graph import components
 
 _DISAGREE = 5.0  # deviations between two readings of one power
 

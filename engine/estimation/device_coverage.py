@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ecsim.engine.mna.devices import lacks_reactive, read_apart
+from ecsim.engine.mna.devices import lacks_reactive
 from ecsim.engine.mna.meters import Totals
 from ecsim.engine.mna.network import Network
 from ecsim.models import sizing
@@ -64,7 +64,7 @@ class DeviceCoverage:
         found, (reading, leg) = np.full((2, len(devices)), -1), devices.read_legs
         widest_first = np.argsort(-np.bincount(reading)[reading], kind="stable")
         for row, key in zip(found, "pq"):
-            chosen = widest_first[(self._present & read_apart(devices) & readings.of(key))[reading[widest_first]]]
+            chosen = widest_first[(self._present & devices.read_apart & readings.of(key))[reading[widest_first]]]
             row[leg[chosen]] = reading[chosen]
         return found
 
@@ -80,7 +80,7 @@ class DeviceCoverage:
         network, readings, totals = self._network, self._network.circuit.readings, Totals.of(self._network)
         found = np.full((2, network.buses + 1), -1)
         for row, key in zip(found, "pq"):
-            chosen = self._present & readings.of(key) & (readings.branch < 0) & ~read_apart(network.devices)
+            chosen = self._present & readings.of(key) & (readings.branch < 0) & ~network.devices.read_apart
             parts = chosen[totals.readings]
             row[totals.nodes[parts]] = totals.readings[parts, None]
             chosen[totals.readings] = False

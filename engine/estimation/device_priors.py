@@ -9,6 +9,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy.special import gammainccinv, ndtr
 
 from ecsim.engine.estimation.device_coverage import DeviceCoverage
 from ecsim.engine.estimation.even_splits import UNEVEN
@@ -23,23 +24,17 @@ _LEAST_LEVEL = 0.4  # of the ordinary one: a device at a lower level is no more 
 _BETWEEN_SECTIONS = 0.2  # the deviation of a section's level, as a share of its class's
 _TURN = 0.12  # radians: the deviation of a class's power-factor angle, and of a section's from that
 _LEAST_SIZE = 0.01  # a forecast is as uncertain as one of at least this share of the median
-_OWN_TANGENT, _LEAST_POWER = (
-    0.3,
-    0.3,
-)  # the deviation of an assumed Q over P, for a P of at least this share of the mean
+_OWN_TANGENT = 0.3  # the deviation of an assumed Q over P
+_LEAST_POWER = 0.3  # an assumed Q is as uncertain as that of a P of at least this share of the mean
 _FEWEST_PEERS, _WILDEST_PEER = 5, 30.0
+_FAR, _MOST_SKEWED = 4.0, 0.5  # deviations that are to cover a load's upper tail; the least shape of its distribution
 
 
-def exporting_states(network: Network) -> list[Floats]:
-    """Those of light load, with ordinary and with strong generation; none if no generator has a level."""
-    member, devices = network.device_unknowns.member, network.devices
-    supplies, basis = devices.letter[member] == "G", devices.basis[member]
-    (ordinary, sd), light = _GENERATOR_LEVELS[basis].T, _LEAST_LEVEL * _LOAD_LEVELS[basis, 0]
-    states = []
-    for generation in (ordinary, ordinary + sd) if supplies.any() else ():
-        states.append(network.flat_state())
-        network.device_values(states[-1])[: len(member)] = np.where(supplies, generation, light)
-    return states
+def _covering_tail(mean: Floats, sd: Floats) -> Floats:
+    """A deviation of which `_FAR` are as rarely exceeded as a normal variable's. One customer's demand is skewed,
+    and is taken to follow a gamma distribution (Carpaneto and Chicco, 2008)."""
+    shape = np.clip(mean**2 / (sd**2 + 1e-300), _MOST_SKEWED, 1e6)
+    return sd * (gammainccinv(shape, ndtr(-_FAR)) - shape) / np.sqrt(shape) / _FAR
 
 
 class DevicePriors:
@@ -90,7 +85,7 @@ class DevicePriors:
     @cached_property
     def _peers(self) -> tuple[Floats, Floats]:
         """For each leg, the level of the metered devices of its class, and how far one of those strays from that, with
-        an allowance for their number. With too few of them, these are 1 and 0."""
+        an allowance for their number and skew. With too few of them, these are 1 and 0."""
         devices, (at_nodes, of_legs) = self._devices, self._read
         alone = devices.at_nodes(np.ones(len(devices)))[devices.node] == 1
         with np.errstate(all="ignore"):
@@ -101,7 +96,7 @@ class DevicePriors:
         level = np.bincount(classes, weight * ratio) / (np.bincount(classes, weight) + 1e-300)
         variance = np.bincount(classes, peer * (ratio - level[classes]) ** 2) / np.maximum(count - 1, 1)
         spread, enough = np.sqrt(variance * np.bincount(classes) / np.maximum(count, 1)), count >= _FEWEST_PEERS
-        return np.where(enough, level, 1.0)[classes], np.where(enough, spread, 0.0)[classes]
+        return np.where(enough, level, 1.0)[classes], np.where(enough, _covering_tail(level, spread), 0.0)[classes]
 
     @cached_property
     def fixed(self) -> Floats:

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ecsim.engine.estimation import observability, restarts
-from ecsim.engine.estimation.device_priors import DevicePriors, exporting_states
+from ecsim.engine.estimation.device_priors import DevicePriors
 from ecsim.engine.estimation.device_rows import device_probe_groups
 from ecsim.engine.estimation.flow_start import flow_start
 from ecsim.engine.estimation.pairing import ABSOLUTE_KEYS, Pairing
@@ -42,8 +42,7 @@ _WEAK_ITERATIONS, _WEAK_WORK = 60, 500_000  # a weakly determined fit gets the f
 _PRIOR_WIDTHS = (5.0, 2.0)  # to try in turn, where the readings alone do not converge
 _COARSE_FLOW, _COARSE_VOLTAGE = 1e-3, 1e-2  # the floors at which continuation starts, in the readings' units
 _LONE_WIDTHS = (300, 100, 30, 10, 3)  # narrowed gently, or a current can be caught flowing the wrong way
-_REWEIGHTINGS = 2
-_ROUGH_TOL = 1e-3  # of a stage of the continuation
+ROUGH_TOL = 1e-3  # of a fit that only prepares another
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,47 +127,23 @@ class Fitter:
         Where there can be several minima, it is found by continuation (graduated non-convexity): from wide
         deviations and a prior of ordinary voltages to the problem itself.
         """
-        return self._cold_start(structure, measured, most) if measured.held is None else (measured.held, 0)
+        return self.cold_start(structure, measured, most) if measured.held is None else (measured.held, 0)
 
-    def _cold_start(self, structure: Structure, measured: Measured, most: int) -> tuple[Floats, int]:
+    def cold_start(self, structure: Structure, measured: Measured, most: int) -> tuple[Floats, int]:
+        """The same, whether or not a state is `held`."""
         if structure.one_minimum and (state := flow_start(structure.pairing, measured)) is not None:
             return state, 0
         state, spent = self.linear_start(structure, measured), 0
         for problem in self._continuation(structure, measured):
-            fit = self.solver(problem, structure, _ROUGH_TOL).solve(state, most)
+            fit = self.solver(problem, structure, ROUGH_TOL).solve(state, most)
             state, spent = fit.state if fit.converged else state, spent + fit.iterations
         return state, spent
-
-    @property
-    def _has_levels(self) -> bool:
-        return len(self.network.device_unknowns.parent) > 0
-
-    def allocated(self, measured: Measured, present: Mask) -> Measured:
-        """With a state `held` whose levels the readings bear out, since the forecasts' deviations follow them
-        (iteratively reweighted least squares). Currents with no direction are tried as exports too."""
-        if not self._has_levels:
-            return measured
-        structure, starts = self.structure(present), [measured]
-        if structure.lone.any():
-            starts += [replace(measured, held=state) for state in exporting_states(self.network)]
-        held = min((self._reweighted(structure, start) for start in starts), key=lambda found: found[1])[0]
-        return replace(measured, held=held)
-
-    def _reweighted(self, structure: Structure, measured: Measured) -> tuple[Floats | None, float]:
-        """The state at which the levels settle, from those that are `held`, and its objective."""
-        state = self._cold_start(structure, measured, FEW_ITERATIONS)[0]
-        found: tuple[Floats | None, float] = None, np.inf
-        for _ in range(_REWEIGHTINGS):
-            fit = self.solver(structure.rows.load(measured), structure, _ROUGH_TOL).solve(state, FEW_ITERATIONS)
-            if fit.converged:
-                state, measured, found = fit.state, replace(measured, held=fit.state), (fit.state, fit.objective)
-        return found
 
     def _continuation(self, structure: Structure, measured: Measured) -> Iterator[Problem]:
         if structure.observable.weak.any():
             yield structure.smooth_rows.load(measured.at_least(self._coarse), prior_width=1.0)
             yield structure.smooth_rows.load(measured.at_least(self._coarse / 10), prior_width=2.0)
-        if structure.lone.any() and not self._has_levels:  # with them, the forecasts give each current's direction
+        if structure.lone.any() and not self.network.device_unknowns.has_levels:  # else these give the directions
             yield structure.smooth_rows.load(measured, prior_width=1e3)
             for width in _LONE_WIDTHS:
                 wide = np.where(structure.lone, width * np.maximum(measured.sd, measured.floor), measured.sd)
@@ -286,8 +261,7 @@ def _require_powers(network: Network) -> None:
     """Only P and Q add up over the devices at one node."""
     circuit, readings = network.circuit, network.circuit.readings
     if readings.has_devices:
-        among_others = np.append(network.devices.shared, False)[network.devices.read]
-        for k in np.flatnonzero(among_others & ~readings.of("p", "q", *VOLTAGE_KEYS))[:1].tolist():
+        for k in np.flatnonzero(network.devices.read_among_others & ~readings.of("p", "q", *VOLTAGE_KEYS))[:1].tolist():
             message = f"{readings.names[k]} is of {readings.devices[k]} alone, which shares its place with others"
             at = circuit.position(readings.tables[readings.table[k]], readings.row[k])
             raise InputError.of(message, at, "of such a device, give p, q and vm")

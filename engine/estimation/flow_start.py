@@ -9,8 +9,8 @@ from scipy import sparse
 
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.weights import Measured
-from ecsim.engine.mna.graph import components
 from ecsim.models.arrays import Floats
+from ecsim.netlist.graph import components
 
 _INCONSISTENT = 0.05  # a ratio that misses by this much is a gross error, or a loop whose shifts add up to a full turn
 _WEIGHT_SPAN = 1e6

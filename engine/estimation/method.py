@@ -63,9 +63,11 @@ class Method(ABC):
         fit = replace(fit, state=network.completed(fit.state))
         known, powers, state = observable.buses, observable.powers, fit.state if fit.converged else None
         pairing = estimate.structure.pairing
-        if pairing.sourceless.any():
-            known = known & ~pairing.sourceless
-            powers = powers & ~np.append(pairing.sourceless, False)[network.terminal_bus]
+        dead = _dead(pairing, screened.measured)
+        withheld = pairing.sourceless if pairing.devices.assumes_anything else dead  # no assumption gives a voltage
+        if withheld.any():
+            known = known & ~withheld
+            powers = powers & ~np.append(withheld, False)[network.terminal_bus]
         vm = np.abs(self.network.voltages(fit.state))
         low = known & (vm < _COLLAPSED) & ~self.network.neutral & fit.converged
         if low.any():
@@ -76,7 +78,6 @@ class Method(ABC):
             else:
                 at_ends = np.append(low, False)[self.network.ends].any(axis=1)
                 known, powers = known & ~low, powers & ~np.concatenate([low, at_ends, at_ends])
-        dead = _dead(pairing, screened.measured)
         notes += assumptions(pairing, screened.measured)
         if len(split := pairing.splits.p[np.unique(pairing.splits.total)]):
             notes += about("even_split", self.circuit.readings.elements, split)

@@ -12,10 +12,10 @@ import numpy as np
 
 from ecsim.engine.estimation.pairing import Pairing
 from ecsim.engine.estimation.rank import NullSpace
-from ecsim.engine.mna.graph import components
 from ecsim.engine.mna.network import Network
 from ecsim.engine.solvers.problem import Regularisation
 from ecsim.models.arrays import Ints, Mask
+from ecsim.netlist.graph import components
 
 
 @dataclass(frozen=True, eq=False)

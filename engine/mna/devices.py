@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ecsim.engine.mna.graph import components
 from ecsim.models import sizing
 from ecsim.models.arrays import Floats, Ints, Mask, Texts
 from ecsim.models.card import DeviceCard, given
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.graph import components
 from ecsim.netlist.readings import VOLTAGE_KEYS
 from ecsim.netlist.switching import FORECAST
 from ecsim.netlist.table import Table
@@ -85,6 +85,16 @@ class Devices:
         return np.array([places.get(name.lower(), -1) for name in self.circuit.readings.devices], int)
 
     @cached_property
+    def read_among_others(self) -> Mask:
+        """The readings of one device among several at a node."""
+        return np.append(self.shared, False)[self.read]
+
+    @cached_property
+    def read_apart(self) -> Mask:
+        """Those of them that are of its power."""
+        return self.read_among_others & self.circuit.readings.of("p", "q")
+
+    @cached_property
     def read_legs(self) -> tuple[Ints, Ints]:
         """Pairs of a reading that names a device, and a leg of it that it reads."""
         phasing, found = self.circuit.phasing, np.flatnonzero(self.read >= 0)
@@ -131,6 +141,10 @@ class DeviceUnknowns:
     common_pf: int
     count: int
 
+    @property
+    def has_levels(self) -> bool:
+        return len(self.parent) > 0
+
     @classmethod
     def none(cls) -> DeviceUnknowns:
         nothing = np.zeros(0, int)
@@ -150,16 +164,11 @@ class DeviceUnknowns:
             level[legs] += len(of_classes)
             parent = np.append(np.full(len(of_classes), -1), parent[of_levels])
             member = legs[np.append(of_classes, of_levels)]
-        apart = np.isin(devices.card, devices.read[read_apart(devices)])
+        apart = np.isin(devices.card, devices.read[devices.read_apart])
         own[apart] = len(parent) + np.arange(apart.sum())
         count = len(parent) + int(apart.sum())
         assumes = lacks_reactive(devices, bool(share)).any()
         return cls(share, level, own, parent, member, section, count if assumes else -1, count + bool(assumes))
-
-
-def read_apart(devices: Devices) -> Mask:
-    """The readings of the power of one device among several at a node."""
-    return np.append(devices.shared, False)[devices.read] & devices.circuit.readings.of("p", "q")
 
 
 def lacks_reactive(devices: Devices, anywhere: bool) -> Mask:

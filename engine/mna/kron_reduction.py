@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ecsim.engine.mna.graph import components
 from ecsim.engine.mna.kernels import split
 from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Ints, Mask, Sparse
 from ecsim.netlist.circuit import Phasing
+from ecsim.netlist.graph import components
 
 _WORTHWHILE = 500  # nodes; below this each keeps its constraint, which the search for model errors can doubt
 

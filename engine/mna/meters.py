@@ -8,7 +8,6 @@ from functools import cache
 
 import numpy as np
 
-from ecsim.engine.mna.devices import read_apart
 from ecsim.engine.mna.kernels import Block, Kernel, measure
 from ecsim.engine.mna.network import Network
 from ecsim.models import rtu
@@ -58,9 +57,9 @@ class Totals:
 
 
 def taken_apart(network: Network) -> Mask:
-    """The readings of the power of one device among several at a node."""
+    """The readings of the power of one device among several at a node. Most grids are spared listing theirs."""
     readings = network.circuit.readings
-    return read_apart(network.devices) if readings.has_devices else np.zeros(len(readings), bool)
+    return network.devices.read_apart if readings.has_devices else np.zeros(len(readings), bool)
 
 
 def summed(network: Network, function: Callable[..., Expr], nodes: Ints, parts: Ints) -> Block:

@@ -11,13 +11,13 @@ from scipy import sparse
 from ecsim.engine.mna.coupling import Coupling, incidence
 from ecsim.engine.mna.devices import Devices, DeviceUnknowns
 from ecsim.engine.mna.error_sources import BranchErrors, SourceUnbalance
-from ecsim.engine.mna.graph import components
 from ecsim.engine.mna.kernels import Block, split
 from ecsim.engine.mna.parameters import Parameter, lay_out
 from ecsim.engine.mna.stamps import branch_laws, law_kernel, shunt_admittances, shunt_law_kernel
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ecsim.models.card import BranchCard, Card, ShuntCard
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.graph import components
 from ecsim.netlist.phases.lowering import lowered
 
 # A branch keeps its currents as unknowns if its admittance would swamp its neighbours': if a unit voltage would drive

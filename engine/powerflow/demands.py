@@ -7,7 +7,6 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from ecsim.engine.mna.graph import components
 from ecsim.engine.mna.kernels import Kernel, differentiate
 from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Expr, Floats, Ints, Mask
@@ -16,6 +15,7 @@ from ecsim.models.demand import LoadCard
 from ecsim.models.errors import Diagnostic, InputError, Position
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.draft import first_of_each
+from ecsim.netlist.graph import components
 
 
 @dataclass(frozen=True, eq=False)

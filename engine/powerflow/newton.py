@@ -9,7 +9,6 @@ from time import perf_counter
 import numpy as np
 from scipy import sparse
 
-from ecsim.engine.mna.graph import components
 from ecsim.engine.mna.network import Network
 from ecsim.engine.mna.switches import undetermined_flows
 from ecsim.engine.notes import Note, about
@@ -19,6 +18,7 @@ from ecsim.engine.powerflow.limits import solve_within_limits
 from ecsim.engine.solution import Solution, status_of
 from ecsim.models.arrays import Floats, Ints, Sparse
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.graph import components
 from ecsim.netlist.options import Options
 
 _ANGLE_STEP, _MAGNITUDE_STEP = 0.6, 0.25  # the most that one iteration turns a branch or scales a voltage

@@ -13,7 +13,8 @@ from ecsim.models.arrays import Floats, Ints, Mask, Texts
 from ecsim.models.errors import Diagnostic, name_some
 from ecsim.models.interval import Interval
 from ecsim.netlist.circuit import Buses, Circuit
-from ecsim.netlist.draft import Draft, connected, first_of_each, named_by_bus, rounded
+from ecsim.netlist.draft import Draft, first_of_each, named_by_bus, rounded
+from ecsim.netlist.graph import components
 from ecsim.netlist.options import Analysis
 from ecsim.netlist.table import Spread
 
@@ -145,7 +146,7 @@ def _add_generators(case: Case, draft: Draft, buses: Buses, ends: Ints) -> tuple
     warn(regulated & ~supplied, "no generator is in service, so it changes from a PV or slack bus to a PQ bus")
 
     slack = supplied & (bus[:, 1] == SLACK)
-    island = connected(n, ends)
+    island = components(n, ends)
     candidates = np.flatnonzero(supplied & ~np.isin(island, island[slack]))
     promoted = np.isin(np.arange(n), candidates[first_of_each(island[candidates])])
     warn(promoted, "its island has no slack, so it changes from a PV bus to the slack")

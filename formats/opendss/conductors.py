@@ -9,7 +9,7 @@ import numpy as np
 
 from ecsim.formats.opendss.sheet import Element, Sheet, Terminal
 from ecsim.models.phases.wires import PHASES, ROOT_3, WIRES
-from ecsim.netlist.draft import connected
+from ecsim.netlist.graph import components
 
 _DEAD, _ORDINARY = 1e-6, 0.2  # per unit: no voltage, and the furthest from 1 that a phase which is fed can be
 
@@ -59,7 +59,7 @@ def stray_wires(sheet: Sheet) -> set[tuple[str, str]]:
         nodes = [(end.bus, wire) for end in unit.terminals for wire in end.wires if wire in PHASES]
         joined += pairwise(nodes)
     pairs = [(number_of[a], number_of[b]) for a, b in joined if a in number_of and b in number_of]
-    part = dict(zip(number_of, connected(len(number_of), np.array(pairs, int).reshape(-1, 2)).tolist()))
+    part = dict(zip(number_of, components(len(number_of), np.array(pairs, int).reshape(-1, 2)).tolist()))
     live = {part.get((s.terminals[0].bus, wire)) for s in sheet.elements("vsource") for wire in s.terminals[0].wires}
     fed = {bus for (bus, _), label in part.items() if label in live}
     stray = {label for (bus, _), label in part.items() if label not in live and bus in fed}

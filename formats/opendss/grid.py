@@ -17,7 +17,7 @@ from ecsim.formats.phase_text import number, read_cards
 from ecsim.models.errors import InputError, Position
 from ecsim.models.phases.wires import ROOT_3
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.draft import connected
+from ecsim.netlist.graph import components
 from ecsim.netlist.syntax.source import printable
 
 _PLAUSIBLE = 2.1  # the most that a stated base may differ from a winding's rating; a 240 V delta may have 120 V's
@@ -66,7 +66,7 @@ def _set_bases(sheet: Sheet) -> None:
     index = {bus: k for k, bus in enumerate(sheet.buses.values())}
     joints = (element.terminals for kind in ("line", *impedances.KINDS) for element in sheet.elements(kind))
     pairs = [[index[ends[0].bus], index[ends[-1].bus]] for ends in joints if {ends[0].bus, ends[-1].bus} <= {*index}]
-    zone = dict(zip(index, connected(len(index), np.array(pairs, int).reshape(-1, 2)).tolist()))
+    zone = dict(zip(index, components(len(index), np.array(pairs, int).reshape(-1, 2)).tolist()))
     stated: dict[int, Counter[float]] = defaultdict(Counter)
     implied: dict[int, float] = {}
     for name, bus in sheet.buses.items():

@@ -18,7 +18,7 @@ from ecsim.formats.pandapower.grid import DEMANDS, Grid
 from ecsim.formats.pandapower.labels import bus_name, label
 from ecsim.models.arrays import Ints, Mask
 from ecsim.netlist.circuit import Buses
-from ecsim.netlist.draft import connected
+from ecsim.netlist.graph import components
 
 _DEAD_VOLTAGE = 0.1  # per unit; a reading below it is the noise of a meter on a dead bus
 _NO_UPPER_LIMIT = 2.0  # what pandapower fills in for max_vm_pu
@@ -46,7 +46,7 @@ def lay_out(grid: Grid, controls: ControlState, omissions: Omissions) -> BusMap:
     slack = grid.bus[:, idx_bus.BUS_TYPE] == idx_bus.REF
 
     def reached(sources: Mask, ends: Ints) -> Mask:
-        island = connected(n, ends[on[ends].all(axis=1)])
+        island = components(n, ends[on[ends].all(axis=1)])
         return on & np.isin(island, island[sources & on])
 
     ends = grid.ends[grid.branch[:, idx_brch.BR_STATUS] != 0]

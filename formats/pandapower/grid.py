@@ -15,7 +15,7 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from ecsim.formats.fields import Omissions
 from ecsim.formats.pandapower.schema import BUS_COLUMNS, applied_options, in_service
 from ecsim.models.arrays import Floats, Ints, Mask
-from ecsim.netlist.draft import connected
+from ecsim.netlist.graph import components
 
 DEMANDS = ("load", "sgen", "storage", "motor", "ward", "xward", "asymmetric_load", "asymmetric_sgen")
 
@@ -76,7 +76,7 @@ def per_unit_grid(net: Any, index: pd.Index, omissions: Omissions) -> Grid:
     switch, on = net.switch, in_service(net.bus)
     ideal = ((switch.et == "b") & switch.closed & (switch.z_ohm <= 0)).to_numpy(bool)
     pairs = switch[["bus", "element"]].to_numpy(int)[ideal]
-    group = connected(len(index), pairs[on[pairs].all(axis=1)])
+    group = components(len(index), pairs[on[pairs].all(axis=1)])
     _level_bases(net, index, group, omissions)
     switch["z_ohm"] = np.where(ideal, 1.0, switch.z_ohm)
     _set_options(net)

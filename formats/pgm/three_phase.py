@@ -18,7 +18,7 @@ from ecsim.formats.phase_text import number, ohms, read_cards
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.phases.wires import PHASES, ROOT_3
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.draft import connected
+from ecsim.netlist.graph import components
 from ecsim.netlist.options import Options
 from ecsim.netlist.syntax.source import printable
 
@@ -60,7 +60,7 @@ def circuit(dataset: Dataset, title: str, omissions: Omissions) -> Circuit:
     for k, phase in enumerate(PHASES):
         alive.append(sensors.add_sensors(_Phase(cards, phase, omissions), sensors.on_phase(dataset, k), ends))
 
-    island = connected(len(cards.buses), np.array(cards.joined, int).reshape(-1, 2))
+    island = components(len(cards.buses), np.array(cards.joined, int).reshape(-1, 2))
     dead = ~np.isin(island, island[np.concatenate(alive)])
     omissions.note("node", nodes.ids[dead[: len(nodes)]], "no source feeds it, so it is off")
     buses = [

@@ -19,7 +19,7 @@ from ecsim.formats.psse.transformers import add_transformers
 from ecsim.models.arrays import Floats, Ints
 from ecsim.models.errors import Diagnostic
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.draft import connected
+from ecsim.netlist.graph import components
 from ecsim.netlist.options import Analysis, Options
 
 _ZERO_IMPEDANCE = 1e-4  # the default of THRSHZ
@@ -142,7 +142,7 @@ def _read_substations(grid: Grid) -> None:
     on = node.in_service()
     reactive = (switch.number("stat", 1) != 0) & (_reactance(grid, 0.0, switch.number("xpu")) != 0)
     grid.note(switch, reactive, "the reactance of a switch in it is left out")
-    piece = connected(len(node), ends[(switch.number("stat", 1) != 0) & on[ends].all(axis=1)])
+    piece = components(len(node), ends[(switch.number("stat", 1) != 0) & on[ends].all(axis=1)])
     used, first = terminal.rows_in(node, isub="isub", inode="inode"), np.zeros(len(grid.buses), int)
     first[bus[used]] = piece[used]
     apart = bus[used][(piece[used] != first[bus[used]]) | ~on[used]]

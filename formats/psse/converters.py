@@ -11,7 +11,7 @@ from ecsim.formats.psse.grid import Control, Grid, Suppliers
 from ecsim.formats.psse.machines import reactive_ratio
 from ecsim.formats.psse.records import Records
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask
-from ecsim.netlist.draft import connected
+from ecsim.netlist.graph import components
 
 _BLOCKED, _POWER, _CURRENT = 0, 1, 2  # values of MDC
 _IDEAL_BRIDGE = 3 * math.sqrt(2) / math.pi  # a six-pulse bridge's DC voltage over its AC line voltage
@@ -90,7 +90,7 @@ def add_multi_terminal_lines(grid: Grid) -> None:
     bridges = _Bridges.read(grid, converter, ["ib", "nbrdg", "ebas", "tr", "tap", "angmn", "rc", "xc"], on)
     ends = np.column_stack([link.rows_in(node, name="name", idc=key) for key in ("idc", "jdc")])
     holds = on & (converter.number("ib") == [lines.number("vconv")[line], lines.number("vconvn")[line]]).any(axis=0)
-    pole, order = connected(len(node), ends), converter.number("setvl")
+    pole, order = components(len(node), ends), converter.number("setvl")
     working = on & np.isin(pole[at], pole[at[holds]])
     grid.note(converter, on & ~working, "converters that no link joins to the one that holds the voltage are left out")
     voltage, current = np.zeros((2, len(converter)))

@@ -7,7 +7,8 @@ import numpy as np
 from ecsim.formats.psse.grid import LOAD_BUS, SWING, Grid, Suppliers
 from ecsim.formats.psse.stored import joined_nodes
 from ecsim.models.arrays import Floats, Ints, Mask
-from ecsim.netlist.draft import connected, first_of_each, rounded
+from ecsim.netlist.draft import first_of_each, rounded
+from ecsim.netlist.graph import components
 
 _LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR, _INFEED = 2, 3, 4  # values of WMOD
 _SAME_VOLTAGE = 1e-4  # set points and stored voltages are written to four or five decimals
@@ -75,7 +76,7 @@ def add_suppliers(grid: Grid, kinds: list[Suppliers]) -> None:
             grid.note(kind.records, own, message)
 
     network = grid.draft.circuit()
-    island, node = connected(len(grid.buses), network.branches.nodes[network.branches.live]), joined_nodes(network)
+    island, node = components(len(grid.buses), network.branches.nodes[network.branches.live]), joined_nodes(network)
     holds = on & ~np.isnan(vm) & ~grid.buses.off[bus]
     slack = _slacks(grid, island, bus[: len(kinds[0].bus)][holds[: len(kinds[0].bus)]])
     reachable = (island[wanted] == island[bus]) & (grid.kind[wanted] != SWING) & ~slack[bus]

@@ -7,7 +7,7 @@ import numpy as np
 from ecsim.models import demand
 from ecsim.models.arrays import Complexes, Ints
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.draft import connected
+from ecsim.netlist.graph import components
 
 _MISMATCH = 2.0  # MVA that a bus may be left with, apart from the effect of rounding
 _ROUNDING = 2e-5  # of a voltage written to five decimals
@@ -19,7 +19,7 @@ def joined_nodes(circuit: Circuit) -> Ints:
     for table in (circuit.tables[letter] for letter in "LTS"):
         plain = [table.values[key] == value for key, value in neutral.items() if key in table.values]
         ends.append(table.nodes[np.all([circuit.live(table), *plain], axis=0)])
-    return connected(len(circuit.buses), np.concatenate(ends))
+    return components(len(circuit.buses), np.concatenate(ends))
 
 
 def is_solution(circuit: Circuit, voltage: Complexes) -> bool:

@@ -89,7 +89,8 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     "needs_flows": "To see every bus, add readings of P and Q on {names}; `ecsim place` proposes PMUs instead.",
     "needs_voltage": "No voltage is read in the island of bus {names}: add a vm reading there.",
     "needs_loads": "No meter reads the load at {names}: add readings of P and Q there.",
-    "needs_forecasts": "The option forecasts=30% would allocate the loads that no meter reads, and show every bus.",
+    "needs_forecasts": "The option forecasts=30% would allocate the loads that no meter reads, and show every bus "
+    "that is fed.",
     "needs_sizes": "The option forecasts=30% could allocate the loads, if {names} had a size: p=, s= or energy=.",
     "needs_pmus": "`ecsim place` proposes PMUs that make every bus observable.",
     "junction": "Bus {0} is not taken as zero injection, since it has the meter {names}. "

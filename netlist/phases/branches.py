@@ -15,7 +15,7 @@ from ecsim.models.phases import line, transformer
 from ecsim.models.phases.transformer import STAR
 from ecsim.models.phases.wires import EARTH, PHASES, WIRES, Legs, span
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.draft import connected
+from ecsim.netlist.graph import components
 from ecsim.netlist.phases.conductors import Conductors, End
 from ecsim.netlist.phases.grounding import Grounding
 from ecsim.netlist.phases.nodes import Nodes, alike
@@ -135,7 +135,7 @@ def cut_off(nodes: Nodes, conductors: Conductors, sources: Ints) -> Mask:
     """The wires that are switched off from every source while others beside them are not."""
     bridges = conductors.bridges
     ends = np.vstack([conductors.nodes[conductors.live], bridges[conductors.live[bridges[:, 2]], :2]])
-    part = connected(len(nodes.bus), ends[(ends != GROUND).all(axis=1)])
+    part = components(len(nodes.bus), ends[(ends != GROUND).all(axis=1)])
     fed = np.isin(part, part[sources])
     return ~fed & np.isin(part, part[np.isin(nodes.bus, nodes.bus[fed])]) & ~np.isin(nodes.wire, ("n", *STARS))
 
@@ -153,7 +153,7 @@ def check_phases(circuit: Circuit, nodes: Nodes, conductors: Conductors, sources
     joined &= ~(conductors.idle & (depth[bus] > depth[bus][:, ::-1])).any(axis=1)
     conductor, side = conductors.bridges[:, 2:].T
     beyond = conductors.bridges[depth[bus[conductor, side]] > depth[bus[conductor, 1 - side]], :2]
-    part = connected(len(nodes.bus), np.vstack([ends[joined], beyond[(beyond != GROUND).all(axis=1)]]))
+    part = components(len(nodes.bus), np.vstack([ends[joined], beyond[(beyond != GROUND).all(axis=1)]]))
     fed = np.isin(part, part[sources])
     has = fed[: nodes.outer].reshape(count, len(WIRES))
     phase = np.isin(nodes.wire, list(PHASES))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ecsim.models.arrays import Complexes, Ints, Mask, Sparse
-from ecsim.netlist.draft import connected
+from ecsim.netlist.graph import components
 from ecsim.netlist.table import GROUND
 
 _ROUNDING = 1e-11  # of a sum of admittances that cancel
@@ -38,7 +38,7 @@ class Grounding:
 
     def sections(self, count: int) -> Ints:
         """Labels so many nodes by what is joined as yet, with -1 for all that is joined to ground."""
-        section = connected(count + 1, np.vstack(self._joined) % (count + 1))
+        section = components(count + 1, np.vstack(self._joined) % (count + 1))
         return np.where(section[:-1] == section[-1], -1, section[:-1])
 
     def anchors(self, number: Ints, bus: Ints, wires: Mask, shunts: Sparse) -> Sparse:
@@ -49,7 +49,7 @@ class Grounding:
         zero-sequence voltage of the section's first bus.
         """
         count = len(bus)
-        section = connected(count + 1, number[np.vstack(self._joined)] % (count + 1))
+        section = components(count + 1, number[np.vstack(self._joined)] % (count + 1))
         floating = np.flatnonzero(wires & (section[:-1] != section[-1]))
         _, first, which = np.unique(section[floating], return_index=True, return_inverse=True)
         leader = floating[first][which]

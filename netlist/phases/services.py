@@ -7,7 +7,7 @@ import numpy as np
 from ecsim.models.arrays import Mask
 from ecsim.models.phases.wires import PHASES, WIRES
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.draft import connected
+from ecsim.netlist.graph import components
 from ecsim.netlist.phases.nodes import LEGS, TOUCHES, Nodes
 from ecsim.netlist.readings import VOLTAGE_KEYS
 
@@ -22,7 +22,7 @@ def centre_tapped(circuit: Circuit) -> Mask:
     if not split.any():
         return np.zeros(len(circuit.buses), bool)
     ends = np.delete(branches.nodes, branches.rows["T"], axis=0)
-    part = connected(len(circuit.buses), ends[(ends >= 0).all(axis=1)])
+    part = components(len(circuit.buses), ends[(ends >= 0).all(axis=1)])
     return np.isin(part, part[transformers.nodes[split, 1]])
 
 

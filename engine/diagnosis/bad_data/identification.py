@@ -15,10 +15,10 @@ from ecsim.engine.estimation.fitting import FEW_ITERATIONS, Fitter, WeightedFit
 from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.estimation.robust import huber
 from ecsim.engine.estimation.weights import Measured
-from ecsim.engine.mna.graph import components
 from ecsim.engine.solvers.gain import squared
 from ecsim.engine.solvers.sensitivity import Sensitivity
 from ecsim.models.arrays import Floats, Ints, Mask, Sparse
+from ecsim.netlist.graph import components
 
 log = logging.getLogger(__name__)
 

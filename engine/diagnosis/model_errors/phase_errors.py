@@ -65,6 +65,7 @@ class _Wiring:
             for wire in sorted({load.wire for load in loads})
             for other in self._wires(bus)
             if other not in {card.wire for card in loads + self.meters_at.get((bus, -1), [])}
+            and self.voltage[self.node[bus, wire]] * self.voltage[self.node[bus, other]] != 0
         ]
         if not moves:
             return

@@ -96,6 +96,12 @@ def test_solar_drives_a_feeder_backwards():
     assert "generators could drive R1.im either way" in warning
 
 
+def test_one_feeder_exports_while_its_neighbour_imports():
+    """The plain feeder shows loads at 0.3 of their size, so 2 MW on the other can only be wind less 0.6 MW of load."""
+    windy = FEEDERS + loads("p={}MW", 1) + "Gwind b p=3MW\nR1 s branch=L1 im=58A\nR3 s branch=L3 im=18.2A"
+    assert mw(ecsim.estimate(ecsim.parse(windy)))["Gwind"] == pytest.approx(2.6, abs=0.2)
+
+
 def test_a_series_gives_a_snapshots_forecast():
     circuit = ecsim.parse(FEEDERS + loads("p={}MW", 1))
     frame = pd.DataFrame({"time": ["08:00", "08:15"], "R0.vm": 1.0, "Db.p [MW]": [0.25, np.nan]})
