@@ -60,14 +60,14 @@ CARD = Card(
     example="T1 hv mv lv s1=63MVA s2=38MVA s3=25MVA uk12=10% uk13=17% uk23=6% group=YNyn0d5",
     nodes=("first", "second", "third"),
     params=(
-        *(Param(f"s{w}", Dimension.APPARENT, f"rated power of winding {w}", positive=True) for w in WINDINGS),
+        *(Param(f"s{w}", Dimension.APPARENT, "rated power of each winding", positive=True) for w in WINDINGS),
         *(
-            Param(f"v{w}", Dimension.VOLTAGE, f"rated voltage of winding {w}", positive=True, end=end)
+            Param(f"v{w}", Dimension.VOLTAGE, "rated voltage of each winding", positive=True, end=end)
             for end, w in enumerate(WINDINGS)
         ),
-        *(nameplate.fraction(f"uk{a}{b}", f"short-circuit voltage between {a} and {b}") for a, b in map(tuple, PAIRS)),
-        *(nameplate.fraction(f"ur{pair}", f"resistive part of `uk{pair}`") for pair in PAIRS),
-        *(Param(f"pk{pair}", Dimension.ACTIVE, f"load loss, for `ur{pair}`", low=0.0) for pair in PAIRS),
+        *(nameplate.fraction(f"uk{pair}", "short-circuit voltage of each pair") for pair in PAIRS),
+        *(nameplate.fraction(f"ur{pair}", "its resistive part") for pair in PAIRS),
+        *(Param(f"pk{pair}", Dimension.ACTIVE, "load loss, in place of that", low=0.0) for pair in PAIRS),
         *nameplate.NO_LOAD,
         Param("group", Dimension.WORD, "vector group, such as `YNyn0d5`", read=clock_numbers),
         *nameplate.TAP_CHANGER,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from itertools import groupby
 
 from ecsim.models import CARDS, phases, three_winding
 from ecsim.models.card import Card, Dimension, MeterCard, Param
@@ -29,7 +30,10 @@ _OWN_UNITS = {
 
 
 def _table(rows: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows)]
+    """Neighbours that differ only in their key share a row, and an empty column is left out."""
+    rows = [[", ".join(row[0] for row in same), *rest] for rest, same in groupby(rows, lambda row: row[1:])]
+    columns = [column for column in zip(*rows) if any(column[1:])]
+    rows, widths = [list(row) for row in zip(*columns)], [max(map(len, column)) for column in columns]
     rows = [rows[0], ["-" * width for width in widths], *rows[1:]]
     return "\n".join("| " + " | ".join(text.ljust(width) for text, width in zip(row, widths)) + " |" for row in rows)
 
@@ -54,7 +58,9 @@ def _keys(title: str, params: Iterable[Param], default: str, described: _Describ
         else:
             shared.setdefault(first, []).append(row[0])
     parts = [f"As for {first}: {', '.join(keys)}." for first, keys in shared.items()]
-    return parts + [_table([["Key", "Meaning", "Units", default, "Limits"], *rows])] * bool(rows)
+    if rows:
+        parts.append(_table([["Key", "Meaning", "Units", default, "Limits"], *rows]))
+    return parts
 
 
 def _section(card: Card, described: _Described) -> str:
