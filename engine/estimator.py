@@ -26,6 +26,7 @@ from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Floats
 from ecsim.models.errors import InputError, Position
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.corrections import Corrections, has_corrections
 from ecsim.netlist.options import Options
 from ecsim.netlist.readings import QUANTITIES
 
@@ -49,6 +50,7 @@ class StateEstimator:
         self._methods = _Methods(self.fitter)
         self._warm_start = WarmStart(self.fitter)
         self._models = MendedModels(self._model)
+        self._corrections = Corrections.of(written(circuit)) if has_corrections(circuit) else None
         self._turned: tuple[str, ...] = ()
         self._other_rotation: StateEstimator | None = None
         if options.method == "linear":
@@ -91,6 +93,8 @@ class StateEstimator:
         checked = self._checked(values)
         if (other := self.in_rotation_of(checked)) is not self:
             return other.solve(checked, diagnosed)
+        if self._corrections:
+            checked = self._corrections.corrected(checked)
         analysis = ResidualAnalysis(self._model, checked, Allowance())
         if diagnosed or self.options.method != "linear":
             analysis.start_from(self._warm_start)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ecsim.circuit import Circuit
     from ecsim.models.errors import EcsimError, InputError, SolveError
     from ecsim.reports.printable import Result, Results
+    from ecsim.studies.calibration import calibrate
     from ecsim.studies.live.results import stream
     from ecsim.studies.montecarlo import monte_carlo
     from ecsim.studies.series import run_series
@@ -27,6 +28,7 @@ __all__ = [
     "Result",
     "Results",
     "SolveError",
+    "calibrate",
     "convert",
     "estimate",
     "load",
@@ -44,6 +46,7 @@ _HOMES = {
     "Circuit": "circuit",
     **dict.fromkeys(("Result", "Results"), "reports.printable"),
     "run": "analyses",
+    "calibrate": "studies.calibration",
     "monte_carlo": "studies.montecarlo",
     "run_series": "studies.series",
     "stream": "studies.live.results",

@@ -15,6 +15,7 @@ from ecsim.models.phasor import Phasor
 
 Columns = Mapping[str, Floats]
 LENGTHS = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "kft": 0.3048, "ft": 0.0003048}
+CORRECTIONS = {"gain": 1.0, "offset": 0.0, "angle": 0.0}  # a reading's known errors, each with its value for none
 
 
 class Dimension(Enum):
@@ -65,6 +66,14 @@ class Param:
 
     def admits(self, values: Floats) -> Mask:
         return ~((values < self.low) | (values > self.high) | (self.positive & (values <= 0)))
+
+    @property
+    def corrections(self) -> tuple[str, ...]:
+        """Those that a reading can have. A magnitude has no angle, and an angle nothing else."""
+        if self.dimension in (Dimension.ANGLE, Dimension.NUMBER):
+            return ("angle",) if self.measure else ()
+        is_magnitude = self.positive or self.low == 0
+        return tuple(kind for kind in CORRECTIONS if self.measure and not (is_magnitude and kind == "angle"))
 
     @property
     def limits(self) -> str:
@@ -159,10 +168,12 @@ class Card:
 
     @cached_property
     def series_keys(self) -> tuple[str, ...]:
-        """The keys that say how a series names and scales what it gives this card."""
+        """The keys that say how this card's values are named in a series, scaled and corrected."""
         readings = (f"{param.key}.{note}" for param in self.params if param.measure for note in ("tag", "scale"))
         energies = (f"{key}.{note}" for key in "pq" if "device" in self.numbers for note in ("register", "export"))
-        return (*readings, *energies, *["state.tag"] * (len(self.nodes) == 2), *["pos.tag"] * ("pos" in self.numbers))
+        corrections = (f"{param.key}.{kind}" for param in self.params for kind in param.corrections)
+        controls = *["state.tag"] * (len(self.nodes) == 2), *["pos.tag"] * ("pos" in self.numbers)
+        return (*readings, *energies, *corrections, *controls)
 
     @property
     def with_article(self) -> str:

@@ -38,6 +38,8 @@ def as_powers(circuit: Circuit, seconds: Floats | float | None) -> Circuit:
         if spread := table.spreads.get(key):
             spreads[key] = Spread(spread.sd * factor, spread.relative, spread.low * factor, spread.high * factor)
         notes = {**table.notes, f"{key}.unit": units, f"{key}.scale": table.note(f"{key}.scale") * factor}
+        if f"{key}.offset" in notes:
+            notes[f"{key}.offset"] = notes[f"{key}.offset"] * factor
         tables["R"] = replace(
             table, values={**table.values, key: values}, spreads={**table.spreads, **spreads}, notes=notes
         )

@@ -84,6 +84,9 @@ class Options:
     interval: float | None = _duration(
         "the time that a reading of energy is of; in a series, its spacing if not stated"
     )
+    widen_vm: float = _number(1.0, "a factor on the deviations of `vm`, for what calibration left uncertain", 1, 1e6)
+    widen_va: float = _number(1.0, "that of `va`", 1, 1e6)
+    widen_flows: float = _number(1.0, "that of flows and loadings", 1, 1e6)
     stated: frozenset[str] = field(default=frozenset(), repr=False)
 
     def __post_init__(self) -> None:

@@ -113,18 +113,18 @@ class Readings:
     def units(self) -> list[str]:
         """The unit in which each was given: `pu` or `deg` where none was written, and nothing for a power factor."""
         plain = np.array([plain_unit(param.dimension) for param in QUANTITIES.values()], object)[self.quantity]
-        written = self._notes("unit")
+        written = self.notes("unit")
         return np.where((written == "") | ((written == "pu") & (plain == "")), plain, written).tolist()
 
     @cached_property
     def tags(self) -> list[str]:
         """Each one's name in a series, or nothing."""
-        return self._notes("tag").tolist()
+        return self.notes("tag").tolist()
 
     @cached_property
     def scales(self) -> Floats:
         """The factor on each one's raw values in a series."""
-        return self._notes("scale").astype(float)
+        return self.notes("scale").astype(float)
 
     @cached_property
     def legs(self) -> list[str]:
@@ -152,19 +152,20 @@ class Readings:
         """The powers that are given as energies. Their values stand as if the interval were an hour."""
         written = {unit for table in self.tables for key in "pq" for unit in table.notes.get(f"{key}.unit", ())}
         units = [unit for unit in written if is_energy(unit)]
-        return np.isin(self._notes("unit"), units) if units else np.zeros(len(self), bool)
+        return np.isin(self.notes("unit"), units) if units else np.zeros(len(self), bool)
 
     @cached_property
     def registers(self) -> Mask:
         """The energies that a series gives as the states of a counter."""
-        return self._notes("register") != ""
+        return self.notes("register") != ""
 
     @cached_property
     def exports(self) -> list[str]:
         """The tag of the energy that flows the other way, and is taken off each one, or nothing."""
-        return self._notes("export").tolist()
+        return self.notes("export").tolist()
 
-    def _notes(self, kind: str) -> Texts:
+    def notes(self, kind: str) -> Texts:
+        """What `KEY.kind=` says of each."""
         found = np.full(len(self), blank_note(f".{kind}"), object)
         for number, table in enumerate(self.tables):
             for key in table.card.by_key:

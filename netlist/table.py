@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ecsim.models.arrays import Floats, Ints, Mask, Texts
-from ecsim.models.card import Card, Columns, Dimension, Fault, Param
+from ecsim.models.card import CORRECTIONS, Card, Columns, Dimension, Fault, Param
 
 GROUND = -1
 INJECTION = -1
@@ -46,7 +46,7 @@ class Table:
 
     `order` ranks the rows among the cards of all tables. `line` is 0 for a card that came from no netlist.
     `notes` has only those columns that some row uses: `KEY.unit`, the unit in which a value was given, and for a
-    reading `KEY.tag` and `KEY.scale`; under its own key, the text of a word.
+    reading `KEY.tag`, `KEY.scale` and its corrections; under its own key, the text of a word.
     A reading with a unit and no value is awaited from a series. `label` is a card's
     name in another program, written as a comment and, on a branch, read back from it.
     """
@@ -173,7 +173,7 @@ def leg_factors(card: Card, param: Param, words: Mapping[str, Texts], units: Tex
 
 
 def blank_note(key: str) -> Any:
-    return 1.0 if key.endswith(".scale") else ""
+    return {"scale": 1.0, **CORRECTIONS}.get(key.partition(".")[2], "")
 
 
 def faults(card: Card, values: Columns, notes: Mapping[str, Texts]) -> Iterator[Fault]:

@@ -15,7 +15,7 @@ from ecsim.engine.solution import Deviations, Solution
 from ecsim.engine.solvers.sensitivity import Sensitivity
 from ecsim.models import pmu
 from ecsim.models.arrays import Expr, Floats, Ints
-from ecsim.models.phasor import Phasor
+from ecsim.netlist.options import Options
 
 _UNDETERMINED = 0.9  # the meters leave a parameter at least this share of its stated deviation
 VAGUE = 0.05  # p.u. or radians
@@ -43,18 +43,20 @@ def propagate(
     return np.sqrt(variance)
 
 
-def deviations(solution: Solution, weighted: WeightedFit, statistics: Sensitivity, inflation: float) -> Deviations:
-    """Of the voltages and the parameters, each `inflation` times what the stated deviations give."""
+def deviations(
+    solution: Solution, weighted: WeightedFit, statistics: Sensitivity, inflation: float, options: Options
+) -> Deviations:
+    """Of the voltages and the parameters, each `inflation` times what the stated deviations give, and as much wider as
+    the `options` say."""
     pairing, network = weighted.structure.pairing, weighted.structure.pairing.network
     readings, buses, known = (
         pairing.readings,
         np.arange(network.buses),
         solution.known & weighted.structure.observable.buses,
     )
-    parts: tuple[Callable[[Phasor, Phasor], Expr], ...] = pmu.vm, pmu.va
-    vm, va = (
-        np.where(known, propagate(solution, weighted, statistics, part, buses, inflation), np.nan) for part in parts
-    )
+    vm = propagate(solution, weighted, statistics, pmu.vm, buses, inflation * options.widen_vm)
+    va = propagate(solution, weighted, statistics, pmu.va, buses, inflation * options.widen_va)
+    vm[~known] = va[~known] = np.nan
     own = sparse.eye_array(len(network.parameters), network.size, k=network.first_parameter, format="csr")
     of_parameters = np.sqrt(statistics.variances(own).clip(min=0.0))
     if solution.exact:  # the gain matrix holds a constraint only firmly, which would leave it a small deviation

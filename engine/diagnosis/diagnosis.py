@@ -172,16 +172,19 @@ class SnapshotDiagnosis:
     def may_be_vague(self, distance: float) -> bool:
         """False only if no bus is too weakly determined, in an answer that is `distance` from the weighted one."""
         weighted = self.weighted
-        limit = (deviations.VAGUE - 2 * distance) / self.inflation
+        limit = (deviations.VAGUE - 2 * distance) / self.inflation / max(self._options.widen_vm, self._options.widen_va)
         return weighted.fit.converged and not deviations_within(self.fitter, weighted, limit)
 
     def deviations(self, solution: Solution) -> Deviations | None:
         if not self.weighted.fit.converged:
             return None
-        return deviations.deviations(solution, self.weighted, self.fitter.sensitivity(self.weighted), self.inflation)
+        return deviations.deviations(
+            solution, self.weighted, self.fitter.sensitivity(self.weighted), self.inflation, self._options
+        )
 
     def deviation_of(self, solution: Solution, function: Callable[..., Expr], terminals: Ints) -> Floats:
         if not self.weighted.fit.converged:
             return np.full(len(terminals), np.nan)
         sensitivity = self.fitter.sensitivity(self.weighted)
-        return deviations.propagate(solution, self.weighted, sensitivity, function, terminals, self.inflation)
+        factor = self.inflation * self._options.widen_flows
+        return deviations.propagate(solution, self.weighted, sensitivity, function, terminals, factor)

@@ -98,16 +98,20 @@ class Coupling:
         live = sparse.diags_array(np.tile(self.circuit.branches.live, 2) * 1.0)
         return self.phasing.connection @ (own + live @ self.phasing.shunt @ across)
 
-    def no_load(self, shunt: Complexes, typical: float, island: Ints) -> Complexes:
-        """The voltages that the sources give with nothing drawn: one linear solve, which gets every winding's shift
-        right. An island with no source has nominal voltages at its first bus."""
-        circuit, phasing, count = self.circuit, self.phasing, len(island)
-        branches, sources = circuit.branches, circuit.tables["V"]
+    def nodal(self, shunt: Complexes, typical: float) -> Sparse:
+        """The nodes' admittance matrix, with a little impedance in each switch and a little leak at each node."""
+        branches, count = self.circuit.branches, len(shunt)
         added = (self.impedance < _LEAST_IMPEDANCE / typical) * _LEAST_IMPEDANCE / typical
         across = self.across(branches.nodes, count)
         currents = self._terminals(self._admittance(branches.live * 1.0, added) @ across, across)
         nodal = incidence(branches.nodes.T.ravel(), count).T @ currents + self.between_nodes(typical)
-        nodal += sparse.diags_array(shunt + _LEAK * typical)
+        return nodal + sparse.diags_array(shunt + _LEAK * typical)
+
+    def no_load(self, shunt: Complexes, typical: float, island: Ints) -> Complexes:
+        """The voltages that the sources give with nothing drawn: one linear solve, which gets every winding's shift
+        right. An island with no source has nominal voltages at its first bus."""
+        phasing, sources, count = self.phasing, self.circuit.tables["V"], len(island)
+        nodal = self.nodal(shunt, typical)
         leader = np.unique(island, return_index=True)[1][island]
         held = ~np.isin(island, island[sources.nodes]) & (phasing.bus == phasing.bus[leader]) & phasing.outer
         held[leader[~np.isin(island, island[held]) & ~np.isin(island, island[sources.nodes])]] = True

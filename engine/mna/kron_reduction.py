@@ -51,6 +51,9 @@ def _idle(network: Network, phasing: Phasing) -> Mask:
     stays = np.bincount(bus, busy, count) > 0
     # An open branch may be closed in truth, which only a constraint at its ends can show.
     stays[ends[(network.explicit | ~network.live)[:, None] & (ends >= 0)]] = True
+    # So may a single-phase branch be on another phase, and the bus that it leaves has to show that.
+    wires = np.append(np.bincount(bus[phasing.outer], minlength=count), 0)[ends]
+    stays[ends[(wires > 2) & (wires[:, ::-1] < wires) & (ends >= 0).all(axis=1, keepdims=True)]] = True
     neighbours: list[set[int]] = [set() for _ in range(count)]
     for one, other in ends[network.live & (ends >= 0).all(axis=1) & (ends[:, 0] != ends[:, 1])].tolist():
         neighbours[one].add(other)

@@ -126,7 +126,7 @@ class Network:
         self.unbalance_probes, self.device_probes, self.error_probes, self.drive_probes = kinds
         self._of_devices = slice(first + 2 * len(self.unbalance), first + 2 * steady)
         laid_out = lay_out(circuit, self.parameters, self._explicit_rows, 2 * self.phasors)
-        self.offset, self._card_probes, self.parameter_probes = laid_out
+        self.offset, self.card_probes, self.parameter_probes = laid_out
         self.probes = self._assemble()
         self.idle: Mask = np.zeros(self.nodes, bool)  # these two are set by `kron_reduced`
         self.expansion: Sparse = None
@@ -202,7 +202,7 @@ class Network:
             across = coupling.across(self.ends, width) + self.unbalance.voltages(count) @ of_sources
             errors = self.branch_errors.currents(count) @ of_branches
             currents, voltages, own = coupling.probes(across, self._scale, unknowns, errors)
-            drives = self.branch_errors.drives(voltages, own + errors)
+            drives, self._inner = self.branch_errors.drives(voltages, own + errors), (voltages, own)
             shunts = coupling.between_nodes(self.typical_strength).tocoo()
             drawn = sparse.csr_array((-shunts.data, (self.nodes + 1 + shunts.row, shunts.col)), drawn.shape)
         else:
@@ -245,14 +245,14 @@ class Network:
             if self._has_inner:
                 inner = np.arange(2 * self._first_inner, 2 * self._first_error).reshape(4, -1, 2)
                 probes = [part[np.cumsum(self.explicit)[rows] - 1].T for part in inner]
-            inputs = np.vstack([*probes, self._card_probes[card.letter]])
+            inputs = np.vstack([*probes, self.card_probes[card.letter]])
             inputs = inputs if branches is None else inputs[:, branches[rows]]
             blocks += [Block(law_kernel(card, law, part, True), inputs) for part in ("re", "im")]
         first = len(self.terminal_bus)
         for shunt, table in self.circuit.cards(ShuntCard) if law == 0 and len(self._shunt_buses) else ():
             buses = table.nodes[self._explicit_rows[shunt.letter], 0]
             probes = [self.voltage_probes(buses), self.current_probes(first + np.arange(len(buses)))]
-            inputs, first = np.vstack([*probes, self._card_probes[shunt.letter]]), first + len(buses)
+            inputs, first = np.vstack([*probes, self.card_probes[shunt.letter]]), first + len(buses)
             blocks += [Block(shunt_law_kernel(shunt, part), inputs) for part in ("re", "im")]
         return blocks
 
@@ -295,6 +295,13 @@ class Network:
     def currents(self, state: Floats) -> Complexes:
         """At every terminal."""
         return (self.probes @ state)[2 * self.nodes + 2 :][: 2 * len(self.terminal_bus)].view(complex)
+
+    def stamp_phasors(self, state: Floats) -> tuple[Complexes, Complexes]:
+        """The voltages and the currents that the branches' stamps see: at every from end, and then every to end."""
+        if self.coupling:
+            voltages, currents = (part @ state[: self.first_parameter].view(complex) for part in self._inner)
+            return voltages, currents
+        return np.append(self.voltages(state), 0)[self.ends.T.ravel()], self.currents(state)[self.buses :]
 
     def shunt_admittances(self, state: Floats) -> Complexes:
         """Of the shunts at each bus, those with an estimated value included."""

@@ -159,6 +159,38 @@ def run(
 
 
 @app.command()
+def calibrate(
+    file: File,
+    series: Annotated[
+        list[str], Option(metavar="FILE", help="A day or more of readings: CSV, Excel or Parquet. Repeatable.")
+    ],
+    readings: Readings = None,
+    option: Settings = None,
+    output: Annotated[
+        list[Path] | None,
+        Option(
+            "-o", "--output", metavar="OUT", help="Write the netlist as .ecn, a page as .html, or .json. Repeatable."
+        ),
+    ] = None,
+    jobs: Annotated[int, Option(metavar="N", help="Local processes.")] = 1,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")] = None,
+    verbose: Verbose = 0,
+) -> None:
+    """Find the errors of meters and of the model that last through a series."""
+    with _logging(verbose):
+        _do(
+            "calibrate:calibrate",
+            file,
+            readings or [],
+            series,
+            option or [],
+            output or [],
+            jobs=jobs,
+            scheduler=scheduler,
+        )
+
+
+@app.command()
 def convert(
     case: Annotated[
         str,

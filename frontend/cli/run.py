@@ -70,7 +70,7 @@ def run(
         with listening(to_stdout=not outputs) as listener:
             results = [run_series(circuit, series, states, listener=listener, **keywords)]
     else:
-        with _progress_bar() as progress:
+        with progress_bar() as progress:
             if series:
                 results = [_run_series(circuit, series, states, not outputs, progress=progress, **keywords)]
             else:
@@ -115,7 +115,7 @@ def _run_series(
 
 
 @contextmanager
-def _progress_bar() -> Iterator[Progress | None]:
+def progress_bar() -> Iterator[Progress | None]:
     if not sys.stderr.isatty():
         yield None
         return

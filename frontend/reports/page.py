@@ -38,6 +38,10 @@ def _environment() -> Environment:
     return environment
 
 
+def render_page(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(**values)
+
+
 def page(results: Sequence[BaseResult]) -> str:
     in_full, sections = featured(results), [_sweep(results)] if results[0].step else []
     for result in in_full:
@@ -50,8 +54,7 @@ def page(results: Sequence[BaseResult]) -> str:
         "sources": _sources(results[0].circuit, every_table),
     }
     payload = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    template = _environment().get_template("page.html")
-    return template.render(title=results[0].circuit.title or "ecsim", sections=sections, data=Markup(payload))
+    return render_page("page.html", title=results[0].circuit.title or "ecsim", sections=sections, data=Markup(payload))
 
 
 def _in_order(result: BaseResult) -> list[str]:

@@ -13,7 +13,8 @@ from ecsim.engine.solution import Solution
 from ecsim.engine.tolerance import Tolerance
 from ecsim.models.arrays import Floats, Mask
 from ecsim.netlist.circuit import Circuit
-from ecsim.results.snapshot import Snapshot, Topology
+from ecsim.netlist.switching import Topology
+from ecsim.results.snapshot import Snapshot
 
 _FLOWS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "i_from_ka", "i_to_ka", "loss_mw", "loading")
 

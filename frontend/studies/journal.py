@@ -24,8 +24,8 @@ from ecsim.engine.notes import Note
 from ecsim.engine.tolerance import Tolerance
 from ecsim.files import check_output, writing
 from ecsim.models.errors import InputError, Position
+from ecsim.netlist.switching import Topology
 from ecsim.results.record import Record
-from ecsim.results.snapshot import Topology
 from ecsim.version import VERSION
 
 _FRAME = struct.Struct("<II")

@@ -11,6 +11,7 @@ import numpy as np
 
 from ecsim.engine.simulation.noise import at_true_state
 from ecsim.netlist.circuit import Circuit, options_for
+from ecsim.netlist.corrections import without_corrections
 from ecsim.netlist.energies import as_powers
 from ecsim.netlist.options import Options
 from ecsim.reports.findings import explained
@@ -83,7 +84,7 @@ def monte_carlo(
     stated = next((analysis.settings for analysis in circuit.analyses if analysis.kind == "mc"), {})
     given = {key: value for key, value in {"method": method, **options}.items() if value is not None}
     settings = options_for(circuit, "se", {**stated, **given})
-    circuit = as_powers(circuit, settings.interval)
+    circuit = without_corrections(as_powers(circuit, settings.interval))  # its meters have noise and no other error
     with explained():
         circuit, true = at_true_state(replace(circuit, options=settings), options_for(circuit, "pf", {}))
     session = Session(circuit, replace(settings, write="states"), scored=True)

@@ -1,9 +1,9 @@
-"""The one runner of series, streams and Monte Carlo: snapshots to records, and records in order to the sinks."""
+"""The one runner of series, streams, Monte Carlo and calibration: snapshots to records, and those to the sinks."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from itertools import islice
 
 from ecsim.engine.tolerance import Tolerance
@@ -13,17 +13,24 @@ from ecsim.results.snapshot import Snapshot
 from ecsim.studies.episodes import Episodes
 from ecsim.studies.session import Session
 from ecsim.studies.sinks import Sink
-from ecsim.studies.workers import Workers
+from ecsim.studies.workers import Done, Workers
 
 
 def solve_in_batches(
     session: Session, snapshots: Iterable[Snapshot], count: int, workers: Workers
 ) -> Generator[Record]:
     """The records of about `count` snapshots, in their order."""
+    return in_batches(session.solve_batch, snapshots, session.batch_size, count, workers)
+
+
+def in_batches(
+    job: Callable[[list[Snapshot]], list[Done]], snapshots: Iterable[Snapshot], size: int, count: int, workers: Workers
+) -> Generator[Done]:
+    """What a job makes of each snapshot, in their order. It gets `size` of them at a time."""
     remaining = iter(snapshots)
-    batches = iter(lambda: list(islice(remaining, session.batch_size)), [])
-    for records in workers.map(session.solve_batch, batches, -(-count // session.batch_size)):
-        yield from records
+    batches = iter(lambda: list(islice(remaining, size)), [])
+    for results in workers.map(job, batches, -(-count // size)):
+        yield from results
 
 
 class OrderedPass:

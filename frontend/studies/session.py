@@ -15,8 +15,9 @@ from ecsim.models.errors import InputError
 from ecsim.netlist.circuit import Circuit, options_for
 from ecsim.netlist.energies import as_powers
 from ecsim.netlist.options import Options
+from ecsim.netlist.switching import Topology
 from ecsim.results.record import Record
-from ecsim.results.snapshot import Snapshot, Topology
+from ecsim.results.snapshot import Snapshot
 from ecsim.studies.angle_reference import solve_at_rest
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,8 @@ from ecsim.formats.tables.tag_map import CONTROLS, TagMap
 from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
-from ecsim.results.snapshot import Snapshot, Topology
+from ecsim.netlist.switching import Topology
+from ecsim.results.snapshot import Snapshot
 
 
 class SnapshotMaker:

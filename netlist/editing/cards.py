@@ -12,7 +12,7 @@ from numbers import Real
 import numpy as np
 
 from ecsim.models import three_winding
-from ecsim.models.card import Card, MeterCard
+from ecsim.models.card import CORRECTIONS, Card, MeterCard
 from ecsim.models.errors import InputError, name_some
 from ecsim.netlist.circuit import BUS_KEYS, Circuit
 from ecsim.netlist.editing.targets import Rows, card_rows, index_of, part_rows, swept, unknown, without_warnings
@@ -124,7 +124,7 @@ def _rewrite(circuit: Circuit, onto: Circuit, chosen: Rows, keys: Mapping[str, o
         if letter == "T" and (foreign := three_winding.OWN_KEYS & {*keys, *modelled}):
             message = f"{table.names[0]} has two windings, so it has no key '{min(foreign)}'"
             raise InputError.of(message, hint="remove it and add one with three")
-        dropped |= {f"{key}.{note}" for key in keys if keys[key] is None for note in ("tag", "scale")}
+        dropped |= {f"{key}.{note}" for key in keys if keys[key] is None for note in ("tag", "scale", *CORRECTIONS)}
         kept = [column for key, column in card_keys(circuit, table).items() if key not in dropped]
         new = "".join(_pair(card, key, value) for key, value in keys.items())
         lines += ["".join(parts) + new for parts in zip(card_starts(circuit, table), *kept)]

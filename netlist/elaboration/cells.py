@@ -119,8 +119,15 @@ def read_notes(group: Group, key: str) -> list[object]:
                 found[row] = "yes" * read_yes(statement.values[at])
                 continue
             factor, unit = read_amount(statement.values[at], scope.lookup)
-            if unit not in ("", "%") or not factor:
-                raise BadValue("a scale is a plain number other than 0")
+            if kind in ("offset", "angle"):
+                if unit:
+                    raise BadValue(
+                        f"an {kind} is a plain number, in {'degrees' if kind == 'angle' else 'the unit of its reading'}"
+                    )
+            elif unit not in ("", "%") or not factor:
+                raise BadValue(f"a {kind} is a plain number other than 0")
+            elif kind == "gain" and factor < 0 and reading in ("vm", "im"):
+                raise BadValue("the gain of a magnitude is above 0")
             found[row] = factor
     return found
 

@@ -9,6 +9,7 @@ import numpy as np
 from ecsim.engine.diagnosis.model_errors.changes import Change, with_tables
 from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.corrections import with_noise
 from ecsim.netlist.readings import Readings
 from ecsim.netlist.table import Spread
 
@@ -99,16 +100,7 @@ class VarianceInflation(Change):
         return "deviations"
 
     def mend(self, circuit: Circuit) -> Circuit:
-        readings, tables = circuit.readings, []
-        for number, table in enumerate(readings.tables):
-            spreads = dict(table.spreads)
-            for key, mine in _by_key(readings, number, np.arange(len(readings))):
-                relative = readings.relative[mine] > 0
-                spreads[key] = spread = Spread.blank(len(table))
-                spread.relative[readings.row[mine[relative]]] = self.factor * readings.relative[mine[relative]]
-                spread.sd[readings.row[mine[~relative]]] = self.factor * readings.sd[mine[~relative]]
-            tables.append(replace(table, spreads=spreads))
-        return with_tables(circuit, *tables)
+        return with_noise(circuit, np.full(len(circuit.readings), self.factor))
 
 
 def _by_key(readings: Readings, table: int, chosen: Ints) -> list[tuple[str, Ints]]:

@@ -1,0 +1,1 @@
+"""Errors of meters and of the model that many snapshots share."""
