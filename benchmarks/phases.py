@@ -2,9 +2,9 @@
 
     python benchmarks/phases.py SCRIPT [TRIALS]
 
-The script is the IEEE European low-voltage feeder, and the truth is OpenDSS's, with the demand of `smart_meters.py`. The
-record has a fifth of the customers on a wrong phase. Each has a meter of class 0.5, for P and volts: its noise is a third
-of that, and so is its fixed error. Nothing is read at the head.
+The script is the IEEE European low-voltage feeder, and the truth is OpenDSS's, with the demand of `smart_meters.py`.
+The record has a fifth of the customers on a wrong phase. Each has a meter of class 0.5, for P and volts: its noise is
+a third of that, and so is its fixed error. Nothing is read at the head.
 """
 
 import re

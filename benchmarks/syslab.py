@@ -10,6 +10,7 @@ their voltages.
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -85,6 +86,16 @@ def with_pgm(folder, method):
     return np.array(errors)
 
 
+def calibrated(folder):
+    """The mean objective of the second half, with every reading and the stated deviations, before and after calibrating
+    on the first."""
+    circuit, series = _inputs(folder)[0], pd.read_csv(folder / "series.csv")
+    after = ecsim.calibrate(circuit, series[: len(series) // 2]).circuit
+    after = replace(after, tables=after.tables | {"R": replace(after.tables["R"], spreads=circuit.tables["R"].spreads)})
+    plain = {"tolerance": "off", "baddata": "off", "model_errors": "off"}
+    return [ecsim.run_series(each, series[len(series) // 2 :], **plain).objective.mean() for each in (circuit, after)]
+
+
 def main(folder):
     from harness import banner, heading, row
 
@@ -96,6 +107,11 @@ def main(folder):
     for name, (errors, findings) in results.items():
         figures = (float(np.sqrt(np.mean(errors**2))), float(np.abs(errors).max())) if len(errors) else ("", "")
         row(name, len(errors), *figures, findings)
+    print(
+        "\nCalibrating on the first half takes the second's objective from {:.1f} to {:.1f}".format(
+            *calibrated(Path(folder))
+        )
+    )
 
 
 if __name__ == "__main__":

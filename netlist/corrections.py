@@ -17,7 +17,7 @@ from ecsim.netlist.table import Spread
 
 _PAIRS = (("p", "q"), ("g", "b"), ("vr", "vi"), ("ir", "ii"))  # the real and the imaginary part of one number
 _SLIGHT = 0.5  # degrees: up to this angle, one part is used though the other is missing
-_DECIMALS, _DIGITS = 6, 4
+_GAIN_DIGITS, _DIGITS = 6, 4
 
 
 def partners(circuit: Circuit) -> Ints:
@@ -49,10 +49,11 @@ class Corrections:
     angle: Floats
 
     @classmethod
-    def of(cls, circuit: Circuit) -> Corrections:
+    def of(cls, circuit: Circuit, hours: Floats | float = 1.0) -> Corrections:
+        """`hours` is the interval of each energy."""
         readings = circuit.readings
         gain, offset, angle = (readings.notes(kind).astype(float) for kind in CORRECTIONS)
-        return cls(readings, partners(circuit), gain, offset / circuit.reading_factors, angle)
+        return cls(readings, partners(circuit), gain, offset / _offset_units(circuit, hours), angle)
 
     def corrected(self, values: Floats) -> Floats:
         """The true values, if the meters read these."""
@@ -74,9 +75,13 @@ class Corrections:
         return found
 
     def written_on(self, circuit: Circuit, hours: Floats | float = 1.0) -> Circuit:
-        """A circuit with the same readings, and these on its cards. `hours` is the interval of each energy."""
-        offsets = self.offset * circuit.reading_factors * np.where(circuit.readings.energies, hours, 1.0)
-        columns = {"gain": self.gain.round(_DECIMALS), "offset": _short(offsets), "angle": self.angle.round(_DIGITS)}
+        """A circuit with the same readings, and these on its cards."""
+        offsets = self.offset * _offset_units(circuit, hours)
+        columns = {
+            "gain": _short(self.gain, _GAIN_DIGITS),
+            "offset": _short(offsets),
+            "angle": self.angle.round(_DIGITS),
+        }
         readings, tables = circuit.readings, dict(without_corrections(circuit).tables)
         for kind, column in columns.items():
             for letter, key, mine in _by_key(readings, np.flatnonzero(column != CORRECTIONS[kind])):
@@ -84,6 +89,10 @@ class Corrections:
                 note[readings.row[mine]] = column[mine]
                 tables[letter] = replace(tables[letter], notes={**tables[letter].notes, f"{key}.{kind}": note})
         return replace(circuit, tables=tables)
+
+
+def _offset_units(circuit: Circuit, hours: Floats | float) -> Floats:
+    return circuit.reading_factors * np.where(circuit.readings.energies, hours, 1.0)
 
 
 def has_corrections(circuit: Circuit) -> bool:
@@ -105,9 +114,10 @@ def with_noise(circuit: Circuit, factors: Floats) -> Circuit:
     readings, tables = circuit.readings, dict(circuit.tables)
     for letter, key, mine in _by_key(readings, np.flatnonzero(factors != 1)):
         table, rows, relative = tables[letter], readings.row[mine], readings.relative[mine] > 0
+        units = circuit.reading_factors[mine]
         spread = Spread(*(part.copy() for part in vars(table.spreads.get(key) or Spread.blank(len(table))).values()))
         spread.relative[rows] = np.where(relative, _short(factors[mine] * readings.relative[mine]), np.nan)
-        spread.sd[rows] = np.where(relative, np.nan, _short(factors[mine] * readings.sd[mine]))
+        spread.sd[rows] = np.where(relative, np.nan, _short(factors[mine] * readings.sd[mine] * units) / units)
         spread.low[rows] = spread.high[rows] = np.nan
         tables[letter] = replace(table, spreads={**table.spreads, key: spread})
     return replace(circuit, tables=tables)
@@ -123,5 +133,5 @@ def _by_key(readings: Readings, chosen: Ints) -> list[tuple[str, str, Ints]]:
     return [each for each in found if len(each[2])]
 
 
-def _short(values: Floats) -> Floats:
-    return np.array([float(f"{value:.{_DIGITS}g}") for value in values.tolist()])
+def _short(values: Floats, digits: int = _DIGITS) -> Floats:
+    return np.array([float(f"{value:.{digits}g}") for value in values.tolist()])

@@ -83,8 +83,8 @@ class Calibrator:
 
     def take(self, job: Pass, residuals: Iterable[Residuals | None]) -> None:
         """Learns from the results of a pass. Those of the first show the model's errors, and not yet the noise."""
-        circuit, readings = job.grid.circuit, job.grid.circuit.readings
-        groups = Groups(circuit, self._fitted, self._states, self._most)
+        readings = job.grid.circuit.readings
+        groups = Groups(job.grid, self._fitted, self._states, self._most)
         sums = NoiseSums(readings.table * (readings.quantity.max() + 1) + readings.quantity, job.scale)
         self.gross, self.failed = 0, 0
         for found in residuals:
@@ -96,7 +96,7 @@ class Calibrator:
         self._count = sums.count
         self.noise = sums.noise() if self._passes else replace(self.noise, factor=job.scale.min() * self.noise.factor)
         self._passes += 1
-        self._solve(groups.means(job.grid), self._passes == PASSES)
+        self._solve(groups.means(), self._passes == PASSES)
 
     def _solve(self, means: list[Mean], last: bool) -> None:
         """Gauss-Newton, with the priors learned on the way."""

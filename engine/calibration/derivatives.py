@@ -17,6 +17,7 @@ from ecsim.engine.mna.stamps import branch_laws, law_kernel
 from ecsim.engine.solvers.gain import scale_rows
 from ecsim.models.arrays import Complexes, Floats, Ints, Sparse
 from ecsim.models.card import BranchCard
+from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.corrections import turn_signs
 
 _Entries = tuple[Ints, Ints, Floats]  # probes, unknowns and derivatives
@@ -33,6 +34,7 @@ def row_derivatives(unknowns: Unknowns, whole: Network, rows: ReadingRows, state
 
 def probe_derivatives(unknowns: Unknowns, whole: Network, reduced: Network, state: Floats) -> Sparse:
     entries = [*_of_branches(unknowns, whole, reduced, state), *_of_shunts(unknowns, whole, state)]
+    entries.append((np.zeros(0, int), np.zeros(0, int), np.zeros(0)))
     probe, unknown, value = (np.concatenate(part) for part in zip(*entries))
     used = (unknown >= 0) & (value != 0)
     return sparse.csr_array((value[used], (probe[used], unknown[used])), (len(whole.offset), len(unknowns)))
@@ -49,7 +51,7 @@ def _of_meters(unknowns: Unknowns, rows: ReadingRows, read: Floats) -> Sparse:
 
 
 def _of_branches(unknowns: Unknowns, whole: Network, reduced: Network, state: Floats) -> Iterator[_Entries]:
-    """A branch's laws give the change in its currents. Those of an explicit one are rows, and have it as a probe."""
+    """A branch's laws give the change in its currents."""
     circuit, phasing, count = whole.circuit, whole.circuit.phasing, len(whole.live)
     voltages, currents = whole.stamp_phasors(state)
     plain, laws = np.tile(whole.live & ~whole.explicit, 2), branch_laws(circuit)
@@ -57,23 +59,14 @@ def _of_branches(unknowns: Unknowns, whole: Network, reduced: Network, state: Fl
     if phasing:
         of_currents -= of_voltages @ phasing.series
     solve = splu(sparse.csc_array(scale_rows(of_currents, 1.0 * plain) + sparse.diags_array(1.0 * ~plain))).solve
-    for key in ("r", "x", "b", "tap"):
+    for (letter, key), of_rows in unknowns.of_cards.items():
+        if letter == "Y":
+            continue
         of_written = np.full(len(unknowns.stretch) + 1, -1)
-        for letter, rows in unknowns.circuit.branches.rows.items():
-            of_written[rows] = unknowns.of_cards.get((letter, key), -1)
+        of_written[unknowns.circuit.branches.rows[letter]] = of_rows
         unknown = of_written[phasing.element] if phasing else of_written[:-1]
-        by_law = np.zeros((2, count), complex)
-        for card, table in (each for each in circuit.cards(BranchCard) if key in each[0].by_key):
-            rows, place = circuit.branches.rows[card.letter], list(card.by_key).index(key)
-            phasors = [each.reshape(2, -1)[end, rows] for each in (voltages, currents) for end in (0, 1)]
-            columns = [part for each in phasors for part in (each.real, each.imag)]
-            columns += [table.values[each] for each in card.by_key]
-            for law in (0, 1):
-                re, im = (differentiate(law_kernel(card, law, part, True), columns)[1] for part in ("re", "im"))
-                by_law[law, rows] = (re + 1j * im)[_PHASOR_COLUMNS + place] * table.values[key]
-            explicit = whole.explicit[rows]
-            yield whole.card_probes[card.letter][place], unknown[rows[explicit]], table.values[key][explicit]
-        errors, chosen = by_law.ravel(), np.tile(unknown >= 0, 2)
+        yield from _of_explicit(whole, key, unknown)
+        errors, chosen = _law_errors(circuit, key, voltages, currents), np.tile(unknown >= 0, 2)
         if phasing and key in ("r", "x"):
             errors -= of_voltages @ ((phasing.series.real if key == "r" else 1j * phasing.series.imag) @ currents)
         change = -solve(errors * plain * chosen)
@@ -84,6 +77,28 @@ def _of_branches(unknowns: Unknowns, whole: Network, reduced: Network, state: Fl
         owner = np.tile(_owners(unknowns, whole, unknown), 2)
         yield _phasor_entries(whole, np.arange(whole.buses, len(whole.terminal_bus)), owner, change)
         yield _phasor_entries(whole, whole.terminal_bus[whole.buses :], owner, -change)
+
+
+def _law_errors(circuit: Circuit, key: str, voltages: Complexes, currents: Complexes) -> Complexes:
+    """The derivatives of every current law and then every voltage law, by the logarithm of a key."""
+    found = np.zeros((2, len(circuit.branches)), complex)
+    for card, table in (each for each in circuit.cards(BranchCard) if key in each[0].by_key):
+        rows, place = circuit.branches.rows[card.letter], _PHASOR_COLUMNS + list(card.by_key).index(key)
+        phasors = [each.reshape(2, -1)[end, rows] for each in (voltages, currents) for end in (0, 1)]
+        columns = [part for each in phasors for part in (each.real, each.imag)]
+        columns += [table.values[each] for each in card.by_key]
+        for law in (0, 1):
+            re, im = (differentiate(law_kernel(card, law, part, True), columns)[1][place] for part in ("re", "im"))
+            found[law, rows] = (re + 1j * im) * table.values[key]
+    return found.ravel()
+
+
+def _of_explicit(network: Network, key: str, unknown: Ints) -> Iterator[_Entries]:
+    """An explicit branch's laws are rows, and have its parameters among their probes."""
+    for card, table in (each for each in network.circuit.cards(BranchCard) if key in each[0].by_key):
+        rows = network.circuit.branches.rows[card.letter]
+        probes, explicit = network.card_probes[card.letter][list(card.by_key).index(key)], network.explicit[rows]
+        yield probes, unknown[rows[explicit]], table.values[key][explicit]
 
 
 def _by_end(factors: Complexes) -> Sparse:

@@ -14,6 +14,7 @@ from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
 
 _DETERMINED = 0.5  # the data has taken away at least this share of the variance that its kind usually has
+_LARGE = 4.0  # deviations
 _MOST_ALTERNATIVES = 5
 
 
@@ -76,9 +77,12 @@ class Names:
 
 
 def faults(unknowns: Unknowns, priors: Priors, posterior: Posterior) -> list[Finding]:
+    """The errors that stand out from the others, and those that are plainly beyond their class."""
     names, found = Names(unknowns), []
     circuit, start = unknowns.circuit, unknowns.start
-    for unknown in np.flatnonzero(priors.faulty).tolist():
+    of_class = np.fmax(np.array([kind.usual for kind in unknowns.kinds])[unknowns.kind], unknowns.stated)
+    large = np.abs(posterior.mean) > _LARGE * np.maximum(of_class, np.sqrt(posterior.variance))
+    for unknown in np.flatnonzero(priors.faulty | (large & ~unknowns.is_offset)).tolist():
         kind, (element, *more) = unknowns.kinds[unknowns.kind[unknown]], names.elements(unknown)
         value, sd, key, unit = posterior.mean[unknown], np.sqrt(posterior.variance[unknown]), names.key(unknown), ""
         reading = -1 if unknown in names.cards else int(names.readings(unknown)[0])

@@ -42,7 +42,7 @@ class Sample(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """One snapshot's fit, by reading, with angles in radians and with no turn that all its phasors have in common.
+    """One snapshot's fit, by reading, with angles in radians. Its phasors have a `turn` in common.
 
     `estimated` is what each meter would read, or NaN if it cannot be used. `residual` is the corrected value less that,
     where it is `counted`: new, and no gross error. `sd` is its stated deviation, and `redundancy` that in this fit,
@@ -57,6 +57,7 @@ class Residuals:
     sd: Floats
     scale: Floats
     redundancy: Floats
+    turn: float
 
 
 class Grid:
@@ -107,21 +108,23 @@ class Grid:
         estimated = would_read(fitter, weighted)
         residual = difference(self.circuit, stated.value, estimated)
         counted = rows.chosen & snapshot.new & ~gross & (sd > 0)
-        residual, estimated = self._at_rest(fitter, weighted, np.where(counted, residual, 0.0), estimated)
-        return Residuals(snapshot.topology, estimated, residual, counted, gross, stated.sd, scale, redundancy)
+        return Residuals(
+            topology=snapshot.topology,
+            estimated=estimated,
+            residual=np.where(counted, residual, 0.0),
+            counted=counted,
+            gross=gross,
+            sd=stated.sd,
+            scale=scale,
+            redundancy=redundancy,
+            turn=_common_turn(fitter, weighted),
+        )
 
-    def _at_rest(
-        self, fitter: Fitter, weighted: WeightedFit, residual: Floats, estimated: Floats
-    ) -> tuple[Floats, Floats]:
-        """Off its nominal frequency a grid's phasors all turn, and their mean over time would be nothing."""
-        network, readings = fitter.network, self.circuit.readings
-        if not (absolute := readings.of(*ABSOLUTE_KEYS) & fitter.usable).any():
-            return residual, estimated
-        buses = network.circuit.readings.bus[absolute]
-        turn = np.angle(np.vdot(network.level[buses], network.voltages(weighted.fit.state)[buses]))
-        degrees = np.where(readings.of("vr", "vi", "ir", "ii") & (self.corrections.partner >= 0), -np.degrees(turn), 0)
-        residual, estimated = (self.corrections.turned(each, degrees) for each in (residual, estimated))
-        return residual, estimated - turn * readings.of("va", "ia")
+
+def _common_turn(fitter: Fitter, weighted: WeightedFit) -> float:
+    network, readings = fitter.network, fitter.network.circuit.readings
+    buses = readings.bus[readings.of(*ABSOLUTE_KEYS) & fitter.usable]
+    return float(np.angle(np.vdot(network.level[buses], network.voltages(weighted.fit.state)[buses])))
 
 
 def fit(fitter: Fitter, measured: Measured, present: Mask, near: Floats | None = None) -> WeightedFit:

@@ -19,6 +19,7 @@ from ecsim.engine.estimation.tolerances import Allowance
 from ecsim.engine.estimation.weights import FLOW_KEYS
 from ecsim.models.arrays import Floats
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.corrections import Corrections
 from ecsim.netlist.switching import Topology
 
 States = tuple[tuple[int, float], ...]
@@ -33,6 +34,19 @@ class Mean:
     values: Floats
     sd: Floats
     count: Floats
+
+
+def _at_rest(found: Residuals, corrections: Corrections) -> Residuals:
+    """Off its nominal frequency a grid's phasors all turn, and their mean over time would be nothing."""
+    if not found.turn:
+        return found
+    readings, partner = corrections.readings, corrections.partner
+    turn = np.where(readings.of("vr", "vi", "ir", "ii") & (partner >= 0), found.turn, 0.0)
+    residual, estimated = (corrections.turned(each, -np.degrees(turn)) for each in (found.residual, found.estimated))
+    sd = np.where(turn != 0, np.hypot(found.sd * np.cos(turn), found.sd[partner] * np.sin(turn)), found.sd)
+    counted = found.counted & (found.counted[partner] | (turn == 0))
+    estimated -= found.turn * readings.of("va", "ia")
+    return replace(found, residual=residual * counted, estimated=estimated, sd=sd, counted=counted, turn=0.0)
 
 
 class _Sums:
@@ -78,9 +92,10 @@ class Groups:
     """At most `most` of them. The commonest states of the switches have several, by k-means on the flows that a
     `sample` of fits estimates; those are independent of the residuals. The next commonest states have one each."""
 
-    def __init__(self, circuit: Circuit, sample: Sequence[Residuals], states: Counter[States], most: int) -> None:
+    def __init__(self, grid: Grid, sample: Sequence[Residuals], states: Counter[States], most: int) -> None:
         usual, *others = (each for each, _ in states.most_common(1 + most // 3))
-        flows = circuit.readings.of(*FLOW_KEYS)
+        self._grid, circuit, flows = grid, grid.circuit, grid.circuit.readings.of(*FLOW_KEYS)
+        sample = [_at_rest(each, grid.corrections) for each in sample]
         with warnings.catch_warnings():  # of a reading that is never there, and of a group that comes out empty
             warnings.simplefilter("ignore")
             sd = np.nanmean([each.sd for each in sample], axis=0)
@@ -95,9 +110,9 @@ class Groups:
         return np.nan_to_num(found.estimated) * self._weights
 
     def add(self, found: Residuals) -> None:
+        found = _at_rest(found, self._grid.corrections)
         nearest = np.argmin(np.sum((self._centres - self._point(found)) ** 2, axis=1))
         self._others.get(found.topology.states, self._usual[nearest]).add(found)
 
-    def means(self, grid: Grid) -> list[Mean]:
-        """`grid` is that of the fits."""
-        return [mean for sums in (*self._usual, *self._others.values()) if (mean := sums.mean(grid))]
+    def means(self) -> list[Mean]:
+        return [mean for sums in (*self._usual, *self._others.values()) if (mean := sums.mean(self._grid))]

@@ -36,6 +36,7 @@ _PENALTY = 20.0  # of the objective, for a part that is not where the record has
 _SAMPLES = 48  # random errors that stand in for the projection on the residuals
 _NEAR_BEST = 0.3  # of the best move's gain: those that are made together with it
 _SINGLE_TRIES, _MOST_SWEEPS = 2, 100
+_STRAINED, _MOST_STRAINED = 2.0, 4  # a mean squared residual, and the parts past it that are tried on every phase
 _OUTLYING = 5.0  # times the median objective: a snapshot that a gross error has spoilt
 _FORECASTS = 1.0  # for loads with no meter, unless the option is given
 
@@ -171,7 +172,7 @@ class _Assignment:
         return 2 * slopes + np.sum(overlaps**2, axis=1) + _PENALTY * np.array(strays), overlaps
 
     def proposals(self) -> list[dict[Part, str]]:
-        """The best moves together, and then each of the very best alone."""
+        """The best moves together, then each of the very best alone, and then those of the strained parts."""
         if not self.moves:
             return []
         scores, overlaps = self.scores
@@ -181,7 +182,15 @@ class _Assignment:
         while left[best := int(np.argmin(left))] < min(_NEAR_BEST * scores.min(), 0.0):
             together.update([self.moves[best]])
             left = np.where(buses == buses[best], np.inf, left + 2 * overlaps @ overlaps[best])
+        singles += [{part: other} for part in self._strained() for other in part.others if {part: other} not in singles]
         return [together, *singles] if len(together) > 1 else singles
+
+    def _strained(self) -> list[Part]:
+        """The parts that fit worst, if they fit badly. With few meters these bend the fit too far for its scores."""
+        rows, squares = next(iter(self.fits.values())).structure.rows, np.zeros(len(self.circuit.readings))
+        squares[rows.reading] = np.mean(self._weights * self._residuals**2, axis=0)[rows.of_readings]
+        strain = np.array([squares[part.readings].max() for part in self.parts])
+        return [self.parts[k] for k in np.argsort(-strain)[:_MOST_STRAINED] if strain[k] > _STRAINED]
 
 
 class _Effects:

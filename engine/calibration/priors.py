@@ -22,7 +22,7 @@ _BELIEF = 1.5  # the deviation of the logarithm of that ratio, before any data
 _SETTLED = 0.2  # a change in a spread's logarithm
 _EXPECTED = 0.2  # faults of each kind, before any is found
 _MARGIN, _TIE = 1.0, 2.5  # log odds: that a fault needs, and within which another explains as much
-_MOST_CHANGES = 200  # between two factorisations
+_MOST_CHANGES, _MOST_FLIPS = 200, 2  # between two factorisations: in all, and of one unknown
 
 
 class Priors:
@@ -75,14 +75,15 @@ class Priors:
 
     def _select(self, posterior: Posterior, barred: int | None = None) -> tuple[int, float]:
         """Takes and drops faults for as long as that pays. Gives the number of changes, and what they gained."""
-        odds, gained = self._odds(posterior), 0.0
+        odds, gained, changed = self._odds(posterior), 0.0, np.zeros(len(self.faulty), int)
+        if barred is not None:
+            changed[barred] = _MOST_FLIPS
         for count in range(_MOST_CHANGES):
-            gains = np.where(self.faulty, -odds - _MARGIN, odds)
-            if barred is not None:
-                gains[barred] = 0.0
+            gains = np.where(self.faulty, -odds - _MARGIN, odds) * (changed < _MOST_FLIPS)
             if gains[chosen := int(np.argmax(gains))] <= 0:
                 return count, gained
             gained += abs(odds[chosen])
+            changed[chosen] += 1
             self._flip(posterior, chosen)
             odds = self._odds(posterior)
         return _MOST_CHANGES, gained

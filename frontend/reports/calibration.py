@@ -102,7 +102,7 @@ class Calibration:
         if misfit.after > _POOR:
             warnings.append(
                 "Warning: that is still more than the stated deviations explain. They are too small, or the model has "
-                "an error of another kind; `ecsim run` with the series names a wrong status or sign."
+                "an error of another kind, which `ecsim run` with the series may name."
             )
         return Verdict(
             heading=f"Calibration: {'calibrated' if self.helps else 'unchanged'}",
@@ -190,15 +190,20 @@ def _spread(kind: KindSummary) -> str:
 
 def _words(found: Finding) -> str:
     stated, estimated, unit = found.stated, found.estimated, f" {found.unit}".rstrip()
-    if isinstance(stated, str) or isinstance(estimated, str):
+    if found.kind == "phase":
         others = f", or perhaps {' or '.join(found.alternatives)}" if found.alternatives else ""
         return f"{found.element} is on phase {estimated}{others}, not {stated}."
-    if found.kind == "noise":
+    if isinstance(stated, str) or isinstance(estimated, str):
+        text = f"{found.element} is {estimated} throughout"
+    elif found.kind == "noise":
         text = f"{found.element} has {estimated / stated:.1f} times its stated noise"
     elif found.kind in ("angle", "offset"):
         text = f"{found.element} has an {found.kind} of {estimated:+.3g} ± {found.sd:.2g}{unit}"
-    elif estimated * stated < 0:
-        text = f"{found.element} reads with the wrong sign"
+    elif np.isnan(found.sd):
+        text = f"{found.element} reads " + (
+            "with the wrong sign" if estimated == -1 else f"{estimated:.4g} times the truth"
+        )
+        text += ", as do the others of its kind" if found.quantity != "gain" else ""
     else:
         size = f"{abs(estimated / stated - 1):.1%} ± {found.sd / abs(stated):.1%}"
         way, side = ("high", "above") if estimated / stated > 1 else ("low", "below")

@@ -15,6 +15,7 @@ from ecsim.engine.calibration import findings
 from ecsim.engine.calibration.calibrator import PASSES, Calibrator
 from ecsim.engine.calibration.findings import Finding
 from ecsim.engine.calibration.fits import Grid
+from ecsim.engine.calibration.lasting_errors import lasting, mended
 from ecsim.engine.calibration.means import States
 from ecsim.engine.calibration.phases import find_phases
 from ecsim.engine.calibration.unknowns import as_exact
@@ -40,6 +41,7 @@ FEWEST = 16  # snapshots
 _KEPT_OUT, _BLOCKS = 8, 32  # every so many of about so many blocks of the series is kept out of the fit
 _SAMPLE, _SMALL_SAMPLE = 96, 16  # snapshots that stay in memory: for the phases, and for all else
 _BATCH = 4
+_DIAGNOSED = 4  # snapshots that must all show a wrong status or sign
 _FEWEST_VALUES = 3  # new ones, for a reading to be calibrated
 _MOVES = 2.0  # deviations, by which a tenth of the flows must vary
 
@@ -67,7 +69,10 @@ def calibrate(
     if circuit.phases > 1:
         moves, found = _phases(passes, settings)
         written = moved(written, moves)
-    start = as_powers(written, passes.intervals)
+    session = Session(as_powers(written, passes.intervals), replace(settings, method="wls", model_errors="flag"))
+    errors = lasting(written, (session.solve(each).model_errors for each in _spread(passes.sample, _DIAGNOSED)))
+    written, more = mended(written, errors, passes.intervals / HOUR)
+    start, found = as_powers(written, passes.intervals), found + more
     sample = _spread(passes.sample, _SMALL_SAMPLE)
     calibrator = Calibrator(start, settings, sample, passes.states, passes.varies, passes.constant)
     for _ in range(PASSES):
