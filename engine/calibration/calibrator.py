@@ -33,6 +33,18 @@ _DRAWS = 40
 PASSES = 3
 
 
+def _without_tolerance(circuit: Circuit) -> Circuit:
+    """One that was stated stood for the errors that are now taken out."""
+    keys = {"tolerance_r", "tolerance_b"} | ({"tolerance"} if circuit.options.tolerance != "off" else set())
+    defaults = {key: getattr(Options(), key) for key in keys}
+    analyses = tuple(
+        replace(each, settings={key: value for key, value in each.settings.items() if key not in keys})
+        for each in circuit.analyses
+    )
+    options = replace(circuit.options, **defaults, stated=circuit.options.stated - keys)
+    return replace(circuit, options=options, analyses=analyses)
+
+
 @dataclass(frozen=True, eq=False)
 class Pass:
     """The job of a worker: each snapshot's residuals on this grid."""
@@ -123,7 +135,7 @@ class Calibrator:
         circuit = with_deviations(written, {place: sd[each] for place, each in unknowns.of_cards.items()})
         circuit = unknowns.corrections(self.values).written_on(unknowns.grid(self.values, circuit), hours)
         circuit = with_noise(circuit, self.noise.factor)
-        return replace(circuit, options=circuit.options.updated(self._widening()))
+        return _without_tolerance(replace(circuit, options=circuit.options.updated(self._widening())))
 
     def _widening(self) -> dict[str, float]:
         """In the snapshot of the sample that has the most readings."""

@@ -52,7 +52,7 @@ def _of_meters(unknowns: Unknowns, rows: ReadingRows, read: Floats) -> Sparse:
 
 def _of_branches(unknowns: Unknowns, whole: Network, reduced: Network, state: Floats) -> Iterator[_Entries]:
     """A branch's laws give the change in its currents."""
-    circuit, phasing, count = whole.circuit, whole.circuit.phasing, len(whole.live)
+    circuit, phasing = whole.circuit, whole.circuit.phasing
     voltages, currents = whole.stamp_phasors(state)
     plain, laws = np.tile(whole.live & ~whole.explicit, 2), branch_laws(circuit)
     of_voltages, of_currents = (_by_end(laws[:, :, part]) for part in (slice(0, 2), slice(2, 4)))

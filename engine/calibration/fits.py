@@ -24,6 +24,7 @@ from ecsim.netlist.switching import Topology
 HELD = 10.0  # the factor on the deviation of a value that is not new
 LEFT_OUT = 1e3  # and on that of a gross error, which so keeps its row
 _GROSS = 4.5  # a normalised residual
+_CLUSTER = 3  # bad meters at a bus and its neighbours
 _LOOSE = 3.0  # the factor on forecasts and other assumptions, which are not to accuse a meter
 _PLAUSIBLE = 0.5, 1.5  # p.u.
 _MODELS_KEPT = 4
@@ -107,7 +108,7 @@ class Grid:
         redundancy[rows.reading] = fitter.sensitivity(weighted).redundancy[rows.of_readings]
         estimated = would_read(fitter, weighted)
         residual = difference(self.circuit, stated.value, estimated)
-        counted = rows.chosen & snapshot.new & ~gross & (sd > 0)
+        counted = rows.chosen & snapshot.new & ~gross & (sd > 0) & ~_near_a_cluster(fitter, gross)
         return Residuals(
             topology=snapshot.topology,
             estimated=estimated,
@@ -119,6 +120,19 @@ class Grid:
             redundancy=redundancy,
             turn=_common_turn(fitter, weighted),
         )
+
+
+def _near_a_cluster(fitter: Fitter, gross: Mask) -> Mask:
+    """Bad meters side by side are rather a switching that nobody reported, which strains their neighbours too."""
+    network, readings = fitter.network, fitter.network.circuit.readings
+    ends = network.ends[(network.ends >= 0).all(axis=1)]
+
+    def with_neighbours(at_buses: Floats) -> Floats:
+        return at_buses + np.bincount(ends.ravel(), at_buses[ends[:, ::-1].ravel()], len(at_buses))
+
+    meters = np.flatnonzero(gross)[np.unique(readings.order[gross], return_index=True)[1]]
+    centres = with_neighbours(1.0 * np.bincount(readings.bus[meters], minlength=network.buses)) >= _CLUSTER
+    return with_neighbours(1.0 * centres)[readings.bus] > 0
 
 
 def _common_turn(fitter: Fitter, weighted: WeightedFit) -> float:

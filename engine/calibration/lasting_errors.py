@@ -1,4 +1,4 @@
-"""Errors that last through a series but are no matter of degree: a wrong status, and a meter's sign or unit."""
+"""Errors that last through a series but are no matter of degree: a wrong status, a missing load, a sign or a unit."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ecsim.engine.calibration.findings import Finding
-from ecsim.engine.diagnosis.model_errors.changes import Change, StatusError
+from ecsim.engine.diagnosis.model_errors.changes import Change, MissingInjection, StatusError
 from ecsim.engine.diagnosis.model_errors.meter_changes import Rescaled
 from ecsim.engine.diagnosis.model_errors.sizes import ModelError
 from ecsim.models.arrays import Floats
@@ -30,7 +30,7 @@ def lasting(circuit: Circuit, diagnoses: Iterable[Sequence[ModelError]]) -> list
 def _can_be_written(circuit: Circuit, change: Change) -> bool:
     if isinstance(change, Rescaled):
         return change.factor > 0 or not circuit.readings.of("pf", "im", "vm")[list(change.readings)].any()
-    return isinstance(change, StatusError)
+    return isinstance(change, StatusError | MissingInjection)
 
 
 def mended(circuit: Circuit, errors: Sequence[ModelError], hours: Floats) -> tuple[Circuit, list[Finding]]:
@@ -50,4 +50,7 @@ def mended(circuit: Circuit, errors: Sequence[ModelError], hours: Floats) -> tup
         elif isinstance(change, StatusError):
             circuit, (stated, true) = change.mend(circuit), ("open", "closed") if change.closed else ("closed", "open")
             findings.append(Finding("status", element, "state", stated, true, *figures))
+        else:
+            circuit = change.mend(circuit)
+            findings.append(Finding("injection", element, "load", "empty", "loaded", *figures))
     return circuit, findings

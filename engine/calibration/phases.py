@@ -32,11 +32,12 @@ from ecsim.netlist.switching import Topology
 
 log = logging.getLogger(__name__)
 
-_PENALTY = 20.0  # of the objective, for a part that is not where the record has it
+_EXPECTED = 0.02  # parts that are not where the record has them, before any is found
+_TIE = 5.0  # of the objective
 _SAMPLES = 48  # random errors that stand in for the projection on the residuals
 _NEAR_BEST = 0.3  # of the best move's gain: those that are made together with it
 _SINGLE_TRIES, _MOST_SWEEPS = 2, 100
-_STRAINED, _MOST_STRAINED = 2.0, 4  # a mean squared residual, and the parts past it that are tried on every phase
+_STRAINED, _MOST_STRAINED = 2.0, 8  # a mean squared residual, and the parts past it that are tried on every phase
 _OUTLYING = 5.0  # times the median objective: a snapshot that a gross error has spoilt
 _FORECASTS = 1.0  # for loads with no meter, unless the option is given
 
@@ -65,29 +66,33 @@ def find_phases(
     for left_out in (on_mains, on_mains & False) if on_mains.any() else (on_mains,):
         best = _descend(_Assignment(circuit, _Data(circuit, options, sample, topology, left_out), parts))
         circuit = best.circuit
-    scores = dict(zip(best.moves, best.scores[0])) if best.fits else {}
+    scores = dict(zip(best.moves, best.scores[0])) if best.fits and best.moves else {}
     findings = [
         PhaseFinding(
             part.name,
             parts[part.name].phase,
             part.phase,
-            tuple(other for other in part.others if scores.get((part, other), np.inf) < _PENALTY / 4),
+            tuple(other for other in part.others if scores.get((part, other), np.inf) < _TIE),
         )
         for part in best.strays
     ]
     return {parts[each.name]: each.estimated for each in findings}, findings
 
 
+def _penalties(count: int) -> Floats:
+    """Of the objective, for each further one of so many parts that is not where the record has it. Where many are not,
+    one more is that much less of a surprise."""
+    share = np.minimum((np.arange(count + 1) + _EXPECTED) / (count + 10), 0.2)
+    return 2 * np.log(2 * (1 - share) / share)
+
+
 def _descend(current: _Assignment) -> _Assignment:
     for _ in range(_MOST_SWEEPS if current.fits else 0):
-        for moves in current.proposals():
-            try:
-                trial = _Assignment(moved(current.circuit, moves), current.data, current.stated, current)
-            except InputError:
-                continue
-            log.info("phases: %d moves take the cost from %.0f to %.0f", len(moves), current.cost, trial.cost)
-            if trial.cost < current.cost:
-                current = trial
+        for proposals in current.proposals():
+            best = min(map(current.after, proposals), key=lambda each: each.cost, default=current)
+            if best.cost < current.cost:
+                log.info("phases: the cost falls from %.0f to %.0f", current.cost, best.cost)
+                current = best
                 break
         else:
             break
@@ -127,7 +132,7 @@ class _Assignment:
             if is_plausible(weighted := fit(self.model.exact, replace(measured, sd=sd), present, near)):
                 self.fits[k], near = weighted, weighted.fit.state
         if self.fits and not earlier:
-            limit = _OUTLYING * np.median([each.fit.objective for each in self.fits.values()]) + _PENALTY
+            limit = _OUTLYING * np.median([each.fit.objective for each in self.fits.values()]) + 4 * _TIE
             self.fits = {k: each for k, each in self.fits.items() if each.fit.objective <= limit}
         self._complete = bool(self.fits) and (not earlier or len(self.fits) == len(earlier.fits))
 
@@ -144,7 +149,7 @@ class _Assignment:
     @cached_property
     def cost(self) -> float:
         misfit = float(np.sum(self._weights * self._residuals**2)) if self._complete else np.inf
-        return misfit + _PENALTY * len(self.strays)
+        return misfit + _penalties(len(self.stated))[: len(self.strays)].sum()
 
     @cached_property
     def moves(self) -> list[tuple[Part, str]]:
@@ -169,10 +174,11 @@ class _Assignment:
         overlaps = np.hstack(samples - np.mean(samples, axis=0))
         home = [self.stated[part.name].phase for part, _ in self.moves]
         strays = [(other != phase) - (part.phase != phase) for (part, other), phase in zip(self.moves, home)]
-        return 2 * slopes + np.sum(overlaps**2, axis=1) + _PENALTY * np.array(strays), overlaps
+        penalty = _penalties(len(self.stated))[len(self.strays)]
+        return 2 * slopes + np.sum(overlaps**2, axis=1) + penalty * np.array(strays), overlaps
 
-    def proposals(self) -> list[dict[Part, str]]:
-        """The best moves together, then each of the very best alone, and then those of the strained parts."""
+    def proposals(self) -> list[list[dict[Part, str]]]:
+        """To be tried in turn: the best moves together, the very best alone, and all those of the strained parts."""
         if not self.moves:
             return []
         scores, overlaps = self.scores
@@ -182,8 +188,15 @@ class _Assignment:
         while left[best := int(np.argmin(left))] < min(_NEAR_BEST * scores.min(), 0.0):
             together.update([self.moves[best]])
             left = np.where(buses == buses[best], np.inf, left + 2 * overlaps @ overlaps[best])
-        singles += [{part: other} for part in self._strained() for other in part.others if {part: other} not in singles]
-        return [together, *singles] if len(together) > 1 else singles
+        first = [together, *singles] if len(together) > 1 else singles
+        return [*([each] for each in first), [{part: other} for part in self._strained() for other in part.others]]
+
+    def after(self, moves: dict[Part, str]) -> _Assignment:
+        """Itself, if these moves give no circuit."""
+        try:
+            return _Assignment(moved(self.circuit, moves), self.data, self.stated, self)
+        except InputError:
+            return self
 
     def _strained(self) -> list[Part]:
         """The parts that fit worst, if they fit badly. With few meters these bend the fit too far for its scores."""

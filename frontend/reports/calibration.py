@@ -65,6 +65,7 @@ class Calibration:
         """Its entry in the JSON format."""
         return {
             "analysis": "calibration",
+            "method": "wls",
             "status": "calibrated" if self.helps else "unchanged",
             "findings": self.findings,
             "misfit": plain({"before": self.misfit.before, "after": self.misfit.after}),
@@ -129,6 +130,10 @@ class Calibration:
         pairs = dict.fromkeys(zip(quantities.tolist(), self.noise.common.round(2).tolist()))
         if changed := [f"{key} {factor:g}" for key, factor in pairs if factor != 1]:
             lines.append(f"The noise is not as stated, and the deviations have these factors: {', '.join(changed)}.")
+        if any(each.kind == "phase" for each in self.found):
+            lines.append(
+                "Unless each phase of the mains is metered, phases are named so as to need the fewest changes."
+            )
         options = self.circuit.options
         return [
             *lines,
@@ -191,8 +196,8 @@ def _spread(kind: KindSummary) -> str:
 def _words(found: Finding) -> str:
     stated, estimated, unit = found.stated, found.estimated, f" {found.unit}".rstrip()
     if found.kind == "phase":
-        others = f", or perhaps {' or '.join(found.alternatives)}" if found.alternatives else ""
-        return f"{found.element} is on phase {estimated}{others}, not {stated}."
+        others = f" Phase {' or '.join(found.alternatives)} fits nearly as well." if found.alternatives else ""
+        return f"{found.element} is on phase {estimated}, not {stated}.{others}"
     if isinstance(stated, str) or isinstance(estimated, str):
         text = f"{found.element} is {estimated} throughout"
     elif found.kind == "noise":

@@ -33,7 +33,9 @@ def solve_at_rest(estimator: StateEstimator, values: Floats, diagnosed: bool) ->
     if state is not None:
         state[: steady.network.first_parameter].view(complex)[:] *= rotor[steady.network.phasor_buses]
     diagnosis: Any = _TurnedDiagnosis(steady, rotor)
-    return replace(steady, state=state, values=values, diagnosis=diagnosis)
+    used = np.array(steady.values)  # with the meters' corrections
+    used[angles] = values[angles] + (used[angles] - at_rest[angles])
+    return replace(steady, state=state, values=used, diagnosis=diagnosis)
 
 
 class _TurnedDiagnosis:

@@ -41,7 +41,7 @@ FEWEST = 16  # snapshots
 _KEPT_OUT, _BLOCKS = 8, 32  # every so many of about so many blocks of the series is kept out of the fit
 _SAMPLE, _SMALL_SAMPLE = 96, 16  # snapshots that stay in memory: for the phases, and for all else
 _BATCH = 4
-_DIAGNOSED = 4  # snapshots that must all show a wrong status or sign
+_DIAGNOSED = 4  # snapshots that must all show a wrong status, a sign or a missing load
 _FEWEST_VALUES = 3  # new ones, for a reading to be calibrated
 _MOVES = 2.0  # deviations, by which a tenth of the flows must vary
 
@@ -129,9 +129,10 @@ class _Passes:
         self.intervals, self.paths = recording.intervals, [sheet.path for sheet in recording.sheets if sheet.path]
         self.circuit, self._block = as_powers(circuit, self.intervals), max(1, recording.size // _BLOCKS)
         Session(self.circuit, replace(options, method="wls")).estimator()  # refuses what cannot be estimated
-        self.counts, self.states = Counter[bool](), Counter[States]()
-        self.sample: list[Snapshot] = []
         self._survey(recording)
+        if 2 * self.counts.total() < recording.size:  # most rows have nothing new, so the blocks were too long
+            self._block = max(1, self.counts.total() // _BLOCKS)
+            self._survey(Recording(circuit, self._sources, options))
         self.notes, self.warnings, self._done = recording.validator.notes, recording.warnings, 0
         self._check()
 
@@ -149,6 +150,7 @@ class _Passes:
     def _survey(self, recording: Recording) -> None:
         most = _SAMPLE if self.circuit.phases > 1 else 2 * _SMALL_SAMPLE
         new, random = np.zeros(len(self.circuit.readings)), np.random.default_rng(0)
+        self.counts, self.states = Counter[bool](), Counter[States]()
         kept: list[tuple[int, Snapshot]] = []
         for kept_out, snapshot in self._snapshots(recording):
             self.counts[kept_out] += 1
@@ -164,7 +166,7 @@ class _Passes:
 
     def _check(self) -> None:
         at, readings = Position(str(self.paths[0])) if self.paths else None, self.circuit.readings
-        if (count := self.counts.total()) < FEWEST or self.counts[True] < 2:
+        if (count := self.counts.total()) < FEWEST:
             message = f"a calibration needs {FEWEST} snapshots with new values, and this series has {count}"
             raise InputError.of(message, at, "give a day or more")
         flows = self.varies & readings.of(*FLOW_KEYS)

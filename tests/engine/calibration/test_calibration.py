@@ -131,6 +131,29 @@ def test_a_meter_that_is_reversed_and_a_line_that_is_open_throughout():
     assert ecsim.Estimator(calibration.circuit).solve(series.iloc[5, 1:]).suspects == []
 
 
+def test_a_load_that_the_netlist_lacks():
+    series = day(grid(), lambda each, k: ecsim.Circuit.add(each, "D7 7 p=0.2 q=0.05"))
+    assert found(ecsim.calibrate(grid(), series)).keys() == {("injection", "7")}
+
+
+def test_switching_that_nobody_reported():
+    series = day(grid(), lambda each, k: with_key(each, "L7", off=8 <= k < 12))
+    turn(series, "RTU6_L12", 1.04)
+    calibration = ecsim.calibrate(grid().add(".options tolerance=3%"), series)
+    assert_finds(calibration, {("gain", "RTU6_L12"): 1.04})
+    assert calibration.circuit.options.tolerance == "auto"
+
+
+def test_on_a_cluster():
+    distributed = pytest.importorskip("distributed")
+    series = usual_day()
+    turn(series, "RTU2_L3", 1.04)
+    with distributed.LocalCluster(
+        n_workers=1, processes=False, host="127.0.0.1", protocol="tcp", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        assert_finds(ecsim.calibrate(grid(), series, scheduler=cluster.scheduler_address), {("gain", "RTU2_L3"): 1.04})
+
+
 def test_a_cards_own_deviation_is_the_prior_and_shrinks():
     calibration = ecsim.calibrate(grid().set("L4", x="0.15+-20%").set("L5", x="0.17388+-0"), usual_day())
     lines = calibration.circuit.tables["L"]

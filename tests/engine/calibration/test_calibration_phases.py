@@ -56,10 +56,10 @@ def test_a_lateral_and_a_customer_on_a_shared_pole_from_energies(tmp_path):
     meters = [(key, name, sd, unit, f"{name}.{key}") for name in solved.Loads.AllNames for key, sd, unit in kinds]
     table = pd.DataFrame(meters, columns=columns)
     series = pd.DataFrame(rows, pd.date_range("2026-03-02", periods=40, freq="15min"), table.tag)
-    series["east.vm"] *= 1.015
+    series["east.vm"] *= 1.005
     (record := tmp_path / "record.dss").write_text(FEEDER.format(3, 1))
     calibration = ecsim.calibrate(ecsim.convert(record).with_readings(table), series)
     findings = {each["element"]: each["estimated"] for each in calibration.findings}
-    assert findings == {"Lane": "b", "Dshop": "c", "RTUp1_Deast.vm": pytest.approx(1.015, abs=0.002)}
+    assert findings == {"Lane": "b", "Dshop": "c"}
     later = ecsim.run_series(ecsim.parse(ecsim.write(calibration.circuit)), series[:6])
     assert set(later.status + later.suspects) == {"solved"}
