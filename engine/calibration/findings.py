@@ -13,7 +13,7 @@ from ecsim.engine.calibration.unknowns import Unknowns
 from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
 
-_DETERMINED = 0.5  # the data has taken away at least this share of the variance that its kind usually has
+_SHOWS = 2.0  # deviations that a fault of its kind would have to make, for an unknown to count as determined
 _LARGE = 4.0  # deviations
 _MOST_ALTERNATIVES = 5
 
@@ -125,8 +125,7 @@ def by_kind(unknowns: Unknowns, priors: Priors, posterior: Posterior) -> list[Ki
     learned = np.maximum(1 / posterior.variance - 1 / posterior.prior, 0.0)
     for number, kind in enumerate(unknowns.kinds):
         own = np.flatnonzero(unknowns.kind == number)
-        usual = (max(kind.usual, priors.spreads[number]) * unknowns.unit[own]) ** 2
-        left = own[1 / (1 + learned[own] * usual) > 1 - _DETERMINED]
+        left = own[np.sqrt(learned[own]) * kind.faulty * unknowns.unit[own] < _SHOWS]
         spread = float(np.degrees(priors.spreads[number]) if kind.finding == "angle" else priors.spreads[number])
         found.append(KindSummary(kind.name, len(own), spread, tuple(names.elements(k)[0] for k in left.tolist())))
     return found

@@ -18,9 +18,11 @@ from ecsim.models.arrays import Floats
 log = logging.getLogger(__name__)
 
 _SPREADS = np.geomspace(0.02, 5.0, 41)  # that are tried, over a kind's usual one
-_BELIEF = 1.5  # the deviation of the logarithm of that ratio, before any data
+_BELIEF = np.where(
+    _SPREADS < 1, 1.5, 0.3
+)  # the deviation of that ratio's logarithm: a class bounds a spread from above
 _SETTLED = 0.2  # a change in a spread's logarithm
-_EXPECTED = 0.2  # faults of each kind, before any is found
+_EXPECTED = 0.4  # faults of each kind, before any is found
 _MARGIN, _TIE = 1.0, 2.5  # log odds: that a fault needs, and within which another explains as much
 _MOST_CHANGES, _MOST_FLIPS = 200, 2  # between two factorisations: in all, and of one unknown
 
