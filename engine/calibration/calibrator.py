@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from ecsim.engine.calibration.posterior import Posterior
 from ecsim.engine.calibration.priors import Priors
 from ecsim.engine.calibration.unknowns import Unknowns, as_exact, with_deviations
 from ecsim.engine.calibration.widening import widening
-from ecsim.engine.estimation.fitting import Model
+from ecsim.engine.estimation.fitting import Model, WeightedFit
 from ecsim.models.arrays import Floats, Mask
 from ecsim.models.errors import InputError, SolveError
 from ecsim.netlist.circuit import Circuit
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 _FEWEST_MEANS, _MOST_MEANS, _ENTRIES = 3, 12, 2.5e6
 _MOST_TURNS, _MOST_STEPS = 4, 4  # of the priors at one linearisation; linearisations after one pass
 _LONGEST_STEP = 1.0
-_DRAWS = 40
+_DRAWS = 64
 PASSES = 3
 
 
@@ -138,13 +138,14 @@ class Calibrator:
         return _without_tolerance(replace(circuit, options=circuit.options.updated(self._widening())))
 
     def _widening(self) -> dict[str, float]:
-        """In the snapshot of the sample that has the most readings."""
-        grid = self.grid(self.values)
         self.posterior.solve(self.priors.variances)
-        for snapshot in sorted(self._sample, key=lambda each: np.isnan(each.values).sum()):
+        return widening(self.unknowns, self._sample_fits(), self.posterior.draws(_DRAWS))
+
+    def _sample_fits(self) -> Iterator[tuple[Model, WeightedFit]]:
+        grid = self.grid(self.values)
+        for snapshot in self._sample:
             model = grid.model(snapshot.topology)
             measured, present = grid.measure(model.exact, snapshot.values, 1.0)
             weighted = fit(model.exact, replace(measured, sd=measured.sd * self.noise.factor), present)
             if is_plausible(weighted):
-                return widening(self.unknowns, model, weighted, self.posterior.draws(_DRAWS))
-        raise SolveError("the calibrated circuit has no plausible estimate")
+                yield model, weighted

@@ -6,7 +6,7 @@ with the unknowns and C their covariance, they add F·C·Fᵀ to its own, which 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy.optimize import brentq
@@ -25,28 +25,35 @@ _INTERVAL = 1.96
 _EXACT = 1e-6  # of the median deviation: what the circuit itself fixes
 
 
-def widening(unknowns: Unknowns, model: Model, weighted: WeightedFit, errors: Floats) -> dict[str, float]:
-    """The options that make 95% intervals hold, from the fit of one snapshot and draws of the unknowns' errors."""
+def widening(unknowns: Unknowns, fits: Iterable[tuple[Model, WeightedFit]], errors: Floats) -> dict[str, float]:
+    """The options that make 95% intervals hold, from the fits of some snapshots and draws of the unknowns' errors."""
+    ratios = zip(*(_ratios(unknowns, *each, errors) for each in fits))
+    return {key: _covering(np.concatenate(each)) for key, each in zip(("widen_vm", "widen_va", "widen_flows"), ratios)}
+
+
+def _ratios(unknowns: Unknowns, model: Model, weighted: WeightedFit, errors: Floats) -> tuple[Floats, Floats, Floats]:
+    """The whole deviation over the fit's own, of its magnitudes, angles and flows."""
     network, observable, state = model.exact.network, weighted.structure.observable, weighted.fit.state
     of_rows = weighted_derivatives(unknowns, model, weighted)
     sensitivity = model.exact.sensitivity(weighted)
     moves = np.column_stack([-sensitivity.response(of_rows @ each)[0] for each in errors])
     direct = probe_derivatives(unknowns, model.network, network, state) @ errors.T
 
-    def factor(terminals: Ints, *functions: Callable[..., Expr]) -> float:
+    def ratios(terminals: Ints, *functions: Callable[..., Expr]) -> Floats:
+        if not len(terminals):
+            return np.zeros(0)
         rows = Equations(network, [Block(Kernel(each), network.meter_probes(terminals)) for each in functions])
         rows.evaluate(state)
         own = sensitivity.variances(rows.jacobian())
         added = np.mean((rows.jacobian() @ moves + rows.probe_jacobian @ direct) ** 2, axis=1)
         free = own > _EXACT**2 * np.median(own)
-        return _covering(np.sqrt(1 + added[free] / own[free]))
+        return np.sqrt(1 + added[free] / own[free])
 
     buses = np.flatnonzero(observable.buses & ~network.neutral)
     buses = np.setdiff1d(buses, weighted.structure.pairing.references[0]) if len(buses) > 1 else buses
     ends = network.end_terminals(0)
     ends = ends[network.live & observable.powers[ends] & ~np.append(network.idle, False)[network.ends].any(axis=1)]
-    found = {"widen_vm": factor(buses, pmu.vm), "widen_va": factor(buses, pmu.va)} if len(buses) else {}
-    return found | ({"widen_flows": factor(ends, rtu.p, rtu.q)} if len(ends) else {})
+    return ratios(buses, pmu.vm), ratios(buses, pmu.va), ratios(ends, rtu.p, rtu.q)
 
 
 def _covering(ratios: Floats) -> float:
