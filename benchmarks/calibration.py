@@ -169,14 +169,16 @@ def _calibrate_files(folder):
 
 
 def scale(case, days):
-    """The time and the peak memory in one process, and the error before and after."""
+    """The time and the peak memory in one process, and the errors: before, without a tolerance and with, and after."""
     grid = Grid(case, "field", 0)
     with tempfile.TemporaryDirectory() as name:
         ecsim.write(grid.stated, (folder := Path(name)) / "grid.ecn")
         grid.series(days).to_csv(folder / "days.csv", index=False, float_format="%.7g")
         seconds, peak = isolated(_calibrate_files, folder)
-        before, after = grid.score(grid.stated, ecsim.load(folder / "calibrated.ecn"))
-    return seconds, peak, before[0], after[0]
+        scores = grid.score(
+            grid.stated.add(".options tolerance=off"), grid.stated, ecsim.load(folder / "calibrated.ecn")
+        )
+    return seconds, peak, *(error for error, *_ in scores)
 
 
 def main(*parts):
@@ -198,7 +200,7 @@ def main(*parts):
             row(case, kind, correlation, *figures, *(f"{share:.1%}" for share in holds))
     if ("scale" in parts or not parts) and not QUICK:
         print()
-        heading("Grid", "Snapshots", "Time (s)", "Peak (MB)", "Error before", "After")
+        heading("Grid", "Snapshots", "Time (s)", "Peak (MB)", "Error as stated", "With a tolerance", "Calibrated")
         for days in (1, 10):
             row("case2869pegase", DAY * days, *map(float, scale("case2869pegase", days)))
 

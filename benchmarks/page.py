@@ -13,22 +13,27 @@ from harness import QUICK, banner, heading, row, sized, timed
 
 import ecsim
 
+CHROMIUM, DRIVER = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
 
-def opening_time(path):
-    """Until the diagram and the tables have been painted, three times over."""
-    binary, driver = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
-    if QUICK or not (binary and driver):
-        return "not measured"
+
+def browser():
     from selenium import webdriver
 
     options = webdriver.ChromeOptions()
-    options.binary_location = binary
+    options.binary_location = CHROMIUM
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
     for flag in [*flags.split(), "disable-sync", "window-size=1500,1100", *["no-sandbox"] * (os.geteuid() == 0)]:
         options.add_argument(f"--{flag}")
+    return webdriver.Chrome(options, webdriver.ChromeService(DRIVER))
+
+
+def opening_time(path):
+    """Until the diagram and the tables have been painted, three times over."""
+    if QUICK or not (CHROMIUM and DRIVER):
+        return "not measured"
     painted = "requestAnimationFrame(() => requestAnimationFrame(() => arguments[0](performance.now())))"
     times = []
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+    with browser() as chrome:
         for _ in range(3):  # the first competes with the browser's own start
             chrome.get("about:blank")
             chrome.get(path.as_uri())

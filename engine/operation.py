@@ -13,7 +13,7 @@ from ecsim.models.arrays import Complexes, Expr, Floats, Ints
 from ecsim.models.phasor import Phasor
 
 # A generator that holds its bus at vmax breaks no limit, though rounding may put it a hair above.
-_ROUNDING = 1e-7
+ROUNDING = 1e-7
 
 
 def _apparent_power(v: Phasor, i: Phasor) -> Expr:
@@ -63,13 +63,13 @@ class Operation:
         kv = np.append(self.circuit.buses.kv, np.nan)[self.circuit.branches.nodes.T]
         current = self._magnitudes[0] * mva / (kv if self.circuit.phasing else np.sqrt(3) * kv)
         powers = {f"{key}_{'mw' if key[0] == 'p' else 'mvar'}": mva * flow for key, flow in flows.items()}
-        return powers | {"i_from_ka": current[0], "i_to_ka": current[1], "loss_mw": self._loss, "loading": self.loading}
+        return powers | {"i_from_ka": current[0], "i_to_ka": current[1], "loss_mw": self.loss, "loading": self.loading}
 
     @property
     def losses_mw(self) -> float:
         """Of all branches. A power flow's dark islands lose nothing, but what an estimate cannot see may."""
         flow = self.solution.analysis == "pf"
-        loss = self._loss[self.circuit.phasing.element >= 0] if self.circuit.phasing else self._loss
+        loss = self.loss[self.circuit.phasing.element >= 0] if self.circuit.phasing else self.loss
         return float((np.nansum if flow else np.sum)(loss)) if self.solution.state is not None else np.nan
 
     @cached_property
@@ -94,14 +94,14 @@ class Operation:
         return found
 
     def overloads(self) -> Violations:
-        rows = np.flatnonzero(self.loading > 100 * (1 + _ROUNDING))
+        rows = np.flatnonzero(self.loading > 100 * (1 + ROUNDING))
         sd = self.loading_sd[rows] if len(rows) else np.zeros(0)
         return Violations(rows, self.loading[rows], sd, np.full(len(rows), 100.0))
 
     def voltage_violations(self) -> Violations:
         buses, vm = self.circuit.buses, np.abs(self.solution.voltage)
-        low = vm < buses.vmin - _ROUNDING
-        rows = np.flatnonzero(low | (vm > buses.vmax + _ROUNDING))
+        low = vm < buses.vmin - ROUNDING
+        rows = np.flatnonzero(low | (vm > buses.vmax + ROUNDING))
         sd = self.solution.deviations.vm[rows] if len(rows) else np.zeros(0)
         return Violations(rows, vm[rows], sd, np.where(low, buses.vmin, buses.vmax)[rows])
 
@@ -115,7 +115,7 @@ class Operation:
         return self.network.currents(self._state)
 
     @cached_property
-    def _loss(self) -> Floats:
+    def loss(self) -> Floats:
         """An ideal switch loses nothing, even where its share of a flow is not known."""
         flows = self.solution.flows
         lossless = self.network.ideal & (self.solution.state is not None)

@@ -124,7 +124,7 @@ def run(
             "-o",
             "--output",
             metavar="OUT",
-            help="Write .json, .csv, .xlsx, .html, .raw, .png, .svg. Repeatable.",
+            help="Write .json, .csv, .xlsx, .html, .raw, .png, .svg; of a series also .parquet, .jsonl. Repeatable.",
         ),
     ] = None,
     table: Annotated[
@@ -144,6 +144,9 @@ def run(
         ),
     ] = None,
     frames: Annotated[int | None, Option(metavar="N", min=1, help="End a PMU stream after N time stamps.")] = None,
+    web: Annotated[
+        str | None, Option(metavar="[HOST:]PORT", help="Serve the page of a series while it runs, on 127.0.0.1.")
+    ] = None,
     resume: Annotated[
         bool, Option("--resume/--restart", help="Go on with an interrupted series, or discard it.")
     ] = True,
@@ -153,7 +156,7 @@ def run(
     verbose: Verbose = 0,
 ) -> None:
     """Run a netlist's analyses and print a report."""
-    given = readings or [], method, option or [], output or [], table, series or [], frames, resume, timing
+    given = readings or [], method, option or [], output or [], table, series or [], frames, resume, timing, web
     with _logging(verbose):
         _do("run:run", file, *given, jobs=jobs, scheduler=scheduler)
 

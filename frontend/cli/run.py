@@ -26,6 +26,7 @@ from ecsim.reports.printable import Result
 from ecsim.reports.terminal import render
 from ecsim.reports.verdict import count
 from ecsim.results.base import BaseResult
+from ecsim.studies.live.watch import Listener
 from ecsim.studies.series import STATE_FORMATS, run_series
 from ecsim.studies.workers import Progress
 
@@ -41,6 +42,7 @@ def run(
     frames: int | None,
     resume: bool,
     timing: bool,
+    web: str | None,
     **workers: Any,
 ) -> int:
     overrides, started = overrides_of(method, settings), perf_counter()
@@ -48,6 +50,8 @@ def run(
         raise InputError.of("--table is not for a series", hint="--option write=flows adds the flows to its rows")
     if frames and not series:
         raise InputError.of("--frames is for a PMU stream", hint="give one with --series")
+    if web is not None and not series:
+        raise InputError.of("--web shows a series or a stream as it runs", hint="give one with --series")
     circuit = load(file, readings)
     loaded = perf_counter()
     states = list(dict.fromkeys(path for path in outputs if series and path.suffix.lower() in STATE_FORMATS))
@@ -63,7 +67,9 @@ def run(
         message = f"these readings have no value, and are not used: {names}"
         say(Diagnostic(message, hint="give them one, or a --series", severity="warning"))
     results: Sequence[BaseResult]
-    keywords: dict[str, Any] = workers | overrides | ({"resume": resume, "frames": frames} if series else {})
+    keywords: dict[str, Any] = (
+        workers | overrides | ({"resume": resume, "frames": frames, "web": web} if series else {})
+    )
     if any(map(is_stream, series)):
         from ecsim.cli.stream import listening
 
@@ -72,7 +78,11 @@ def run(
     else:
         with progress_bar() as progress:
             if series:
-                results = [_run_series(circuit, series, states, not outputs, progress=progress, **keywords)]
+                results = [
+                    _run_series(
+                        circuit, series, states, not outputs, progress=progress, listener=Listener(say), **keywords
+                    )
+                ]
             else:
                 results = analyses.run(circuit, progress=progress, **keywords)
     solved = perf_counter()

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ecsim.models.arrays import Ints
 from ecsim.models.card import BranchCard, Card
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.readings import VOLTAGE_KEYS
+from ecsim.reports import series
 from ecsim.reports.operating import violation
-from ecsim.results.base import BaseResult, height
+from ecsim.reports.snapshots import RecordWords
+from ecsim.results.base import BaseResult, Columns, height
+from ecsim.results.record import Record
 
 COLOURS = {
     "model error": "#9c36b5",
@@ -21,6 +26,7 @@ COLOURS = {
     "not energised": "#495057",
     "ambiguous": "#1098ad",
 }
+_BY_CHANCE = 0.005  # the share of a series' snapshots in which a good reading may be suspect
 
 
 @dataclass(frozen=True)
@@ -61,23 +67,69 @@ class Places:
         homes = (self.buses, self.cards) if bus_first else (self.cards, self.buses)
         return tuple(home[name] for home in homes if name in home)[:1]
 
+    def of_error(self, kind: str, element: str) -> tuple[int, ...]:
+        """Of a model error."""
+        return self.find(element, kind == "injection") or self.find(element.rpartition(".")[0])
+
+    def of_reading(self, reading: int) -> int:
+        return int(self._of_readings[reading])
+
+    @cached_property
+    def _of_readings(self) -> Ints:
+        readings = self.circuit.readings
+        on_bus = readings.of(*VOLTAGE_KEYS) | (readings.branch < 0)
+        return np.where(on_bus, readings.bus, len(self.buses) + readings.branch)
+
 
 def concerns(result: BaseResult, places: Places) -> list[Concern]:
     """In the verdict's order: limits, then findings."""
     summary, broken, found = result.summary, result.tables.get("violations", {}), []
     for row in range(height(broken)):
         at = places.find(broken["element"][row], broken["kind"][row] != "overload")
-        found.append(Concern("violation", violation(broken, row), at))
+        found.append(Concern("violation", (series.violation if "peak" in broken else violation)(broken, row), at))
     for error in summary.get("model_errors") or ():
-        element = error["element"]
-        at = places.find(element, error["kind"] == "injection") or places.find(element.rpartition(".")[0])
-        found.append(Concern("model error", error["finding"], at))
+        found.append(Concern("model error", error["finding"], places.of_error(error["kind"], error["element"])))
+    if "meters" in result.tables:
+        found += _suspects_over_time(result.tables["meters"], places, sum(summary["counts"].values()))
     if "readings" in result.tables:
         found += _suspects(result)
     if result.status in ("solved", "partial"):
         unseen = "not energised" if result.analysis == "pf" else "unobservable"
         for kind, key, text in ((unseen, "unobservable", ""), ("ambiguous", "ambiguous", ": another voltage may fit")):
             found += [Concern(kind, f"bus {name}{text}", places.find(name, True)) for name in summary.get(key, ())]
+    return found
+
+
+def _suspects_over_time(meters: Columns, places: Places, snapshots: int) -> Iterator[Concern]:
+    """Without those that chance alone would name now and then."""
+    number = {name: k for k, name in enumerate(places.circuit.readings.names)}
+    for row in np.flatnonzero(meters["suspect"] > _BY_CHANCE * snapshots).tolist():
+        name, tag, times = (meters[key][row] for key in ("name", "tag", "suspect"))
+        text = f"{name}{f' ({tag})' if tag else ''}, in {times:,} of {snapshots:,} snapshots"
+        yield Concern("suspect", text, (places.of_reading(number[name]),))
+
+
+def standing(record: Record, words: RecordWords, places: Places) -> list[Concern]:
+    """The alarms of one snapshot of a series."""
+    circuit, state = places.circuit, record.state
+    found = [
+        Concern("model error", mark.strip("[]"), places.of_error(*key)) for key, mark in words.marks(record).items()
+    ]
+    loading = state.get("loading", np.zeros(0))
+    for k in sorted(np.flatnonzero(loading > 100).tolist(), key=lambda k: -loading[k]):
+        text = f"{circuit.branches.names[k]} is loaded to {loading[k]:.1f}%"
+        found.append(Concern("violation", text, (len(circuit.buses) + k,)))
+    for kind in state.keys() & {"undervoltage", "overvoltage"}:
+        for k in np.flatnonzero(~np.isnan(state[kind])).tolist():
+            found.append(
+                Concern("violation", f"bus {circuit.buses.names[k]} has {kind}, {state[kind][k]:.4f} p.u.", (k,))
+            )
+    for k, name in zip(record.suspects, words.suspects(record)):
+        found.append(Concern("suspect", f"{name} looks wrong", (places.of_reading(k),)))
+    if reason := words.reason(replace(record, model_errors=())):
+        found.insert(
+            0, Concern("unobservable", reason if record.status == "solved" else f"{record.status}: {reason}", ())
+        )
     return found
 
 

@@ -21,11 +21,6 @@ class Diagram {
 
   constructor(svg, scene) {
     Object.assign(this, { svg, scene, id: `symbol${Diagram.count++}`, buses: scene.bars.length / 4 });
-    this.open = new Set(scene.open);
-    this.marks = new Map();
-    for (const { kind, at } of scene.marks) {
-      for (const place of at) this.marks.set(place, `${this.marks.get(place) ?? ""} ${kind.replace(" ", "-")}`);
-    }
     const definitions = addShape(svg, "defs");
     scene.symbols.forEach((symbol, k) => {
       const group = addShape(definitions, "g", { id: `${this.id}-${k}` });
@@ -78,6 +73,11 @@ class Diagram {
   draw(view, colouring, focus) {
     const { colours, classes } = this.scene.colourings[colouring];
     Object.assign(this, { view: { ...view }, focus, colour: (place) => colours[classes[place]] });
+    this.open = new Set(this.scene.open);
+    this.marks = new Map();
+    for (const { kind, at } of this.scene.marks) {
+      for (const place of at) this.marks.set(place, `${this.marks.get(place) ?? ""} ${kind.replace(" ", "-")}`);
+    }
     this.weight = Math.min(Math.max(view.k * 2.6, 0.7), 1.8);
     this.layer.replaceChildren();
     this.layer.removeAttribute("transform");

@@ -10,15 +10,19 @@ import numpy as np
 
 from ecsim.results.base import BaseResult, Columns
 
-_SUFFIXES = {"kv": "kV", "mw": "MW", "mvar": "MVAr", "ka": "kA", "km": "km"}
+_SUFFIXES = {"kv": "kV", "mw": "MW", "mvar": "MVAr", "ka": "kA", "km": "km", "mwh": "MWh"}
+_BANDS = ("vm_mean", "vm_p5", "vm_p50", "vm_p95")
 _UNITS = dict.fromkeys(("vm", "vr", "vi", "vm_sd", "vm_error", "vm_min", "vm_max"), "pu")
 _UNITS |= dict.fromkeys(("p_from", "q_from", "p_to", "q_to"), "pu")
 _UNITS |= dict.fromkeys(("va", "va_sd", "va_error"), "deg") | dict.fromkeys(("loading", "loading_sd"), "%")
 _UNITS["unbalance"] = "%"
+_UNITS |= dict.fromkeys(_BANDS, "pu") | {"loading_max": "%"}
 _SMALLER = {"kV": "V", "MW": "kW", "MVAr": "kVAr", "kA": "A"}
 _FORMATS = {"vm": ".5f", "va": ".4f", "normalized_residual": ".1f", "loading": ".1f", "probability": ".2f"}
 _FORMATS |= dict.fromkeys(("vm_sd", "va_sd", "vm_error", "va_error", "sd", "loading_sd"), ".2g")
 _FORMATS |= {"vm_min": ".5f", "vm_max": ".5f", "unbalance": ".2f", "distance_km": ".3f"}
+_FORMATS |= dict.fromkeys(_BANDS, ".5f") | {"loading_max": ".1f", "mean_normalized_residual": ".2f", "bias": ".2f"}
+_FORMATS |= {"peak": ".5g", "hours": ".4g", "loss_mwh": ".4g"}
 _FIGURES = 5  # of the largest value in a column
 
 

@@ -45,7 +45,7 @@ function setUpTable(box, table, viewer) {
   const [search, previous, next] = ["input", ".previous", ".next"].map((selector) => box.querySelector(selector));
   const labels = (row) => texts.map((key) => columns[key][row]).join(".").toLowerCase();
   const needsAttention = (row) =>
-    ["suspect", "removed"].includes(columns.note?.[row]) || columns.vm?.[row] === null || columns.loading?.[row] > 100 ||
+    ["suspect", "removed"].includes(columns.note?.[row]) || columns.vm?.[row] === null || (columns.loading ?? columns.loading_max)?.[row] > 100 ||
     Boolean(columns.suspects?.[row]) || (columns.status?.[row] ?? "solved") !== "solved";
   let rows = all;
   let first = 0;
@@ -69,6 +69,7 @@ function setUpTable(box, table, viewer) {
         const place = placeOf(key, row);
         cell.classList.toggle("text", texts.includes(key));
         if (key === "line" && value) addLink(cell, value, () => showLine(columns.file[row], value));
+        else if (key === "name" && box.dataset.name === "meters") addLink(cell, value, () => viewer.goToReading(value));
         else if (place !== undefined) addLink(cell, value, () => viewer.goTo(place));
         else cell.textContent = cellText(table, key, row);
       }
@@ -113,8 +114,15 @@ function setUpTable(box, table, viewer) {
 }
 
 document.querySelectorAll("section").forEach((section, k) => {
-  const { scene, tables } = data.sections[k];
-  const viewer = scene && setUpViewer(section, scene, tables);
+  const { scene, tables, history } = data.sections[k];
+  const timeline = history && new Timeline(section, scene, history);
+  const viewer = scene && setUpViewer(section, scene, tables, timeline);
+  if (timeline) {
+    timeline.viewer = viewer;
+    timeline.show();
+    timeline.plot();
+    if (section.querySelector(".live")) timeline.follow();
+  }
   for (const box of section.querySelectorAll(".table")) setUpTable(box, tables[box.dataset.name], viewer);
 });
 panel.querySelector("button").onclick = () => { panel.hidden = true; };

@@ -16,11 +16,13 @@ from ecsim.netlist.circuit import Circuit
 from ecsim.reports import attention, svg
 from ecsim.reports.charts import charts, featured, step_charts
 from ecsim.reports.diagram import web
+from ecsim.reports.diagram.frames import history_data
 from ecsim.reports.diagram.scene import scene
-from ecsim.reports.display import is_blank, shown
+from ecsim.reports.display import in_engineering_units, is_blank, shown
 from ecsim.reports.terminal import step_table
 from ecsim.reports.verdict import Verdict, count, verdict
 from ecsim.results.base import BaseResult, Columns, height, pick, plain
+from ecsim.results.series import SeriesSummary
 from ecsim.version import VERSION
 
 _MOST_ROWS = 5_000  # in the tables of one kind, over the whole page
@@ -42,23 +44,38 @@ def render_page(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(**values)
 
 
-def page(results: Sequence[BaseResult]) -> str:
+def page(results: Sequence[BaseResult], live: bool = False) -> str:
+    """A `live` one asks the server that it came from for the latest snapshot."""
     in_full, sections = featured(results), [_sweep(results)] if results[0].step else []
     for result in in_full:
         tables = {name: _table(result, name, _MOST_ROWS // len(in_full)) for name in _in_order(result)}
         drawn = scene(result) if "buses" in tables else None
-        sections.append({"verdict": verdict(result), "scene": drawn, "charts": charts(result), "tables": tables})
+        section: dict[str, Any] = {"verdict": verdict(result), "scene": drawn, "tables": tables}
+        section |= {"charts": [], "history": None}
+        if isinstance(result, SeriesSummary) and drawn:
+            section["history"] = history_data(result.statistics.history, drawn.places, in_engineering_units(result))
+        else:
+            section["charts"] = charts(result)
+        sections.append(section)
     every_table = [table for section in sections for table in section["tables"].values()]
     data = {
-        "sections": [{"tables": s["tables"], "scene": s["scene"] and web.scene_data(s["scene"])} for s in sections],
+        "sections": [
+            {"tables": s["tables"], "scene": s["scene"] and web.scene_data(s["scene"]), "history": s["history"]}
+            for s in sections
+        ],
         "sources": _sources(results[0].circuit, every_table),
     }
     payload = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    return render_page("page.html", title=results[0].circuit.title or "ecsim", sections=sections, data=Markup(payload))
+    return render_page(
+        "page.html", title=results[0].circuit.title or "ecsim", sections=sections, data=Markup(payload), live=live
+    )
 
 
 def _in_order(result: BaseResult) -> list[str]:
-    return sorted((name for name, c in result.tables.items() if height(c)), key=lambda name: name != "violations")
+    return sorted(
+        (name for name, c in result.tables.items() if height(c)),
+        key=lambda name: (name != "violations", name == "snapshots"),
+    )
 
 
 def _sweep(results: Sequence[BaseResult]) -> dict[str, Any]:
@@ -67,7 +84,7 @@ def _sweep(results: Sequence[BaseResult]) -> dict[str, Any]:
     headline = f"{count(len(results), 'result')}: {failed:,} not solved, {doubtful - failed:,} more in doubt."
     said = Verdict("Steps", "doubtful" if doubtful else "good", headline, details=["One step is shown in full below."])
     table = _packed({key: np.array(c) if isinstance(c[0], float) else c for key, c in step_table(results).items()})
-    return {"verdict": said, "scene": None, "charts": step_charts(results), "tables": {"steps": table}}
+    return {"verdict": said, "scene": None, "charts": step_charts(results), "tables": {"steps": table}, "history": None}
 
 
 def _table(result: BaseResult, name: str, most: int) -> dict[str, Any]:
@@ -85,7 +102,6 @@ def _table(result: BaseResult, name: str, most: int) -> dict[str, Any]:
     elif name in ("nodes", "conductors"):
         most *= 4
     elif name == "snapshots":
-        most *= 10
         quiet = [status == "solved" and not names for status, names in zip(columns["status"], columns["suspects"])]
         rows = np.argsort(quiet, kind="stable") if total > most else rows
     return _packed(pick(columns, rows[:most])) | {"total": total}

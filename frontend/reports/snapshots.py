@@ -37,10 +37,6 @@ class RecordWords:
         errors = record.model_errors
         return {(each.change.kind, each.change.element(self.circuit)): mark(self.circuit, each) for each in errors}
 
-    def warning(self, record: Record) -> str:
-        """All of the `reason` but its marks."""
-        return _with_remarks([words(note) for note in record.notes], record.remarks)
-
     def reason(self, record: Record) -> str:
         """A mark for each model error, why the snapshot was not solved in full, and what not to trust in it."""
         marks = [mark(self.circuit, error) for error in record.model_errors]

@@ -57,6 +57,9 @@ def step_table(results: Sequence[BaseResult]) -> Columns:
 
 def _tables(result: BaseResult) -> list[str]:
     tables, engineering = result.tables, in_engineering_units(result)
+    if result.analysis == "series":
+        keys = ["element", "kind", "peak", "peak_time", "snapshots", "hours"]
+        return ["", *table(_filled(tables["violations"], keys))] if height(tables["violations"]) > 1 else []
     found = [_suspects(result)] if "readings" in tables else []
     if "parameters" in tables:
         columns = tables["parameters"]

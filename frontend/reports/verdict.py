@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ecsim.models.errors import name_some
-from ecsim.reports import operating
+from ecsim.reports import operating, series
 from ecsim.results.base import BaseResult, Columns
 from ecsim.results.series import SeriesSummary
 from ecsim.results.steady_state import SteadyState
@@ -205,7 +205,7 @@ def _monte_carlo(result: BaseResult, heading: str) -> Verdict:
 
 def _series(result: BaseResult, heading: str) -> Verdict:
     assert isinstance(result, SeriesSummary)
-    examples, errors, details = result.examples, result.model_errors, _of_tolerance(result.tolerance)
+    errors, details = result.model_errors, series.operation(result) + _of_tolerance(result.tolerance)
     counts = ", ".join(f"{number:,} {status}" for status, number in result.counts.items())
     headline = f"{count(sum(result.counts.values()), 'snapshot')}: {counts}; {result.flagged:,} with suspect readings."
     if result.constant_readings:
@@ -214,8 +214,13 @@ def _series(result: BaseResult, heading: str) -> Verdict:
         )
         details.append(f"{constant} the netlist's value.")
     details += result.notes + _of_mending(errors)
-    details += [f"{row.time}: {row.status}: {row.reason}" for row in examples.failed]
-    details += [f"{time}: {warning}" for time, warning in examples.warned]
-    details += [f"{time}: suspect {name_some(suspects)}" for time, suspects in examples.suspected]
-    level, findings = _level(result.flagged or examples.warned or errors), _model_findings(errors)
-    return Verdict(heading, level, headline, (), findings, (), _model_alternatives(errors), details)
+    limits, findings = series.limits(result), []
+    if len(errors) > _LISTED:
+        findings = [
+            f"Of {len(errors):,} model errors, those in the most snapshots; the page and the JSON output have all."
+        ]
+        errors = sorted(errors, key=lambda error: -error["snapshots"])[:_LISTED]
+    findings += _model_findings(errors) + series.suspects(result)
+    warnings = list(map(series.counted, result.counted_notes))
+    level = _level(limits or findings or warnings)
+    return Verdict(heading, level, headline, limits, findings, warnings, _model_alternatives(errors), details)

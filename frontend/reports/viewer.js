@@ -2,7 +2,8 @@
 const CLOSE_UP = 0.8, LARGEST_FIT = 1.5, LARGEST = 4; // pixels to a unit of the scene
 const MOST_MATCHES = 12;
 
-function setUpViewer(section, scene, tables) {
+/** A series has a `timeline`, which plots what is selected. */
+function setUpViewer(section, scene, tables, timeline) {
   const [figure, svg, matches, selection] = [".network", ".diagram", ".matches", ".selection"].map((s) => section.querySelector(s));
   const [search, colouring, status] = ["input", "select", "[role=status]"].map((s) => figure.querySelector(s));
   const diagram = new Diagram(svg, scene);
@@ -56,18 +57,19 @@ function setUpViewer(section, scene, tables) {
   const branchesAt = (bus) => scene.ends.flatMap((other, end) => (other === bus ? [diagram.buses + (end >> 1)] : []));
 
   /** Selects a place and shows it with its neighbours, as far as its symbols can still be read. */
-  function goTo(place) {
+  function goTo(place, reading) {
     const isBus = place < diagram.buses, own = diagram.outline(place);
     const [x, y] = middleOf(own);
     const around = isBus ? branchesAt(place).flatMap((branch) => diagram.outline(branch)) : own;
     const fitting = around.map(([a, b]) => 0.42 * Math.min(svg.clientWidth / Math.abs(a - x), svg.clientHeight / Math.abs(b - y)));
     const k = Math.min(Math.max(view.k, CLOSE_UP), ...fitting);
-    select(place);
+    select(place, reading);
     centre(x, y, Math.max(k, isBus ? WITH_VOLTAGES : WITH_SYMBOLS));
     figure.scrollIntoView({ block: "nearest" });
   }
 
-  function select(place) {
+  function select(place, reading) {
+    timeline?.select(place, reading);
     focus = place === undefined ? [] : [place, ...branchesAt(place)];
     matches.hidden = true;
     selection.hidden = place === undefined;
@@ -106,6 +108,7 @@ function setUpViewer(section, scene, tables) {
       ...attached,
       ...(tables.buses.columns.label ?? []).map((label, place) => [label, place]),
       ...(tag ?? []).map((name, row) => [name, cards.get(element[row])]),
+      ...(timeline?.history.readings.tags ?? []).map((name, k) => [name, timeline.history.readingPlaces[k]]),
     ].filter(([name]) => name).map(([name, place]) => ({ name, place, lower: name.toLowerCase() }));
     const wanted = text.trim().toLowerCase();
     const rank = ({ lower }) => (lower === wanted ? 0 : lower.startsWith(wanted) ? 1 : 2);
@@ -174,5 +177,9 @@ function setUpViewer(section, scene, tables) {
   };
   window.addEventListener("resize", follow);
   fit();
-  return { buses, cards, goTo };
+  function goToReading(name) {
+    const reading = timeline.history.readings.names.indexOf(name);
+    goTo(timeline.history.readingPlaces[reading], reading);
+  }
+  return { buses, cards, goTo, goToReading, refresh: draw };
 }

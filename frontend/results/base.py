@@ -38,6 +38,11 @@ def height(columns: Columns) -> int:
     return len(next(iter(columns.values()), ()))
 
 
+def rows_of(columns: Columns) -> list[dict[str, Any]]:
+    """As in JSON."""
+    return [dict(zip(columns, row)) for row in zip(*map(plain, columns.values()))]
+
+
 def pick(columns: Columns, rows: Ints) -> Columns:
     return {key: c[rows] if isinstance(c, np.ndarray) else [c[k] for k in rows.tolist()] for key, c in columns.items()}
 
@@ -107,8 +112,7 @@ class BaseResult(ABC):
     def to_dict(self) -> dict[str, Any]:
         """This result's entry in the JSON format."""
         fields, tables = self.entry()
-        rows = {name: zip(*map(plain, columns.values())) for name, columns in tables.items()}
-        return fields | {name: [dict(zip(tables[name], row)) for row in rows[name]] for name in tables}
+        return fields | {name: rows_of(columns) for name, columns in tables.items()}
 
     def table(self, name: str | None = None) -> Columns:
         """One of `tables`; the first by default."""

@@ -14,6 +14,7 @@ from ecsim.engine.tolerance import Tolerance
 from ecsim.models.arrays import Floats, Mask
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.switching import Topology
+from ecsim.results.operating_state import operating_state
 from ecsim.results.snapshot import Snapshot
 
 _FLOWS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "i_from_ka", "i_to_ka", "loss_mw", "loading")
@@ -45,7 +46,8 @@ class Record:
     """Plain data that pickles, and holds no solver and no circuit. Words are made from it in `reports.snapshots`.
 
     `columns` are by the `row_names`, and `suspects` are places among the circuit's readings. `notes` say why it was
-    not solved in full, and what not to trust. `time`, `new`, `topology` and `remarks` are the snapshot's.
+    not solved in full, and what not to trust. `time`, `values`, `new`, `topology` and `remarks` are the snapshot's.
+    `state` is its `operating_state`.
     """
 
     time: str
@@ -63,15 +65,19 @@ class Record:
     new: Mask | None = None
     topology: Topology = field(default_factory=Topology)
     remarks: tuple[Note, ...] = ()
+    values: Floats | None = None
+    state: dict[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def invalid(cls, snapshot: Snapshot, *notes: Note) -> Record:
         """Of a snapshot that cannot be estimated."""
-        return cls(snapshot.time, "invalid", notes=notes, new=snapshot.new, remarks=snapshot.remarks)
+        return cls(
+            snapshot.time, "invalid", notes=notes, new=snapshot.new, remarks=snapshot.remarks, values=snapshot.values
+        )
 
     @classmethod
     def of(cls, snapshot: Snapshot, solution: Solution, write: str, scored: bool) -> Record:
-        """With the columns that the option `write` asks for, and if `scored`, the paper's indices."""
+        """With the columns that the option `write` asks for, and the paper's indices if `scored`, or else a `state`."""
         columns, phasing = _columns(solution, write), solution.circuit.phasing
         vm = columns["vm"][~solution.network.neutral[phasing.outer]] if phasing else columns["vm"]
         return cls(
@@ -90,6 +96,8 @@ class Record:
             new=snapshot.new,
             topology=snapshot.topology,
             remarks=snapshot.remarks,
+            values=None if scored else snapshot.values,
+            state={} if scored else operating_state(solution, snapshot.detailed or write in ("sd", "all")),
         )
 
 

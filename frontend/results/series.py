@@ -1,4 +1,4 @@
-"""What a series returns: a verdict on each snapshot, and an account of the values that it could not use."""
+"""What a series returns: a verdict on each snapshot, its statistics, and an account of the values it could not use."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from ecsim.models.errors import Diagnostic
 from ecsim.netlist.circuit import Circuit
 from ecsim.results.base import BaseResult, Columns
+from ecsim.results.history import History
 
 
 class VerdictRow(NamedTuple):
@@ -35,13 +36,26 @@ def verdict_columns(rows: Sequence[VerdictRow]) -> Columns:
 
 
 @dataclass
-class Examples:
-    """The first snapshots, each with its time, that were not solved in full, were solved with a warning, or have
-    suspects."""
+class CountedNote:
+    """One kind of thing that snapshots had to say, with the `text` of the first."""
 
-    failed: list[VerdictRow] = field(default_factory=list)
-    warned: list[tuple[str, str]] = field(default_factory=list)
-    suspected: list[tuple[str, list[str]]] = field(default_factory=list)
+    text: str
+    first: str
+    last: str
+    count: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """The snapshots stand for so many `hours`, or NaN if their times do not tell. The losses are of that share of it in
+    which all branches' are known."""
+
+    tables: dict[str, Columns]
+    hours: float
+    gap_hours: float
+    losses_mwh: float
+    losses_share: float
+    history: History
 
 
 @dataclass(eq=False, repr=False)
@@ -56,7 +70,8 @@ class SeriesSummary(BaseResult):
     snapshots: Columns
     counts: dict[str, int]
     flagged: int
-    examples: Examples
+    counted_notes: list[CountedNote]
+    statistics: Statistics
     model_errors: list[dict[str, Any]]
     missing: dict[str, int]
     skipped: list[str]
@@ -83,6 +98,8 @@ class SeriesSummary(BaseResult):
             "objective": None,
             "unobservable": [],
             **found,
+            **{key: getattr(self.statistics, key) for key in ("hours", "gap_hours", "losses_mwh", "losses_share")},
+            "counted_notes": [vars(note) for note in self.counted_notes],
             "flagged": self.flagged,
             "tolerance": self.tolerance,
             **self.more,
@@ -90,4 +107,4 @@ class SeriesSummary(BaseResult):
 
     @property
     def tables(self) -> dict[str, Columns]:
-        return {"snapshots": self.snapshots}
+        return {"snapshots": self.snapshots, **self.statistics.tables}

@@ -14,7 +14,8 @@ class Snapshot:
     """`values` has one entry for each reading, NaN where it is missing, or is None if the source could not read it.
 
     `new` marks the readings that are new evidence: neither the netlist's constants, nor held from an earlier time.
-    With None, all are. `remarks` are what the source has to say.
+    With None, all are. `remarks` are what the source has to say. The summary wants the deviations of a
+    `detailed` one.
     """
 
     time: str
@@ -22,3 +23,4 @@ class Snapshot:
     new: Mask | None = None
     topology: Topology = field(default_factory=Topology)
     remarks: tuple[Note, ...] = ()
+    detailed: bool = False

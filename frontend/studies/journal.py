@@ -28,6 +28,7 @@ from ecsim.netlist.switching import Topology
 from ecsim.results.record import Record
 from ecsim.version import VERSION
 
+_FORM = 2  # of the records
 _FRAME = struct.Struct("<II")
 _PLAIN_DATA: dict[str, Any] = {
     kind.__name__: kind
@@ -60,7 +61,7 @@ class Journal:
 
     def open(self, inputs: str, resume: bool) -> int:
         """How many records are kept from an earlier run on these `inputs`."""
-        heading = json.dumps({"ecsim": VERSION, "inputs": inputs}).encode() + b"\n"
+        heading = json.dumps({"ecsim": VERSION, "records": _FORM, "inputs": inputs}).encode() + b"\n"
         with writing(self._path):
             if resume and self.partial.exists():
                 self._require(heading)
@@ -84,7 +85,7 @@ class Journal:
             if found == heading:
                 return
             message = "this unfinished run was begun by another release of ecsim, which alone can finish it"
-            if found.startswith(json.dumps({"ecsim": VERSION}).encode()[:-1]):
+            if found.startswith(json.dumps({"ecsim": VERSION, "records": _FORM}).encode()[:-1]):
                 message = "this unfinished run had another netlist, series or options"
         raise InputError.of(message, Position(str(self.partial)), "move it away, or use --restart to discard it")
 
@@ -123,12 +124,11 @@ class Journal:
 
 
 def _encode(record: Record) -> bytes:
-    sizes = {key: len(column) for key, column in record.columns.items()}
-    described = [replace(record, columns={}, new=None), sizes, None if record.new is None else len(record.new)]
-    arrays = [np.asarray(column, "<f8").tobytes() for column in record.columns.values()]
-    if record.new is not None:
-        arrays.append(np.packbits(record.new).tobytes())
-    return b"".join([json.dumps(described, default=_as_json).encode(), b"\n", *arrays])
+    own = {key: column for key in ("new", "values") if (column := getattr(record, key)) is not None}
+    parts = [record.columns, record.state, own]
+    shapes = [{key: (column.dtype.str, len(column)) for key, column in part.items()} for part in parts]
+    described = json.dumps([replace(record, columns={}, state={}, new=None, values=None), shapes], default=_as_json)
+    return b"".join([described.encode(), b"\n", *(column.tobytes() for part in parts for column in part.values())])
 
 
 def _as_json(thing: Any) -> Any:
@@ -139,11 +139,14 @@ def _as_json(thing: Any) -> Any:
 
 def _decode(data: bytes) -> Record:
     line, _, arrays = data.partition(b"\n")
-    record, sizes, readings = json.loads(line, object_hook=_from_json)
-    numbers = np.frombuffer(arrays, "<f8", sum(sizes.values()))
-    columns = dict(zip(sizes, np.split(numbers, np.cumsum(list(sizes.values()), dtype=int))))
-    bits = np.frombuffer(arrays, np.uint8, offset=numbers.nbytes)
-    return replace(record, columns=columns, new=None if readings is None else np.unpackbits(bits, count=readings) > 0)
+    record, shapes = json.loads(line, object_hook=_from_json)
+    parts: list[dict[str, Any]] = [{} for _ in shapes]
+    start = 0
+    for part, of_part in zip(parts, shapes):
+        for key, (kind, count) in of_part.items():
+            part[key] = np.frombuffer(arrays, kind, count, start)
+            start += part[key].nbytes
+    return replace(record, columns=parts[0], state=parts[1], **parts[2])
 
 
 def _from_json(found: dict[str, Any]) -> Any:

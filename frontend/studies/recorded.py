@@ -22,7 +22,7 @@ from ecsim.netlist.options import Options
 from ecsim.netlist.writer import write_netlist
 from ecsim.reports.printable import Series
 from ecsim.studies.journal import Journal, fingerprint
-from ecsim.studies.outputs import Outputs, is_parquet
+from ecsim.studies.outputs import Outputs, Web, is_json_lines, is_parquet
 from ecsim.studies.runner import OrderedPass, solve_in_batches
 from ecsim.studies.session import Session
 from ecsim.studies.sinks.states import CsvSink, StateTable
@@ -38,6 +38,7 @@ def run_recorded(
     paths: list[Path],
     resume: bool,
     as_frame: bool,
+    web: Web | None,
 ) -> tuple[Series, Any]:
     """The summary, and the DataFrame if one is asked for."""
     with paused_collector():
@@ -52,7 +53,7 @@ def run_recorded(
     table = StateTable(circuit, options.write, recording.time_name)
     journal = Journal(paths[0], inputs) if paths else None
     with ExitStack() as stack:
-        outputs = Outputs(table, paths, as_frame, stack, None)
+        outputs = Outputs(table, options, paths, as_frame, stack, None)
         sinks, kept = outputs.sinks, 0
         if journal:
             stack.callback(journal.close)
@@ -64,6 +65,8 @@ def run_recorded(
         snapshots = islice(rows_of(recording, maker), start, None)
         solved = stack.enter_context(closing(solve_in_batches(session, snapshots, recording.size - start, workers)))
         ordered = OrderedPass(circuit, sinks)
+        if web:
+            outputs.serve(web, session, ordered)
         ordered.run(chain(journal.replay() if journal else (), islice(solved, kept - start, None)))
         validator = recording.validator
         of_source = {
@@ -74,7 +77,7 @@ def run_recorded(
             "constant_readings": int(np.sum(~np.isnan(maker.constant))),
             "resumed": kept,
         }
-        summary = outputs.summary(circuit, ordered, of_source)
+        summary = outputs.summary(ordered, of_source)
         times = recording.typed(summary.snapshots["time"]) if outputs.parquets or as_frame else None
         for sink in outputs.parquets:
             sink.save(times)
@@ -98,7 +101,7 @@ def _identity(session: Session, recording: Recording) -> str:
 def _publish(rows: Path, paths: list[Path]) -> None:
     """Makes the finished `rows` each of the CSV outputs."""
     for path in reversed(paths):
-        if is_parquet(path):
+        if is_parquet(path) or is_json_lines(path):
             continue
         if path is paths[0] and not path.is_symlink():
             with writing(path):

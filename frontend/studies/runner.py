@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Sequence
 from itertools import islice
@@ -44,7 +45,8 @@ class OrderedPass:
         self.counts: Counter[str] = Counter()
         self.flagged = 0
         self._tolerances: Counter[Tolerance | None] = Counter()  # few, since each has two digits
-        self._sinks = sinks
+        self.sinks = list(sinks)
+        self.lock = threading.Lock()  # held while a record is taken in
 
     @property
     def tolerance(self) -> Tolerance | None:
@@ -57,9 +59,10 @@ class OrderedPass:
 
     def run(self, records: Iterable[Record]) -> None:
         for record in records:
-            self.episodes.add(record)
-            self.counts[record.status] += 1
-            self.flagged += bool(record.suspects)
-            self._tolerances[record.tolerance] += bool(record.columns)
-            for sink in self._sinks:
-                sink.add(record)
+            with self.lock:
+                self.episodes.add(record)
+                self.counts[record.status] += 1
+                self.flagged += bool(record.suspects)
+                self._tolerances[record.tolerance] += bool(record.columns)
+                for sink in self.sinks:
+                    sink.add(record)

@@ -16,6 +16,8 @@ from ecsim.netlist.options import Options
 from ecsim.netlist.switching import Topology
 from ecsim.results.snapshot import Snapshot
 
+_DETAILED = 32  # every so many snapshots with the same topology and the same readings
+
 
 class SnapshotMaker:
     """Makes snapshots of successive rows, whose columns fill `slots` (see `TagMap`).
@@ -35,7 +37,8 @@ class SnapshotMaker:
         self.constant[self._readings] = np.nan
         self._latest = self.constant.copy()
         self._count = TagMap(circuit).size - count
-        self._settings = b""
+        self._settings = self._missing = b""
+        self._alike = 0
         self._topology = Topology()
 
     def snapshot(self, time: str, row: Floats, remarks: tuple[Note, ...] = ()) -> Snapshot:
@@ -43,7 +46,11 @@ class SnapshotMaker:
         values[self._readings] = row[self._reading_columns]
         new = ~np.isnan(values) & (values != self._latest)
         np.copyto(self._latest, values, where=new)
-        return Snapshot(time, values, new, self._topology_of(row[self._control_columns]), remarks)
+        before, missing = self._topology, np.isnan(values).tobytes()
+        topology = self._topology_of(row[self._control_columns])
+        self._alike = self._alike + 1 if topology is before and missing == self._missing else 0
+        self._missing = missing
+        return Snapshot(time, values, new, topology, remarks, detailed=self._alike % _DETAILED == 0)
 
     def lacks_every_value(self, row: Floats) -> bool:
         return len(self._readings) > 0 and bool(np.isnan(row[self._reading_columns]).all())

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from ecsim.models.arrays import Floats, Ints
-from ecsim.results.base import BaseResult, Columns
+from ecsim.netlist.circuit import Circuit
+from ecsim.results.base import Columns
 
 PLAIN, UNKNOWN = "#5b6573", "#b4bac2"
-_VOLTAGES = (0.9, 0.95, 0.98, 1.02, 1.05, 1.1)
-_LOW_TO_HIGH = ("#a50026", "#e8590c", "#d9a406", "#2f9e6e", "#3aa0d8", "#2452b8", "#7b2d9e")
-_LOADINGS = (25, 50, 80, 100)
+VOLTAGES = (0.9, 0.95, 0.98, 1.02, 1.05, 1.1)
+# Red, orange and purple are the marks'.
+_LOW_TO_HIGH = ("#3d2a0a", "#7a5c1e", "#a8a632", "#2f9e6e", "#3aa0d8", "#2452b8", "#0b1f5c")
+LOADINGS = (25, 50, 80, 100)
 _UNBALANCES = (0.5, 1, 2, 3)
 _CALM_TO_ALARM = ("#74a9cf", "#2f9e6e", "#d9a406", "#e8590c", "#a50026")
 _LEVELS = ("#c2255c", "#2f9e6e", "#2452b8", "#e8590c", "#7b2d9e", "#0c8599", "#8c6d1f")
@@ -38,9 +41,9 @@ def shown_voltage(buses: Columns) -> Floats:
     return np.where(1 - low > high - 1, low, high)
 
 
-def colourings(result: BaseResult) -> dict[str, Colouring]:
-    """Those for which the result has values, by name."""
-    circuit, buses = result.circuit, result.tables["buses"]
+def colourings(circuit: Circuit, tables: Mapping[str, Columns]) -> dict[str, Colouring]:
+    """Those for which the tables have values, by name."""
+    buses = tables["buses"]
     ends, dead = circuit.branches.nodes, np.concatenate([np.isnan(buses["vm"]), ~circuit.branches.live])
     ends = np.where(ends < 0, ends[:, ::-1], ends)
 
@@ -57,14 +60,14 @@ def colourings(result: BaseResult) -> dict[str, Colouring]:
         return np.concatenate([values, values[ends].mean(axis=1)])
 
     title = "Voltage, worst phase (p.u.)" if "phases" in buses else "Voltage (p.u.)"
-    found = {"voltage": banded(title, with_branches(shown_voltage(buses)), _VOLTAGES, _LOW_TO_HIGH)}
+    found = {"voltage": banded(title, with_branches(shown_voltage(buses)), VOLTAGES, _LOW_TO_HIGH)}
     if np.isfinite(buses.get("unbalance", np.nan)).any():
         found["unbalance"] = banded("Unbalance (%)", with_branches(buses["unbalance"]), _UNBALANCES, _CALM_TO_ALARM)
-    loading = result.tables.get("branches", {}).get("loading", np.zeros(0))
+    loading = tables.get("branches", {}).get("loading", np.zeros(0))
     if np.isfinite(loading).any():
         values = np.concatenate([np.full(len(circuit.buses), np.nan), loading])
-        found["loading"] = banded("Loading (%)", values, _LOADINGS, _CALM_TO_ALARM)
-    if (spread := 100 * buses["vm_sd"])[np.isfinite(spread)].any():
+        found["loading"] = banded("Loading (%)", values, LOADINGS, _CALM_TO_ALARM)
+    if (spread := 100 * buses.get("vm_sd", np.zeros(0)))[np.isfinite(spread)].any():
         limits = _round_steps(np.nanmax(spread), len(_CALM_TO_ALARM) - 1)
         found["uncertainty"] = banded("Deviation of voltage (%)", with_branches(spread), limits, _CALM_TO_ALARM)
     levels, counts = np.unique(circuit.buses.kv[np.isfinite(circuit.buses.kv)], return_counts=True)

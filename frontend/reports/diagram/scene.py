@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from ecsim.reports.attention import Concern, Places, concerns
 from ecsim.reports.diagram.colouring import Colouring, colourings, shown_voltage
 from ecsim.reports.diagram.drawing import Drawing, drawing
 from ecsim.reports.display import in_engineering_units
-from ecsim.results.base import BaseResult
+from ecsim.results.base import BaseResult, Columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,23 +36,31 @@ class Scene:
 
 def scene(result: BaseResult) -> Scene:
     circuit, places = result.circuit, Places(result.circuit)
-    shapes = drawing(circuit, result.tables.get("branches", {}).get("p_from"))
+    tables = _at_their_worst(result) if result.analysis == "series" else result.tables
+    shapes = drawing(circuit, tables.get("branches", {}).get("p_from"))
     labels = circuit.buses.comments
     titles = [f"{name} · {labels[k]}" if labels.get(k) else name for k, name in enumerate(places.names)]
     titles = [title if len(title) <= 26 else title[:25] + "…" for title in titles]
-    values = _voltages(result) + _flows(result)
-    return Scene(shapes, places, colourings(result), concerns(result, places), titles, values)
+    values = _voltages(result, tables["buses"]) + _flows(result, tables.get("branches"))
+    return Scene(shapes, places, colourings(circuit, tables), concerns(result, places), titles, values)
+
+
+def _at_their_worst(series: BaseResult) -> Mapping[str, Columns]:
+    """Each bus's voltage furthest from nominal, and each branch's highest loading."""
+    buses, loading = series.tables["buses"], series.tables["branches"]["loading_max"]
+    vm = np.where(1 - buses["vm_min"] > buses["vm_max"] - 1, buses["vm_min"], buses["vm_max"])
+    return {"buses": {"vm": vm}, "branches": {"loading": loading}}
 
 
 def _figure(value: float, figures: int) -> str:
     return f"{value:.{max(figures - len(str(int(value))), 0)}f}"
 
 
-def _voltages(result: BaseResult) -> list[str]:
+def _voltages(result: BaseResult, table: Columns) -> list[str]:
     """A three-phase bus shows which phases it has, and the worst of them in per unit."""
-    buses, table = result.circuit.buses, result.tables["buses"]
+    buses = result.circuit.buses
     vm, wires = shown_voltage(table), table.get("phases")
-    levels = buses.kv if in_engineering_units(result) and not wires else np.full(len(vm), np.nan)
+    levels = buses.kv if in_engineering_units(result) and result.circuit.phases == 1 else np.full(len(vm), np.nan)
 
     def text(vm: float, kv: float, off: bool) -> str:
         if np.isnan(vm):
@@ -62,12 +71,13 @@ def _voltages(result: BaseResult) -> list[str]:
     return list(map(" ".join, zip(wires, texts))) if wires else texts
 
 
-def _flows(result: BaseResult) -> list[str]:
+def _flows(result: BaseResult, branches: Columns | None) -> list[str]:
     """What enters at the sending end, and the loading."""
     live = result.circuit.branches.live
-    if "branches" not in result.tables:
-        return ["" if on else "open" for on in live]
-    branches, engineering = result.tables["branches"], in_engineering_units(result)
+    if not branches or "p_from_mw" not in branches:
+        loadings = branches["loading"] if branches else np.full(len(live), np.nan)
+        return [f"{each:.0f}%" if each > 0 else "" if on else "open" for each, on in zip(loadings.tolist(), live)]
+    engineering = in_engineering_units(result)
     sent = np.fmax(branches["p_from_mw"], branches["p_to_mw"]).clip(min=0)
 
     def text(mw: float, loading: float, on: bool) -> str:

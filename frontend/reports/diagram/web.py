@@ -61,6 +61,7 @@ def scene_data(scene: Scene) -> dict[str, Any]:
             name: {"colours": found.colours, "classes": (found.classes + ord("0")).astype("u1").tobytes().decode()}
             for name, found in scene.colourings.items()
         },
+        "markColours": attention.COLOURS,
         "marks": [{"kind": kind, "colour": attention.COLOURS[kind], "at": at} for kind, at in scene.marks.items()],
     }
 

@@ -11,7 +11,7 @@ from ecsim.interruption import interruption
 from ecsim.models.errors import InputError, Position
 from ecsim.reports.printable import Series
 from ecsim.studies.live.source import StreamSource, WatchSink
-from ecsim.studies.outputs import Outputs, is_parquet
+from ecsim.studies.outputs import Outputs, Web, is_json_lines, is_parquet
 from ecsim.studies.runner import OrderedPass
 from ecsim.studies.sinks.states import CsvSink, StateTable
 
@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 MOST_ROWS = 2000  # in the summary
 
 
-def run_stream(source: StreamSource, paths: list[Path], resume: bool, as_frame: bool) -> tuple[Series, Any]:
+def run_stream(
+    source: StreamSource, paths: list[Path], resume: bool, as_frame: bool, web: Web | None
+) -> tuple[Series, Any]:
     """The summary, and the DataFrame if one is asked for.
 
     Parquet cannot be read until it is closed, so its rows are also in `OUT.partial`.
@@ -31,18 +33,18 @@ def run_stream(source: StreamSource, paths: list[Path], resume: bool, as_frame: 
     row_paths = [_row_path(path, source.inputs, resume) for path in paths]
     with ExitStack() as stack:
         stop = stack.enter_context(interruption())
-        outputs = Outputs(table, paths, as_frame, stack, MOST_ROWS)
+        outputs = Outputs(table, session.options, paths, as_frame, stack, MOST_ROWS)
         for sink, path in zip(outputs.parquets, filter(is_parquet, paths)):
             stack.callback(_save_stream, sink, path)
-        files = [stack.enter_context(closing(RowFile(path))) for path in row_paths]
+        files = [stack.enter_context(closing(RowFile(path))) for path in row_paths if not is_json_lines(path)]
         rows = CsvSink(table, [*(file.append for file in files), source.listener.write])
         ordered = OrderedPass(session.circuit, [rows, WatchSink(source, table.words), *outputs.sinks])
+        if web:
+            outputs.serve(web, session, ordered)
         ordered.run(map(session.solve, stack.enter_context(closing(source.snapshots(stop)))))
     if not source.watch.rows:
         raise KeyboardInterrupt if stop.is_set() else InputError.of("no time stamp is a multiple of the option every")
-    summary = outputs.summary(
-        session.circuit, ordered, source.account(outputs.stretch) | {"interrupted": stop.is_set()}
-    )
+    summary = outputs.summary(ordered, source.account(outputs.stretch) | {"interrupted": stop.is_set()})
     return summary, outputs.frame.frame() if outputs.frame else None
 
 

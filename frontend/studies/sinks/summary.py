@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ecsim.netlist.writer import one_line
+from ecsim.reports.findings import words
 from ecsim.reports.snapshots import RecordWords
 from ecsim.results.record import Record
-from ecsim.results.series import Examples, VerdictRow
-
-_EXAMPLES = 10  # of each kind
+from ecsim.results.series import CountedNote, VerdictRow
 
 
 class SummarySink:
@@ -19,7 +19,7 @@ class SummarySink:
 
     def __init__(self, words: RecordWords, most: int | None = None) -> None:
         self.rows: list[VerdictRow] = []
-        self.examples = Examples()
+        self.notes: dict[tuple[str, str], CountedNote] = {}
         self.stretch = 1
         self._words = words
         self._most = most
@@ -27,24 +27,23 @@ class SummarySink:
 
     def add(self, record: Record) -> None:
         # A stream's summary counts its missing PMUs by station instead.
-        record = replace(record, remarks=tuple(note for note in record.remarks if note.kind != "missing_pmus"))
+        if record.remarks:
+            record = replace(record, remarks=tuple(note for note in record.remarks if note.kind != "missing_pmus"))
         row = self._words.row(record)
-        self._keep_example(record, row)
+        self._count_notes(record, row.time)
         if self._most and self._count == self._most * self.stretch:
             self.rows = list(map(_merged, self.rows[::2], self.rows[1::2]))
             self.stretch *= 2
         self.rows.append(_merged(self.rows.pop(), row) if self._count % self.stretch else row)
         self._count += 1
 
-    def _keep_example(self, record: Record, row: VerdictRow) -> None:
-        examples = self.examples
-        if record.status != "solved":
-            if len(examples.failed) < _EXAMPLES:
-                examples.failed.append(row)
-        elif (record.notes or record.remarks) and len(examples.warned) < _EXAMPLES:
-            examples.warned.append((row.time, self._words.warning(record)))
-        if record.suspects and len(examples.suspected) < _EXAMPLES:
-            examples.suspected.append((row.time, self._words.suspects(record)))
+    def _count_notes(self, record: Record, time: str) -> None:
+        for note in {note.kind: note for note in (*record.notes, *record.remarks)}.values():
+            if known := self.notes.get((record.status, note.kind)):
+                known.count, known.last = known.count + 1, time
+            else:
+                text = one_line(words(note) if record.status == "solved" else f"{record.status}: {words(note)}")
+                self.notes[record.status, note.kind] = CountedNote(text, time, time)
 
 
 def _merged(one: VerdictRow, other: VerdictRow) -> VerdictRow:
