@@ -176,7 +176,9 @@ def scale(case, days):
         grid.series(days).to_csv(folder / "days.csv", index=False, float_format="%.7g")
         seconds, peak = isolated(_calibrate_files, folder)
         scores = grid.score(
-            grid.stated.add(".options tolerance=off"), grid.stated, ecsim.load(folder / "calibrated.ecn")
+            grid.stated.add(".options tolerance=off model_errors=off baddata=off"),
+            grid.stated,
+            ecsim.load(folder / "calibrated.ecn"),
         )
     return seconds, peak, *(error for error, *_ in scores)
 

@@ -62,8 +62,8 @@ class Outputs:
     def serve(self, web: Web, session: Session, ordered: OrderedPass) -> None:
         """Shows the page until the run ends."""
         require("tornado", "web", "--web")
-        from ecsim.studies.live.view import LiveView
-        from ecsim.studies.live.web import WebServer
+        from ecsim.studies.web.server import WebServer
+        from ecsim.studies.web.view import LiveView
 
         def so_far() -> Series:
             with ordered.lock:

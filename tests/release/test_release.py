@@ -100,7 +100,10 @@ def test_a_stored_series_gives_its_stored_columns_and_marks(cli, states):
         assert one[:5] == other[:5]
         assert numbers(one[6 : len(other)]) == pytest.approx(numbers(other[6:]), abs=1e-7, rel=1e-6, nan_ok=True)
     if summary:
-        holds(cli.json("summary.json"), json.loads(summary.read_text()))
+        stored = json.loads(summary.read_text())
+        for entry in stored["analyses"]:  # these were always empty, and now have each one's statistics
+            assert (entry.pop("buses"), entry.pop("branches")) == ([], [])
+        holds(cli.json("summary.json"), stored)
 
 
 def test_a_stored_capture_gives_its_stored_recording(cli):

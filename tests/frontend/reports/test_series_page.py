@@ -16,7 +16,6 @@ from selenium.webdriver.support.wait import WebDriverWait
 import ecsim
 from ecsim.formats.c37118.server import Server
 from ecsim.pmu.playing import Player, Programme
-from ecsim.studies.live import web
 from ecsim.studies.live.watch import Listener
 
 GRID = """<b>Lane</b>
@@ -131,7 +130,7 @@ def ask(port, path, method="GET", **headers):
 
 
 def test_the_server_only_reads_and_bounds_its_clients(cli, monkeypatch):
-    monkeypatch.setattr(web, "MOST_CLIENTS", 4)
+    monkeypatch.setattr("ecsim.studies.web.server.MOST_CLIENTS", 4)
     with running(cli, Programme(rate=25)) as (port, _, _), contextlib.ExitStack() as stuck:
         while (answer := ask(port, "/state.json"))[0] == 503:
             time.sleep(0.05)

@@ -111,7 +111,7 @@ def test_a_failed_snapshot_is_recorded_and_the_rest_go_on(replay):
     assert [row["status"] for row in rows] == ["solved", "solved", "solved", "partial", "invalid", "solved", "solved"]
     assert rows[4]["reason"] == "line 6: the row has 3 cells, not 9"
     assert "not observable: bus 2, 3" in rows[3]["reason"]
-    assert "=A3: partial: not observable: bus 2, 3; the series has no value at this time" in done.out.splitlines()
+    assert "=A3: partial: not observable: bus 2, 3\n=A3: partial: the series has no value at this time" in done.out
     assert [row["suspects"] for row in rows[5:]] == ["RTU2.vm", ""]
     assert (rows[0]["t"], rows[4]["1.vm"]) == ("'=A0", "")
 

@@ -18,7 +18,7 @@ from tornado.netutil import bind_sockets
 from tornado.web import Application, HTTPError, RequestHandler
 
 from ecsim.models.errors import InputError
-from ecsim.studies.live.view import LiveView
+from ecsim.studies.web.view import LiveView
 
 MOST_CLIENTS, _LONGEST_VISIT = 32, 20.0  # connections at once, and the seconds after which one is closed
 _LARGEST_REQUEST = 16_384
