@@ -25,6 +25,13 @@ from ecsim.studies.workers import Progress, Workers
 STATE_FORMATS = (".csv", ".parquet", ".jsonl")
 
 
+class _Rows(list[dict[str, Any]]):
+    """A table in a DataFrame's `attrs`, which pandas would otherwise copy whole at every step."""
+
+    def __deepcopy__(self, _: object) -> _Rows:
+        return self
+
+
 def run_series(
     circuit: Circuit,
     series: Any,
@@ -76,7 +83,7 @@ def run_series(
     if not as_frame:
         return summary
     statistics = {name: columns for name, columns in summary.tables.items() if name != "snapshots"}
-    frame.attrs = summary.summary | {name: rows_of(columns) for name, columns in statistics.items()}
+    frame.attrs = summary.summary | {name: _Rows(rows_of(columns)) for name, columns in statistics.items()}
     for said in (*summary.warnings, *summary.notes):
         warnings.warn(str(said), stacklevel=2)
     return frame
