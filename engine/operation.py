@@ -110,9 +110,9 @@ class Operation:
         state = self.solution.state
         return np.full(self.network.size, np.nan) if state is None else state
 
-    @cached_property
+    @property
     def _current(self) -> Complexes:
-        return self.network.currents(self._state)
+        return self.solution.phasors[1]
 
     @cached_property
     def loss(self) -> Floats:
@@ -125,7 +125,7 @@ class Operation:
     def _magnitudes(self) -> Floats:
         """Current and then apparent power, by end and by branch, in per unit."""
         flows = self.solution.flows
-        power = np.array([np.hypot(flows[f"p_{end}"], flows[f"q_{end}"]) for end in ("from", "to")])
+        power = np.sqrt([flows[f"p_{end}"] ** 2 + flows[f"q_{end}"] ** 2 for end in ("from", "to")])
         current = np.where(np.isnan(power), np.nan, np.where(self.network.live, np.abs(self._current[self._ends]), 0))
         return np.array([current, power])
 

@@ -125,13 +125,14 @@ class Solution:
         return ~self.known & ~self.circuit.buses.off
 
     @cached_property
-    def _phasors(self) -> tuple[Complexes, Complexes]:
+    def phasors(self) -> tuple[Complexes, Complexes]:
+        """Every bus's voltage and every terminal's current, whether or not the readings determine them."""
         state = np.full(self.network.size, np.nan) if self.state is None else self.state
         return self.network.voltages(state)[: self.network.buses], self.network.currents(state)
 
     def measure(self, function: Callable[..., Expr], terminals: Ints) -> Floats:
         """`function(v, i)` at these terminals."""
-        voltage, current = self._phasors
+        voltage, current = self.phasors
         return measure(function, np.append(voltage, 0)[self.network.terminal_bus[terminals]], current[terminals])
 
     @cached_property
@@ -144,7 +145,7 @@ class Solution:
     def flows(self) -> dict[str, Floats]:
         """Power into each branch at each end. One that is off carries nothing."""
         network = self.network
-        voltage, current = self._phasors
+        voltage, current = self.phasors
         power = np.append(voltage, 0)[network.terminal_bus] * current.conj()
         found = {}
         for end, side in enumerate(("from", "to")):
@@ -160,7 +161,7 @@ class Solution:
         if self.state is None or self.values is None or self.used is None:
             return np.full(len(readings), np.nan)
         terminal = terminals(self.network)
-        voltage, current = self._phasors
+        voltage, current = self.phasors
         totals = Totals.of(self.network)
         found = read_meters(readings, terminal, voltage, current, totals)[0]
         if (apart := np.flatnonzero(taken_apart(self.network))).size:
@@ -182,7 +183,7 @@ class Solution:
     def device_powers(self) -> Complexes:
         """What each leg of the `network`'s devices draws."""
         at = np.arange(self.network.buses)
-        voltage, current = self._phasors
+        voltage, current = self.phasors
         power = voltage * current[at].conj()
         drawn = np.where([self.known_p[at], self.known_q[at]], [power.real, power.imag], np.nan)
         if self.analysis == "pf":

@@ -16,7 +16,7 @@ from ecsim.netlist.options import Options
 from ecsim.netlist.switching import Topology
 from ecsim.results.snapshot import Snapshot
 
-_DETAILED = 32  # every so many snapshots with the same topology and the same readings
+_DETAILED = 64  # every so many snapshots with the same topology and the same readings
 
 
 class SnapshotMaker:

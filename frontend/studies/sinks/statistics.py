@@ -102,7 +102,7 @@ class _Bands:
         self._count += len(vm)
 
     def columns(self) -> Columns:
-        sample = self._sample[: self._count]
+        sample = self._sample[: self._count] if self._count else np.full((1, len(self._sum)), np.nan)
         order = np.argsort(sample, axis=0)
         sample = np.take_along_axis(sample, order, axis=0)
         below = np.cumsum(self._weights[order] * ~np.isnan(sample), axis=0)
