@@ -70,6 +70,7 @@ class Diagnosis(Protocol):
 
     @property
     def inflation(self) -> float: ...
+    def reading_deviations(self) -> Floats: ...
     def suspects(self) -> Mask: ...
     def residuals(self) -> tuple[Floats, Floats]: ...
     def findings(self) -> Findings: ...
@@ -178,6 +179,11 @@ class Solution:
             np.abs(current[terminal]) < 1e-10 * self.network.typical_strength
         )
         return np.where(known & ~no_direction, found, np.nan)
+
+    @property
+    def reading_deviations(self) -> Floats:
+        """Those by which the readings are weighted, in their own per unit or degrees; NaN for one that is not used."""
+        return self.diagnosis.reading_deviations() if self.diagnosis else np.full(len(self.circuit.readings), np.nan)
 
     @cached_property
     def device_powers(self) -> Complexes:

@@ -15,26 +15,13 @@ from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.card import DeviceCard, MeterCard
 from ecsim.models.errors import InputError, Position, name_some
 from ecsim.netlist.circuit import Buses, Circuit
-from ecsim.netlist.draft import Draft, rounded
+from ecsim.netlist.draft import Draft, rounded, unique_names
 from ecsim.netlist.elaboration.scope import GROUND_NAMES
 from ecsim.netlist.graph import components
 from ecsim.netlist.options import Analysis, Options
 
 ENORMOUS = 1e30  # a value beyond this stands for infinity, or is a fault
 _OPTIONAL = ("s", "imax", "imax_from", "imax_to", "step", "pos", "neutral")
-
-
-def _unique(names: list[str], taken: dict[str, int]) -> list[str]:
-    """A name that is taken, in any letter case, becomes NAME_2. `taken` keeps the last number tried for each."""
-    found = []
-    for name in names:
-        fresh, folded = name, name.lower()
-        while fresh.lower() in taken:
-            taken[folded] += 1
-            fresh = f"{name}_{taken[folded]}"
-        taken[fresh.lower()] = 1
-        found.append(fresh)
-    return found
 
 
 def _numeric(values: Mapping[str, Any]) -> dict[str, Floats]:
@@ -64,7 +51,7 @@ class Assembly:
     def add_buses(self, names: list[str], kv: Floats, labels: Sequence[str] = (), **columns: Floats) -> Ints:
         first = len(self.bus_names)
         self._refuse(names, ~((kv > 1 / ENORMOUS) & (kv < ENORMOUS)), "has no usable voltage base")
-        self.bus_names += _unique(names, self._taken_by_buses)
+        self.bus_names += unique_names(names, self._taken_by_buses)
         self._bus_parts.append({key: rounded(column) for key, column in {"kv": kv, **columns}.items()})
         self._labels |= {first + row: label for row, label in enumerate(labels) if label}
         return first + np.arange(len(names))
@@ -76,7 +63,7 @@ class Assembly:
         values = {**values, **tidy}  # a value in a unit is tidy in that unit already
         for key, column in _numeric(values).items():
             self._refuse(names, np.abs(column) > ENORMOUS, f"has a {key} that is too large")
-        self._draft.add(letter, _unique(names, self._taken_by_cards), nodes, values, flags={"off": ~live}, **rest)
+        self._draft.add(letter, unique_names(names, self._taken_by_cards), nodes, values, flags={"off": ~live}, **rest)
 
     def add_branches(
         self, letter: str, names: list[str], ends: Ints, values: Mapping[str, Floats], closed: Mask

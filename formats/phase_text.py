@@ -1,16 +1,18 @@
-"""Pieces of three-phase cards, for the importers that write a netlist and then read it."""
+"""How the three-phase importers build a circuit: they write its cards, and the netlist's reader checks them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from ecsim.formats.fields import Omissions
 from ecsim.models.arrays import Complexes, Floats
 from ecsim.models.errors import Diagnostic, InputError, Position
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.elaboration.reader import read_netlist
+from ecsim.netlist.options import Analysis
+from ecsim.netlist.origins import Origin, packed
 from ecsim.netlist.syntax.source import Source
 
 NOISE = 1e-11  # of the largest entry of a matrix
@@ -55,19 +57,38 @@ def ohms(impedance: complex, suffix: str = "") -> str:
     return f"r{suffix}={number(found.real)}ohm x{suffix}={number(found.imag)}ohm"
 
 
-def read_cards(
-    title: str, hz: float, lines: list[str], at: Position, origin: Callable[[int], Position | None] = lambda row: None
-) -> Circuit:
-    """Nobody has this text, so what is wrong with one of the `lines` is reported at its `origin`, or else `at`."""
-    head = ["title", ".phases 3", f".base mva=1 hz={number(hz)}"]
+class CardText:
+    """A three-phase netlist while it is being written. Nobody has this text, so what is wrong with a line is reported
+    at the `place` of the record that it stands for, or else `at` the file."""
 
-    def moved(fault: Diagnostic) -> Diagnostic:
-        row = (fault.position.line if fault.position else 0) - len(head) - 1
-        return replace(fault, position=origin(row) or at, hint="")
+    def __init__(self, at: Position) -> None:
+        self.at = at
+        self._definitions: list[str] = []
+        self._cards: list[tuple[str, Origin, Position | None]] = []
 
-    try:
-        circuit = read_netlist(Source(at.file, "\n".join([*head, *lines, ""])))
-    except InputError as error:
-        raise InputError(list(map(moved, error.diagnostics))) from None
-    tables = {letter: replace(table, line=0 * table.line) for letter, table in circuit.tables.items()}
-    return replace(circuit, title=title, tables=tables, warnings=tuple(map(moved, circuit.warnings)))
+    def define(self, line: str) -> None:
+        """A `.bus` or a `.model`. These come first."""
+        self._definitions.append(line)
+
+    def write(self, card: str, origin: Origin = Origin(), place: Position | None = None) -> None:  # noqa: B008
+        self._cards.append((card, origin, place))
+
+    def circuit(self, title: str, hz: float, omissions: Omissions) -> Circuit:
+        """It asks for a power flow."""
+        head = ["title", ".phases 3", f".base mva=1 hz={number(hz)}", *self._definitions]
+        cards = dict(enumerate(self._cards, len(head) + 1))  # by the numbers of their lines
+
+        def moved(fault: Diagnostic) -> Diagnostic:
+            card = cards.get(fault.position.line if fault.position else 0)
+            return replace(fault, position=(card and card[2]) or self.at, hint="")
+
+        try:
+            circuit = read_netlist(Source(self.at.file, "\n".join([*head, *(card[0] for card in self._cards), ""])))
+        except InputError as error:
+            raise InputError(list(map(moved, error.diagnostics))) from None
+        tables = {
+            letter: replace(table, line=0 * table.line, origins=packed(cards[k][1] for k in table.line.tolist()))
+            for letter, table in circuit.tables.items()
+        }
+        warnings = (*omissions.warnings, *map(moved, circuit.warnings))
+        return replace(circuit, title=title, tables=tables, analyses=(Analysis("pf"),), warnings=warnings)

@@ -1,6 +1,12 @@
 """ecsim: a circuit simulator for power-grid state estimation.
 
-The names below are imported on first use, so that `ecsim --help` does not wait for the numerical libraries.
+    circuit = ecsim.load("ieee14")      # a netlist; `convert` reads other programs' files
+    result = ecsim.estimate(circuit)    # print it, or see help(ecsim.Result)
+    case = result.to_circuit()          # its `power_flow` is the estimate; `write` saves it
+
+`Estimator` solves one snapshot after another, `run_series` a recorded series, and `stream` PMUs' streams.
+
+The names are imported on first use, so that `ecsim --help` does not wait for the numerical libraries.
 """
 
 from importlib import import_module

@@ -15,6 +15,7 @@ from ecsim.models.card import Bases, BranchCard, Card, DeviceCard, MeterCard
 from ecsim.models.errors import Diagnostic, Position
 from ecsim.models.phases.wires import meter_base
 from ecsim.netlist.options import Analysis, Options
+from ecsim.netlist.origins import Origin, unpacked
 from ecsim.netlist.readings import QUANTITIES, Readings
 from ecsim.netlist.syntax.source import Source
 from ecsim.netlist.syntax.units import unit_factors
@@ -163,6 +164,7 @@ class Circuit:
     phases: int = 1  # 3 if its cards name phases
     phasing: Phasing | None = None  # only on the circuit that such a one is lowered to
     solved: Mapping[str, complex] = field(default_factory=dict)  # kV to ground by node, as its own program found them
+    original: Any = None  # the file that it was converted from, as that format's writer needs it
 
     def cards(self, kind: type[C]) -> list[tuple[C, Table]]:
         """The tables of one kind of card that have rows."""
@@ -186,12 +188,29 @@ class Circuit:
             labels[rows] = self.tables[letter].note("label")
         return labels.tolist()
 
+    @cached_property
+    def branch_origins(self) -> list[Origin]:
+        """Each branch's own or, in a circuit that was read from a netlist, what its label tells."""
+        found = [Origin()] * len(self.branches)
+        for letter, rows in self.branches.rows.items():
+            table = self.tables[letter]
+            for row, origin, label in zip(rows.tolist(), unpacked(table.origin), table.note("label").tolist()):
+                found[row] = origin if origin.format or not label else Origin.of_label(label)
+        return found
+
     def attached(self, kind: type[Card]) -> Mask:
         """The buses with a live card of this kind."""
+        return self.attached_by(*(card.letter for card, _ in self.cards(kind)))
+
+    def attached_by(self, *letters: str) -> Mask:
         found = np.zeros(len(self.buses) + 1, bool)
-        for _, table in self.cards(kind):
+        for table in (self.tables[letter] for letter in letters):
             found[table.nodes[self.live(table)]] = True
         return found[:-1]
+
+    def taken_names(self) -> dict[str, int]:
+        """Those of its cards, as `unique_names` needs them."""
+        return {name.lower(): 1 for table in self.tables.values() for name in table.names}
 
     @cached_property
     def zero_injection(self) -> Mask:

@@ -13,6 +13,7 @@ from ecsim.models.arrays import Floats, Ints, Mask, Texts
 from ecsim.models.errors import InputError
 from ecsim.models.phases import cards_for
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.origins import Origins, origins
 from ecsim.netlist.table import INJECTION, Spread, Table, blank_note, faults, out_of_limits
 
 
@@ -38,6 +39,19 @@ def named_by_bus(stem: str, bus_names: list[str], buses: Ints) -> list[str]:
     return names
 
 
+def unique_names(names: list[str], taken: dict[str, int]) -> list[str]:
+    """A name that is taken, in any letter case, becomes NAME_2. `taken` keeps the last number tried for each."""
+    found = []
+    for name in names:
+        fresh, folded = name, name.lower()
+        while fresh.lower() in taken:
+            taken[folded] += 1
+            fresh = f"{name}_{taken[folded]}"
+        taken[fresh.lower()] = 1
+        found.append(fresh)
+    return found
+
+
 @dataclass(frozen=True)
 class _Part:
     names: list[str]
@@ -45,7 +59,8 @@ class _Part:
 
 
 class Draft:
-    """Cards are written in the order in which they are added, unless `rank` interleaves those of several calls."""
+    """Cards are written in the order in which they are added, unless `rank` interleaves those of several calls.
+    Beside the card's keys, `values` may have a `label` and an `origin` for each."""
 
     def __init__(self, circuit: Circuit) -> None:
         self._circuit, self._cards = circuit, cards_for(circuit.phases)
@@ -57,7 +72,7 @@ class Draft:
         letter: str,
         names: list[str],
         nodes: Ints,
-        values: Mapping[str, Floats | Texts],
+        values: Mapping[str, Floats | Texts | Origins],
         *,
         spreads: Mapping[str, Spread] | None = None,
         flags: Mapping[str, Mask] | None = None,
@@ -116,6 +131,7 @@ class Draft:
         spreads = {
             key: Spread(*(column(f"{key}.{part}") for part in ("sd", "relative", "low", "high"))) for key in values
         }
+        traced = any("origin" in part.columns for part in parts)
         return Table.build(
             card,
             names,
@@ -126,4 +142,16 @@ class Draft:
             flags=flags,
             branch=column("branch", INJECTION),
             notes=notes,
+            origins=column("origin", origins(1)[0]) if traced else None,
         )
+
+
+def with_cards(circuit: Circuit, letter: str, buses: Ints, values: Mapping[str, Floats | Texts]) -> Circuit:
+    """With a further card at each of these buses, named after it."""
+    if not len(buses):
+        return circuit
+    draft = Draft(circuit)
+    names = unique_names([letter + circuit.buses.names[bus] for bus in buses.tolist()], circuit.taken_names())
+    draft.add(letter, names, buses, values)
+    joined = Table.joined([circuit.tables[letter], draft.circuit().tables[letter]])
+    return replace(circuit, tables={**circuit.tables, letter: joined})

@@ -34,6 +34,28 @@ def with_factors(circuit: Circuit, letter: str, factors: Mapping[str, Floats]) -
     return replace(circuit, tables={**circuit.tables, letter: replace(old, values=values, notes=notes)})
 
 
+def with_values(circuit: Circuit, letter: str, wanted: Mapping[str, Floats]) -> Circuit:
+    """With these values in force, as far as the form of each card lets them be: a nameplate has no resistance if it
+    states none, and keeps its shunt."""
+    old = circuit.tables[letter]
+    plate = ~np.isnan(old.values.get("uk", np.full(len(old), np.nan)))
+    with np.errstate(all="ignore"):
+        factors = {
+            key: np.nan_to_num(column / old.values[key], nan=1.0, posinf=1, neginf=1) for key, column in wanted.items()
+        }
+    table = with_factors(circuit, letter, factors).tables[letter]
+    values = {key: np.where(plate & (key != "shift"), table.values[key], column) for key, column in wanted.items()}
+    notes = dict(table.notes)
+    if "shift" in wanted:  # a vector group gives no other
+        moved = wanted["shift"] != old.values["shift"]
+        values["group"], notes["group"] = (
+            np.where(moved, np.nan, old.values["group"]),
+            np.where(moved, "", old.note("group")),
+        )
+    table = replace(table, values={**table.values, **values}, notes=notes)
+    return replace(circuit, tables={**circuit.tables, letter: table})
+
+
 def _nameplates(table: Table, of_r: Floats, of_x: Floats) -> dict[str, Floats]:
     values, found = table.values, {"pk": table.values["pk"] * of_r}
     for suffix in ("", "_half") if "uk_half" in values else ("",):

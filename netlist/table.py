@@ -11,9 +11,11 @@ import numpy as np
 
 from ecsim.models.arrays import Floats, Ints, Mask, Texts
 from ecsim.models.card import CORRECTIONS, Card, Columns, Dimension, Fault, Param
+from ecsim.netlist.origins import Origins, origins
 
 GROUND = -1
 INJECTION = -1
+SOLVED_Q = "q.solved"  # the note with the reactive output of a generator, in a solved case
 _BASED = (Dimension.VOLTAGE, Dimension.CURRENT, Dimension.IMPEDANCE, Dimension.CONDUCTANCE, Dimension.SUSCEPTANCE)
 _BY_ROW = ("branch", "order", "source", "line")
 
@@ -48,7 +50,7 @@ class Table:
     `notes` has only those columns that some row uses: `KEY.unit`, the unit in which a value was given, and for a
     reading `KEY.tag`, `KEY.scale` and its corrections; under its own key, the text of a word.
     A reading with a unit and no value is awaited from a series. `label` is a card's
-    name in another program, written as a comment and, on a branch, read back from it.
+    name in another program, written as a comment and, on a branch, read back from it. Converted cards have `origins`.
     """
 
     card: Card
@@ -62,6 +64,7 @@ class Table:
     source: Ints
     line: Ints
     notes: Mapping[str, Texts] = field(default_factory=dict)
+    origins: Origins | None = None
 
     @classmethod
     def build(cls, card: Card, names: list[str], nodes: Ints, order: Ints, values: Columns, **rest: Any) -> Table:
@@ -87,6 +90,11 @@ class Table:
     def note(self, key: str) -> Texts:
         return self.notes[key] if key in self.notes else np.full(len(self), blank_note(key), object)
 
+    @property
+    def origin(self) -> Origins:
+        """Blank for a card that was not converted."""
+        return origins(len(self)) if self.origins is None else self.origins
+
     def has(self, key: str) -> Mask:
         """The rows with this value, or with the promise of it."""
         present = ~np.isnan(self.values[key])
@@ -102,7 +110,13 @@ class Table:
             {key: column[rows] for key, column in self.flags.items()},
             **{name: getattr(self, name)[rows] for name in _BY_ROW},
             notes={key: column[rows] for key, column in self.notes.items()},
+            origins=None if self.origins is None else self.origins[rows],
         )
+
+    def updated(self, values: Columns) -> Table:
+        """With these columns, but for their NaNs."""
+        changed = {key: np.where(np.isnan(column), self.values[key], column) for key, column in values.items()}
+        return replace(self, values={**self.values, **changed})
 
     def with_rows(self, rows: Ints, new: Table) -> Table:
         """With the values of `new` in these rows, which keep their names and places. Other columns are shared."""
@@ -151,6 +165,7 @@ class Table:
                 key: np.concatenate([table.note(key) for table in tables])
                 for key in sorted({key for table in tables for key in table.notes})
             },
+            origins=None if all(table.origins is None for table in tables) else column("origin"),
         )
 
 
@@ -173,7 +188,7 @@ def leg_factors(card: Card, param: Param, words: Mapping[str, Texts], units: Tex
 
 
 def blank_note(key: str) -> Any:
-    return {"scale": 1.0, **CORRECTIONS}.get(key.partition(".")[2], "")
+    return {"scale": 1.0, "solved": np.nan, **CORRECTIONS}.get(key.partition(".")[2], "")
 
 
 def faults(card: Card, values: Columns, notes: Mapping[str, Texts]) -> Iterator[Fault]:

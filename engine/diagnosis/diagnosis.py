@@ -111,6 +111,13 @@ class SnapshotDiagnosis:
             found[0, rows.reading], found[1, rows.reading] = errors, errors * np.sqrt(problem.weights[rows.of_readings])
         return found[0], found[1]
 
+    def reading_deviations(self) -> Floats:
+        readings, measured = self.fitter.network.circuit.readings, self.measured
+        sd, factors = measured.sd.copy(), readings.power_factors
+        sd[readings.angles] *= 180 / np.pi
+        sd[factors] = readings.deviations(measured.given)[factors]
+        return np.where(self.present, sd, np.nan)
+
     def ambiguous(self) -> tuple[Mask, Mask]:
         return self.weighted.structure.through_losses, self.weighted.tied
 

@@ -22,7 +22,7 @@ def by_schedule(devices: Devices, vm: Floats, drawn: Floats) -> Complexes:
             values = {**table.values, "p": power[0], "q": power[1]}
             columns = {key: ca.DM(values[key][varies]) for key in table.card.by_key}
             at = ca.DM(vm[table.nodes[varies, 0]])
-            power[:, varies] = [np.ravel(part) for part in table.card.drawn(at, **columns)]
+            power[:, varies] = [part.full().ravel() for part in table.card.drawn(at, **columns)]
         found[:, legs] = power[:, np.argsort(table.order, kind="stable")]
     for part, total in zip(found, drawn):
         free = np.isnan(part)

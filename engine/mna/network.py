@@ -44,7 +44,8 @@ class Network:
     A *terminal* is where a current can be metered: each bus's injection, then every from end, then every to end.
     `probes @ state + offset` lists the node voltages, ground, the terminal currents, those shunts' currents, and
     the parameters of the explicit elements. Each terminal in `moved` gets a node of its own. `admittance_range` clips
-    the size of admittances, and `lossless` turns them into pure reactances.
+    the size of admittances, and `lossless` turns them into pure reactances. With `eliminated`, only a branch with no
+    impedance at all is explicit.
 
     A three-phase circuit is lowered first: its buses are then nodes, and its branches conductors with a `coupling`.
     With that or with `branch_errors`, the probes gain the four phasors that each explicit branch's own stamp sees.
@@ -60,6 +61,7 @@ class Network:
         lossless: bool = False,
         tolerant: bool = False,
         forecasts: float = 0.0,
+        eliminated: bool = False,
     ) -> None:
         self.circuit = circuit = lowered(circuit)
         self.parameters, self._estimated = parameters or [], parameters is not None
@@ -86,7 +88,7 @@ class Network:
         self.typical_strength = float(np.median(1 / ordinary)) if len(ordinary) else 100 / circuit.base_mva
         stiff = _STIFF_FEEDER if coupling and parameters is not None else _STIFF_RATIO
         least = max(least, 1 / (stiff * self.typical_strength))
-        self.low_impedance: Mask = self.live & (impedance < least)
+        self.low_impedance: Mask = self.live & (impedance == 0 if eliminated else impedance < least)
         self.strength: Floats = np.where(self.live, 1 / np.maximum(impedance, least), 0.0)
         self._explicit_rows = {card.letter: np.zeros(len(table), bool) for card, table in circuit.cards(Card)}
         for parameter in self.parameters:

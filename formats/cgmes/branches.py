@@ -9,7 +9,18 @@ import numpy as np
 import pandas as pd
 
 from ecsim.formats.assembly import Assembly
-from ecsim.formats.cgmes.model import NOTABLE, SIDE_NUMBERS, Frame, Model, card_names, column, labels, plain_name, texts
+from ecsim.formats.cgmes.model import (
+    NOTABLE,
+    SIDE_NUMBERS,
+    Frame,
+    Model,
+    card_names,
+    column,
+    labels,
+    origins_of,
+    plain_name,
+    texts,
+)
 from ecsim.formats.cgmes.taps import tap_changers
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Texts
 from ecsim.models.nameplate import HOUR
@@ -191,6 +202,7 @@ class Branches:
         for ending, shunt in shunts.items():
             values |= {f"g{ending}": shunt.real, f"b{ending}": shunt.imag}
         values["label"] = labels(ports.frame["name"], ports.frame.index)
+        values["origin"] = origins_of(ports.frame, "branch", str(ports.leg))
         is_line = (ratio == 1) & (ports.ratio is None)
         turns = {"tap": 1 / np.abs(ratio), "shift": -np.angle(ratio, deg=True)}
         if ports.ratio is not None:
@@ -208,6 +220,7 @@ class Branches:
         equipment = cim.names(cim.texts("Terminal.ConductingEquipment", stands_for))
         names = [f"{name}_terminal" if name else own for name, own in zip(equipment, frame["name"])]
         values = {"label": labels(names, stands_for.mask(stands_for == "", frame.index))}
+        values["origin"] = origins_of(frame, "switch")
         values["state.tag"] = self._model.discretes.states["tag"].reindex(frame.index).fillna("").to_numpy(object)
         added = self._grid.add_branches("S", card_names("S", names), ends.buses, values, ends.closed)
         self._note_places(ends.mrids, *added)

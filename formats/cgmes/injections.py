@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ecsim.formats.assembly import Assembly
-from ecsim.formats.cgmes.model import NOTABLE, Frame, Model, card_names, column, labels
+from ecsim.formats.cgmes.model import NOTABLE, Frame, Model, card_names, column, labels, origins_of
 from ecsim.models.arrays import Floats, Ints, Mask
 
 _SHARES = ("pz", "pi", "qz", "qi")
@@ -32,6 +32,7 @@ def add_injections(grid: Assembly, model: Model, table: Frame, bus_rows: Frame) 
         rows = (table["letter"] == letter).to_numpy()
         part = table[rows]
         chosen = {key: cells[rows] for key, cells in columns.items()} | {"label": labels(part["name"], part.index)}
+        chosen["origin"] = origins_of(part, "injection")
         grid.add(letter, card_names(letter, part["name"]), part["bus"].to_numpy(), chosen, part["live"].to_numpy())
     return table["bus"][table["letter"] == "V"].to_numpy()
 

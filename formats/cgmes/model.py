@@ -15,6 +15,7 @@ from ecsim.formats.cgmes.cim import TRUE, Cim
 from ecsim.formats.cgmes.measurements import Discretes
 from ecsim.formats.fields import Omissions
 from ecsim.models.arrays import Floats, Mask, Texts
+from ecsim.netlist.origins import POWSYBL, Origins, origins
 from ecsim.netlist.syntax.source import printable
 
 Frame = Any  # a pandas DataFrame, in kV, MW, ohms, siemens, amperes and degrees
@@ -40,6 +41,10 @@ def plain_name(name: str) -> str:
 def card_names(letter: str, names: Iterable[str]) -> list[str]:
     """The name itself where it starts with the card's letter, and L_NAME otherwise."""
     return [name if name[0].upper() == letter else f"{letter}_{name}" for name in map(plain_name, names)]
+
+
+def origins_of(frame: Frame, table: str, side: str = "") -> Origins:
+    return origins(len(frame), format=POWSYBL, table=table, identifier=frame.index, side=side, name=frame["name"])
 
 
 def labels(names: Iterable[str], ids: Iterable[str]) -> Texts:

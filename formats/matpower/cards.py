@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from ecsim.formats.matpower.case import Case, read_m_file, read_mat_file
+from ecsim.formats.matpower.case import Case, Script, read_m_file, read_mat_file
 from ecsim.models import rtu
 from ecsim.models.arrays import Floats, Ints, Mask, Texts
 from ecsim.models.errors import Diagnostic, name_some
@@ -16,6 +17,7 @@ from ecsim.netlist.circuit import Buses, Circuit
 from ecsim.netlist.draft import Draft, first_of_each, named_by_bus, rounded
 from ecsim.netlist.graph import components
 from ecsim.netlist.options import Analysis
+from ecsim.netlist.origins import MATPOWER, Origins, origins
 from ecsim.netlist.table import Spread
 
 PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
@@ -26,8 +28,19 @@ _MUST_BE_FINITE = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Original:
+    """A `.m` file, its matrices, and the circuit that it `stated`."""
+
+    stated: Circuit
+    script: Script
+    tables: Mapping[str, Floats]
+
+
 def from_m_file(path: Path) -> Circuit:
-    return from_case(read_m_file(path))
+    circuit = from_case(case := read_m_file(path))
+    assert case.script
+    return replace(circuit, original=Original(circuit, case.script, case.tables))
 
 
 def from_mat_file(path: Path) -> Circuit:
@@ -42,6 +55,13 @@ def _usable(table: Floats, column: int) -> Floats:
 
 def _labels(case: Case, table: str) -> Texts:
     return np.array(case.labels.get(table) or [""] * len(case.tables[table]), object)
+
+
+def _origins(case: Case, table: str) -> Origins:
+    """A bus goes by its number, and anything else by its row, counted from 1."""
+    rows = np.arange(len(case.tables[table]))
+    identifiers = case.tables["bus"][:, 0].astype(int) if table == "bus" else rows + 1
+    return origins(len(rows), format=MATPOWER, table=table, identifier=identifiers, name=_labels(case, table), row=rows)
 
 
 def from_case(case: Case) -> Circuit:
@@ -61,10 +81,11 @@ def from_case(case: Case) -> Circuit:
     )
     draft = Draft(Circuit(case.name, buses, {}, mva, analyses=(Analysis("pf"),)))
     ends = _add_branches(case, draft)
+    of_buses = _origins(case, "bus")
     for letter, keys, columns in (("Y", "gb", bus[:, 4:6]), ("D", "pq", bus[:, 2:4])):
         rows = np.flatnonzero(columns.any(axis=1))
         values = {key: rounded(column / mva) for key, column in zip(keys, columns[rows].T)}
-        draft.add(letter, [letter + names[k] for k in rows.tolist()], rows, values)
+        draft.add(letter, [letter + names[k] for k in rows.tolist()], rows, values | {"origin": of_buses[rows]})
     warnings = case.warnings + _add_generators(case, draft, buses, ends)
     if any(len(case.tables.get(key, ())) for key in ("Vpmu", "Ipmu", "RTU")):
         return draft.circuit(buses=_add_meters(case, draft, buses), analyses=(Analysis("se"),), warnings=warnings)
@@ -101,6 +122,7 @@ def _add_branches(case: Case, draft: Draft) -> Ints:
     r, x, b, ratio, shift, status = branch[:, [2, 3, 4, 8, 9, 10]].T
     tap, loop = np.where(ratio == 0, 1.0, ratio), ends[:, 0] == ends[:, 1]
     values = {"r": r, "x": x, "b": b, "tap": tap, "shift": shift, "label": _labels(case, "branch")}
+    values["origin"] = _origins(case, "branch")
     values["s"] = rounded(_usable(branch, 5) / case.tables["baseMVA"][0, 0])
     with np.errstate(all="ignore"):  # a branch from a bus to itself is the sum of its admittances, to ground
         turned = np.abs(1 - np.exp(1j * np.radians(shift)) / tap) ** 2
@@ -111,7 +133,7 @@ def _add_branches(case: Case, draft: Draft) -> Ints:
         rows = np.flatnonzero(letters == letter)
         stem, nodes, columns = letter, ends, values
         if letter == "Y":
-            stem, nodes, columns = "Yloop", ends[:, 0], {"g": shunt.real, "b": shunt.imag}
+            stem, nodes, columns = "Yloop", ends[:, 0], {"g": shunt.real, "b": shunt.imag, "origin": values["origin"]}
         names, columns = [f"{stem}{row + 1}" for row in rows.tolist()], {key: c[rows] for key, c in columns.items()}
         draft.add(letter, names, nodes[rows], columns, flags={"off": status[rows] == 0}, rank=rows)
     draft.skip(len(branch))
@@ -153,7 +175,8 @@ def _add_generators(case: Case, draft: Draft, buses: Buses, ends: Ints) -> tuple
     slack |= promoted
     case.refuse("bus", slack & np.isnan(buses.va), "is a slack with no usable Va")
     rows = np.flatnonzero(slack)
-    draft.add("V", [f"V{buses.names[k]}" for k in rows], rows, {"vm": setpoint[rows], "va": buses.va[rows]})
+    held = {"vm": setpoint[rows], "va": buses.va[rows], "origin": _origins(case, "bus")[rows]}
+    draft.add("V", [f"V{buses.names[k]}" for k in rows], rows, held)
 
     qmax, qmin = (np.where(np.abs(gen[:, column]) < 1e50, gen[:, column], np.nan) for column in (3, 4))
     crossed = qmin > qmax
@@ -162,7 +185,7 @@ def _add_generators(case: Case, draft: Draft, buses: Buses, ends: Ints) -> tuple
     powers |= {"qmin": np.where(crossed, np.nan, qmin), "qmax": np.where(crossed, np.nan, qmax)}
     values = {key: rounded(column / mva) for key, column in powers.items()}
     values["vm"] = np.where(holds, np.where(on, setpoint[at], gen[:, 5]), np.nan)
-    values["label"] = _labels(case, "gen")
+    values |= {"label": _labels(case, "gen"), "origin": _origins(case, "gen")}
     draft.add("G", [f"G{row + 1}" for row in range(len(gen))], at, values, flags={"off": gen[:, 7] <= 0})
     return tuple(warnings)
 

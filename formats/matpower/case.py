@@ -14,7 +14,7 @@ from ecsim.formats.matpower.matlab import Workspace, unevaluated
 from ecsim.formats.matpower.matlab_expressions import Unknown
 from ecsim.models.arrays import Floats, Mask
 from ecsim.models.errors import Diagnostic, InputError, Position
-from ecsim.netlist.syntax.source import check_readable, read_source
+from ecsim.netlist.syntax.source import check_readable, decoded, read_bytes
 
 REQUIRED = ("baseMVA", "bus", "gen", "branch")
 _COLUMNS = {"baseMVA": 1, "bus": 10, "gen": 8, "branch": 11, "Vpmu": 5, "Ipmu": 5, "RTU": 7}
@@ -27,6 +27,18 @@ _FIELDS = Fields(
 _DEFINED = {"bus": 17, "gen": 25, "branch": 21}
 
 
+@dataclass(frozen=True, eq=False)
+class Script:
+    """A `.m` file as it was read. `rows` has the places of each row in its `text`, for the matrices that are written
+    out as they are used. `variables` has each matrix's name, and a statement at `end` would be the last."""
+
+    data: bytes
+    text: str
+    rows: Mapping[str, list[int]]
+    variables: Mapping[str, str]
+    end: int
+
+
 @dataclass(frozen=True)
 class Case:
     """`locate(table, row)` is where a row was written. `labels` has the names of a table's rows, if it has any."""
@@ -36,6 +48,7 @@ class Case:
     locate: Callable[[str, int], Position]
     labels: Mapping[str, list[str]] = field(default_factory=dict)
     warnings: tuple[Diagnostic, ...] = ()
+    script: Script | None = None
 
     def refuse(self, table: str, rows: Mask, message: str) -> None:
         if rows.any():
@@ -84,7 +97,7 @@ def _is_table(value: Any) -> bool:
 
 
 def read_m_file(path: Path) -> Case:
-    source = read_source(path)
+    source = decoded(data := read_bytes(path), path)
     workspace = Workspace(source).read()
     variables, outputs = workspace.variables, workspace.outputs
     paths: dict[str, tuple[str, ...]]
@@ -109,7 +122,9 @@ def read_m_file(path: Path) -> Case:
         row_by_row = isinstance(fields[table], np.ndarray) and len(fields[table]) == len(offsets)
         return source.position_at(offsets[row if row_by_row else 0])
 
-    case = build_case(path.stem, fields, locate)
+    rows = {key: workspace.origins[own] for key, own in paths.items() if own in workspace.plain}
+    script = Script(data, source.text, rows, {key: ".".join(own) for key, own in paths.items()}, workspace.end)
+    case = replace(build_case(path.stem, fields, locate), script=script)
     return replace(case, warnings=source.warnings + case.warnings) if case.labels else case
 
 

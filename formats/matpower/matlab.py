@@ -58,12 +58,17 @@ class _Block:
 
 @dataclass
 class Workspace:
-    """The variables at the end of the file, the function's outputs, and where each matrix's rows were written."""
+    """The variables at the end of the file, the function's outputs, and where each matrix's rows were written.
+
+    The `plain` matrices are rows of numbers that no later statement names. A statement at `end` would be the last.
+    """
 
     source: Source
     variables: dict[str, Any] = field(default_factory=dict)
     outputs: list[str] = field(default_factory=list)
     origins: dict[tuple[str, ...], list[int]] = field(default_factory=dict)
+    plain: set[tuple[str, ...]] = field(default_factory=set)
+    end: int = -1
     _blocks: list[_Block] = field(default_factory=list)
     _functions: set[str] = field(default_factory=set)
     _may_have_returned: str = ""
@@ -77,6 +82,7 @@ class Workspace:
         if headers[:1] == [0]:
             self.outputs = [t.value for t in program[0][1 : _top_level(program[0], "=") or 0] if t.kind == "name"]
         body = program[headers[:1] == [0] : next((k for k in headers if k), len(program))]
+        self.end = next((program[k][0].offset for k in headers if k), len(self.source.text))
         with np.errstate(all="ignore"):
             finished = all(self._step(tokens) for tokens in body)
         if finished and self._blocks:
@@ -91,6 +97,8 @@ class Workspace:
         """Takes one statement. False ends the function."""
         while tokens and tokens[0].kind == "name" and tokens[0].value in _KEYWORDS:
             word = tokens[0].value
+            if (word == "return" and self._runs) or (word in _CLOSERS and not self._blocks):
+                self.end = min(self.end, tokens[0].offset)
             if word == "return" and self._runs:
                 return False
             tokens = self._control(word, tokens[0].offset, tokens[1:])
@@ -135,7 +143,12 @@ class Workspace:
     def _execute(self, tokens: list[Token], doubt: str) -> None:
         first = tokens[0]
         equals = _top_level(tokens, "=", *_UPDATES)
-        names = {token.value for token in tokens[equals or 0 :] if token.kind == "name"} - self.variables.keys()
+        read = {token.value for token in tokens[equals or 0 :] if token.kind == "name"}
+        names, named = (
+            read - self.variables.keys(),
+            read | {token.value for token in tokens[: equals or 0] if token.kind == "name"},
+        )
+        self.plain = {path for path in self.plain if path[-1] not in named}
         if names.intersection(_REACH_VARIABLES):
             raise self._refusal(first, "it runs other code")
         if equals is None:
@@ -202,6 +215,9 @@ class Workspace:
                 self.origins[path] = [left[0].offset]
         else:
             self.origins[path] = expression.row_offsets or [left[0].offset]
+            kinds = [token.kind for token in right if token.kind != ";"]
+            if tokens[equals].kind == "=" and kinds == ["[", *["row"] * len(expression.row_offsets), "]"]:
+                self.plain.add(path)
         self._store(path, value)
 
     def _fetch(self, path: tuple[str, ...]) -> Any:

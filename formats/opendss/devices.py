@@ -78,11 +78,10 @@ def add_loads(sheet: Sheet) -> None:
             sheet.note(load, "beyond the voltage limits of its model, so it is held at the power that OpenDSS found")
             add_solved(sheet, "D", written, legs)
             continue
-        factor = sheet.circuit["loadmult"] if load["status"] == 0 else 1.0
-        p, q, law = load["kw"] * factor, load["kvar"] * (1.0 if model in _FIXED_Q else factor), []
+        factors, law = load_factors(sheet, load), []
+        p, q = load["kw"] * factors[0], load["kvar"] * factors[1]
         if model == 8:
             parts = [np.array(part) for part in (load["zipv"][:3], load["zipv"][3:6])]
-            p, q = p * parts[0].sum(), q * parts[1].sum()
             shares = np.concatenate([part / part.sum() if part.sum() else [0, 0, 1] for part in parts])
             law.append(f'zip="{" ".join(map(number, shares))}"')
         elif model == 4:
@@ -98,6 +97,14 @@ def add_loads(sheet: Sheet) -> None:
                 share = kv / sheet.nominal(bus, card[0])  # far from 1, it would be taken for a slip of the unit
                 volts = rated(card, kv) if abs(share - 1) < _NEAR_NOMINAL else f"{number(share)}pu"
                 sheet.add("D", load, bus, connection(card), power, f"v={volts}", *law)
+
+
+def load_factors(sheet: Sheet, load: Element) -> tuple[float, float]:
+    """What it draws at its rated voltage, over its `kw` and its `kvar`."""
+    factor = sheet.found["loadmult"] if load["status"] == 0 else 1.0
+    if load["model"] == 8:
+        return factor * sum(load["zipv"][:3]), factor * sum(load["zipv"][3:6])
+    return factor, 1.0 if load["model"] in _FIXED_Q else factor
 
 
 def _follows_its_law(load: Element, vm: Complexes) -> bool:

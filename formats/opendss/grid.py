@@ -13,7 +13,7 @@ from ecsim.formats.opendss import devices, impedances, lines, transformers
 from ecsim.formats.opendss.library import settle
 from ecsim.formats.opendss.script import read_script
 from ecsim.formats.opendss.sheet import Sheet
-from ecsim.formats.phase_text import number, read_cards
+from ecsim.formats.phase_text import number
 from ecsim.models.errors import InputError, Position
 from ecsim.models.phases.wires import ROOT_3
 from ecsim.netlist.circuit import Circuit
@@ -24,6 +24,10 @@ _PLAUSIBLE = 2.1  # the most that a stated base may differ from a winding's rati
 
 
 def from_dss(path: Path) -> Circuit:
+    return converted(path)[0]
+
+
+def converted(path: Path) -> tuple[Circuit, Sheet]:
     at = Position(str(path))
     omissions = Omissions(at)
     script = read_script(path, omissions)
@@ -35,19 +39,16 @@ def from_dss(path: Path) -> Circuit:
         omissions.note("circuit", [title], "OpenDSS finds no solution, so taps and generation may be far off")
     try:
         with np.errstate(all="ignore"):
-            _write(sheet := Sheet(script, found))
+            _write(sheet := Sheet(script, found, at))
     except (ArithmeticError, ValueError, TypeError) as fault:  # what is not finite arrives as None
         hint = "look for a rating, a voltage, a length or an impedance that is 0"
         raise InputError.of(f"OpenDSS's circuit has values that cannot be used: {fault}", at, hint) from None
     places = {sheet.buses[bus]: keys for bus, keys in script.coordinates.items() if bus in sheet.buses}
-    head = [*sheet.models, *(f".bus {bus} kv={number(kv)} {places.get(bus, '')}" for bus, kv in sheet.kv.items())]
-
-    def origin(row: int) -> Position | None:
-        return sheet.position(sheet.cards[row - len(head)][1]) if 0 <= row - len(head) < len(sheet.cards) else None
-
-    circuit = read_cards(f"Feeder {title}", sheet.hz, [*head, *(card for card, _ in sheet.cards), ".pf"], at, origin)
+    for bus, kv in sheet.kv.items():
+        sheet.define(f".bus {bus} kv={number(kv)} {places.get(bus, '')}")
+    circuit = sheet.circuit(f"Feeder {title}", sheet.hz, omissions)
     solved = {f"{bus}.{wire}": volts for (bus, wire), volts in sheet.volts.items()} if found["converged"] else {}
-    return replace(circuit, warnings=(*omissions.warnings, *circuit.warnings), solved=solved)
+    return replace(circuit, solved=solved, sources=script.files), sheet
 
 
 def _write(sheet: Sheet) -> None:
@@ -70,7 +71,7 @@ def _set_bases(sheet: Sheet) -> None:
     stated: dict[int, Counter[float]] = defaultdict(Counter)
     implied: dict[int, float] = {}
     for name, bus in sheet.buses.items():
-        kv = sheet.circuit["bases"][name]
+        kv = sheet.found["bases"][name]
         stated[zone[bus]].update([float(number(kv * ROOT_3))] * (kv > 0))
     for source in sheet.elements("vsource"):
         implied.setdefault(zone.get(source.terminals[0].bus, -1), devices.source_kv(source) * ROOT_3)

@@ -63,13 +63,13 @@ def add_lines(sheet: Sheet) -> None:
         if np.abs(found - nanofarad * shunt).max() > NOISE * np.abs(admittance).max():
             shunt = 1e6 * found.real + 1j * found.imag / nanofarad
         code = line["linecode"] or line["geometry"] or line["spacing"]
-        unit, factor = _UNITS[line["units"] or sheet.circuit["units"].get(code, 0)]
+        unit, factor = _UNITS[line["units"] or sheet.found["units"].get(code, 0)]
         length = f"len={number(line['length'] * factor)}{unit}"
         rating = f"imax={number(line['normamps'])}A" if line["normamps"] not in unrated else ""
         if line["isswitch"] or line["length"] <= 0:
             sheet.add("L", line, *ends, line_keys(impedance, shunt), rating)
             continue
-        per = _UNITS[own][0] if (own := sheet.circuit["units"].get(code)) else _LONGER.get(unit, unit)
+        per = _UNITS[own][0] if (own := sheet.found["units"].get(code)) else _LONGER.get(unit, unit)
         values = np.array([impedance, shunt]) * LENGTHS[per] / (line["length"] * factor * LENGTHS[unit])
         if not code:
             sheet.add("L", line, *ends, line_keys(values[0], values[1], per), length, rating)
@@ -78,5 +78,5 @@ def add_lines(sheet: Sheet) -> None:
         name = next((name for name, other in known if (abs(other - values) <= SAME * abs(values).max()).all()), "")
         if not name:
             known.append((name := sheet.unique("model", code), values))
-            sheet.models.append(f".model {name} line {line_keys(values[0], values[1], per)} {rating}")
+            sheet.define(f".model {name} line {line_keys(values[0], values[1], per)} {rating}")
         sheet.add("L", line, *ends, f"model={name}", length)

@@ -54,6 +54,11 @@ class Script:
             raise InputError.of("the script defines no circuit", Position(str(path)), hint)
 
     @property
+    def files(self) -> tuple[Source, ...]:
+        """Those that were read, without their texts. The script itself is the first."""
+        return tuple(Source(source.name, "", path) for path, source in self._sources.items())
+
+    @property
     def _at(self) -> Position:
         return self._place[0].position(self._place[1])
 

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from ecsim.formats.opendss.script import Script
-from ecsim.formats.phase_text import number
+from ecsim.formats.phase_text import CardText, number
 from ecsim.models.arrays import Complexes
 from ecsim.models.errors import InputError, Position
 from ecsim.models.phases.wires import EARTH, PHASES, ROOT_3, WIRES, span
+from ecsim.netlist.origins import OPENDSS, Origin
 from ecsim.netlist.syntax.source import printable
 
 
@@ -79,13 +80,13 @@ def cards_of(legs: Sequence[str]) -> list[list[str]]:
     return [legs] if alike else [[leg] for leg in legs]
 
 
-class Sheet:
-    """`kv` is each bus's base, line to line. `volts` is OpenDSS's solution, in kV by bus and wire."""
+class Sheet(CardText):
+    """`found` is the circuit as OpenDSS describes it. `kv` is each bus's base, line to line. `volts` is
+    OpenDSS's solution, in kV by bus and wire."""
 
-    def __init__(self, script: Script, circuit: dict[str, Any]) -> None:
-        self.script, self.circuit, self.hz = script, circuit, circuit["hz"]
-        self.models: list[str] = []
-        self.cards: list[tuple[str, Element]] = []
+    def __init__(self, script: Script, circuit: dict[str, Any], at: Position) -> None:
+        super().__init__(at)
+        self.script, self.found, self.hz = script, circuit, circuit["hz"]
         self.kv: dict[str, float] = {}
         self.wired: dict[str, set[str]] = defaultdict(set)  # what branches and sources bring to each bus
         self._taken: dict[str, set[str]] = defaultdict(set, bus={"0", "gnd"})
@@ -93,21 +94,21 @@ class Sheet:
         self.buses = {name: self.unique("bus", name) for name in circuit["bases"] if name in wired}
         for name in (name for name, kept in self.buses.items() if kept != name):
             script.omissions.note("bus", [f"{name} (now {self.buses[name]})"], "renamed, to suit a netlist")
-        self._wires = self._letters()
+        self.wires = self._letters()
         volts = np.array(circuit["volts"], float).view(complex) / 1e3
         nodes = (node.rpartition(".") for node in circuit["nodes"])
-        self.volts = {(self.buses[bus], self._wires[bus][int(k)]): v for (bus, _, k), v in zip(nodes, volts.tolist())}
+        self.volts = {(self.buses[bus], self.wires[bus][int(k)]): v for (bus, _, k), v in zip(nodes, volts.tolist())}
         self._elements = {kind: list(self._read(kind)) for kind in circuit["elements"]}
 
     def _letters(self) -> dict[str, dict[int, str]]:
         """Nodes 1 to 4 are a, b, c and n. A higher one takes a letter that its bus has to spare, and a star point
         that is alone on its bus is n."""
         numbers = defaultdict(list)
-        for node in self.circuit["nodes"]:
+        for node in self.found["nodes"]:
             bus, _, k = node.rpartition(".")
             numbers[bus].append(int(k))
         usual, found = dict(enumerate(EARTH + WIRES)), {}
-        elements = (data for kind in ("capacitor", "reactor") for data in self.circuit["elements"][kind])
+        elements = (data for kind in ("capacitor", "reactor") for data in self.found["elements"][kind])
         ends = (data["buses"][-1].lower().split(".") for data in elements)
         stars = {bus for bus, *nodes in ends if len(nodes) > 1 and len(set(nodes)) == 1 and nodes[0] != "0"}
         for bus, used in numbers.items():
@@ -143,7 +144,7 @@ class Sheet:
 
     def _read(self, kind: str) -> Iterator[Element]:
         """But for those that are disabled and lead to a bus or a node that nothing else has."""
-        for data in self.circuit["elements"][kind]:
+        for data in self.found["elements"][kind]:
             terminals = [self._terminal(text, data["phases"], data["size"]) for text in data["buses"]]
             if all(terminals):
                 yield Element(kind, data["name"], list(filter(None, terminals)), data)
@@ -153,20 +154,21 @@ class Sheet:
         bus, *named = text.lower().split(".")
         nodes = [int(k) if k.strip().isdecimal() else 0 for k in named]
         nodes = (nodes + [k + 1 if k < phases else 0 for k in range(len(nodes), size)])[:size]
-        if bus not in self._wires and not any(nodes):
+        if bus not in self.wires and not any(nodes):
             return Terminal("0", EARTH * size)
-        if bus not in self._wires or not self._wires[bus].keys() >= set(nodes):
+        if bus not in self.wires or not self.wires[bus].keys() >= set(nodes):
             return None
-        return Terminal(self.buses[bus], "".join(self._wires[bus][k] for k in nodes))
+        return Terminal(self.buses[bus], "".join(self.wires[bus][k] for k in nodes))
 
     def add(self, letter: str, element: Element, *words: str, suffix: str = "", on: bool = True) -> None:
         """The card is named after the element, with its letter in front unless the name begins so. A branch
         has OpenDSS's own name as its label."""
         stem = letter + element.name.removeprefix(letter.lower())
         name = self.unique("card", stem + (suffix and f"_{suffix}"))
-        label = printable(f"; {element.kind}.{element.name}") if letter in "LTS" and not suffix else ""
+        origin = Origin(OPENDSS, element.kind, element.name, suffix, element.name)
+        label = printable(f"; {origin.label}") if letter in "LTS" and not suffix else ""
         parts = name, *words, "" if on and element["on"] else "off", label
-        self.cards.append((" ".join(filter(None, parts)), element))
+        self.write(" ".join(filter(None, parts)), origin, self.position(element))
 
     def position(self, element: Element) -> Position | None:
         place = self.script.defined.get(f"{element.kind}.{element.name}")

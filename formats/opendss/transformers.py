@@ -83,7 +83,7 @@ def _add_unit(sheet: Sheet, unit: Element, sides: list[Winding], models: dict[tu
         _add_star(sheet, unit, sides)
         return
     first, second = sides[:2]
-    changer = sheet.circuit["regulated"].get(unit.name, 2 if second.tap != 1 else 1 if first.tap != 1 else 0)
+    changer = sheet.found["regulated"].get(unit.name, 2 if second.tap != 1 else 1 if first.tap != 1 else 0)
     changer = min(changer, 1) if split else changer
     wiring, plate = _centre_tap(unit, sides) if split else _two_windings(unit, first, second)
     volts = (rated(side.legs, side.kv * (1 if changer == k else side.tap)) for k, side in enumerate(sides[:2], 1))
@@ -91,7 +91,7 @@ def _add_unit(sheet: Sheet, unit: Element, sides: list[Winding], models: dict[tu
     if code := unit["xfmrcode"]:
         if (code, plate) not in models:
             models[code, plate] = sheet.unique("model", code)
-            sheet.models.append(f".model {models[code, plate]} transformer {plate}")
+            sheet.define(f".model {models[code, plate]} transformer {plate}")
         plate = f"model={models[code, plate]}"
     flags = ["regulator"] * (changer == 2) + ["core2"] * bool(_core(unit))
     tap = _tap(sides[changer - 1]) if changer else ""
@@ -169,7 +169,7 @@ def _add_star(sheet: Sheet, unit: Element, sides: list[Winding]) -> None:
     for k, (side, x) in enumerate(zip(sides, (x12 + x13 - x23, x12 + x23 - x13, x13 + x23 - x12)), 1):
         wiring = f"{connection(side.legs)} ph2={PHASES[: len(side.legs)]}"
         plate = f"s={number(kva)}kVA v1={rated(side.legs, side.kv)} {_short_circuit(side.r, x / 2)}{_leak(unit)}"
-        tap = _tap(side) if side.tap != 1 or sheet.circuit["regulated"].get(unit.name) == k else ""
+        tap = _tap(side) if side.tap != 1 or sheet.found["regulated"].get(unit.name) == k else ""
         sheet.add("T", unit, side.bus, star, wiring, plate, tap, "leg", suffix=str(k))
     if core := complex(unit["%noloadloss"], -unit["%imag"]) / 100:
         side = sides[1]

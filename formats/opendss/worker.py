@@ -119,6 +119,7 @@ def _switch_on(dss: Any, kind: str, found: dict[str, Any]) -> None:
         if kind == "capacitor":
             circuit.Capacitors.Name = found["name"]
             found["kv"], states = circuit.Capacitors.kV, circuit.Capacitors.States
+            found["states"] = states.tolist()
             if not states.any():
                 found["on"] = False
                 circuit.Capacitors.States = [1] * len(states)
@@ -151,6 +152,7 @@ def describe(dss: Any) -> dict[str, Any]:
     found |= {"nodes": circuit.AllNodeNames, "volts": circuit.AllBusVolts}
     found["bases"] = {name: circuit.Buses(k).kVBase for k, name in enumerate(circuit.AllBusNames)}
     found["units"] = {name: int(circuit.LineCodes.Units) for name in _each(dss, "linecode")}
+    found["switches_capacitors"] = circuit.CapControls.Count > 0
     found["regulated"] = {
         element.Properties("transformer").Val.lower(): int(element.Properties("tapwinding").Val)
         for _ in _each(dss, "regcontrol")

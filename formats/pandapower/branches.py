@@ -13,10 +13,11 @@ from ecsim.formats.pandapower.buses import BusMap, names_of
 from ecsim.formats.pandapower.checks import numbers
 from ecsim.formats.pandapower.control_initialisation import ControlState
 from ecsim.formats.pandapower.grid import Grid
-from ecsim.formats.pandapower.labels import SIDES, label
+from ecsim.formats.pandapower.labels import SIDES, origins_in
 from ecsim.models.arrays import Floats, Mask
 from ecsim.models.errors import InputError, Position, name_some
 from ecsim.netlist.draft import Draft, rounded
+from ecsim.netlist.origins import labels_of, origins
 
 _COLUMNS = {
     "r": idx_brch.BR_R,
@@ -40,12 +41,14 @@ def add_branches(draft: Draft, grid: Grid, bus_map: BusMap, omissions: Omissions
     values["r"] += uneven[:, 0] / 2
     values["x"] += uneven[:, 1] / 2
     usable = np.isfinite(list(values.values())).all(axis=0)
-    labels, wound = np.full(len(branch), "", object), np.zeros(len(branch), bool)
+    traced, wound = origins(len(branch)), np.zeros(len(branch), bool)
     for key, span in grid.spans.items():
         table = _table(grid, key)
         windings = list(SIDES[key]) if key == "trafo3w" else [""]
         index = np.tile(table.index, len(windings))
-        labels[span] = [label(key, *row, side) for side in windings for row in zip(table.index, names_of(table))]
+        traced[span] = origins_in(
+            key, index, side=np.repeat(windings, len(table)), name=names_of(table) * len(windings)
+        )
         wound[span] = key.startswith("trafo")
         if (faulty := (on & ~usable)[span]).any():
             listed = name_some(map(str, np.unique(index[faulty])))
@@ -56,7 +59,8 @@ def add_branches(draft: Draft, grid: Grid, bus_map: BusMap, omissions: Omissions
     loops = ends[:, 0] == ends[:, 1]
     for letter, chosen in (("L", ~wound), ("T", wound)):
         rows = np.flatnonzero(chosen & usable & ~loops)
-        columns = {key: rounded(column[rows]) for key, column in values.items()} | {"label": labels[rows]}
+        columns = {key: rounded(column[rows]) for key, column in values.items()}
+        columns |= {"label": labels_of(traced[rows]), "origin": traced[rows]}
         names = [f"{letter}{row + 1}" for row in rows.tolist()]
         draft.add(letter, names, bus_map.node[ends[rows]], columns, flags={"off": ~on[rows]}, rank=rows)
     draft.skip(len(branch))
@@ -67,7 +71,8 @@ def add_series_devices(draft: Draft, grid: Grid, bus_map: BusMap, controls: Cont
     table = controls.series
     ends = table[["from_bus", "to_bus"]].to_numpy(int)
     x = numbers(table, "x_ohm") * grid.net.sn_mva / grid.kv[ends[:, 0]] ** 2
-    draft.add("L", [f"Ltcsc{index}" for index in table.index], bus_map.node[ends], {"x": rounded(x)})
+    values = {"x": rounded(x), "origin": origins_in("tcsc", table.index)}
+    draft.add("L", [f"Ltcsc{index}" for index in table.index], bus_map.node[ends], values)
 
 
 def _table(grid: Grid, key: str) -> pd.DataFrame:
@@ -84,7 +89,7 @@ def _add_shunts(draft: Draft, grid: Grid, bus_map: BusMap, values: dict[str, Flo
     np.add.at(shunt, grid.ends[loops, 0], series + (g + 1j * b) / 2 * (1 + tap**-2) + g_to + 1j * b_to)
     rows = np.flatnonzero(shunt)
     nodes = bus_map.node[rows]
-    columns = {"g": rounded(shunt.real[rows]), "b": rounded(shunt.imag[rows])}
+    columns = {"g": rounded(shunt.real[rows]), "b": rounded(shunt.imag[rows]), "origin": grid.origins(rows)}
     draft.add("Y", [f"Y{bus_map.buses.names[node]}" for node in nodes], nodes, columns)
 
 

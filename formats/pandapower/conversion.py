@@ -55,7 +55,7 @@ def convert(net: Any, omissions: Omissions, at: Position, phases: int | None = N
     static = devices.add_demands(draft, grid, bus_map, unknown, omissions)
     devices.add_settled(draft, grid, bus_map, controls)
     devices.add_sources(draft, grid, bus_map, omissions, at)
-    devices.add_static_generators(draft, static, bus_map)
+    devices.add_static_generators(draft, grid, static, bus_map)
     circuit = draft.circuit()
     if len(net.measurement):
         circuit = meters.add_measurements(circuit, grid, bus_map, omissions, at)

@@ -14,13 +14,13 @@ from ecsim.formats.pandapower.buses import BusMap, names_of
 from ecsim.formats.pandapower.checks import numbers
 from ecsim.formats.pandapower.control_initialisation import ControlState
 from ecsim.formats.pandapower.grid import DEMANDS, Grid
-from ecsim.formats.pandapower.labels import label
+from ecsim.formats.pandapower.labels import label, origins_in
 from ecsim.formats.pandapower.schema import in_service
 from ecsim.models.arrays import Floats, Mask
 from ecsim.models.errors import InputError, Position, name_some
 from ecsim.netlist.draft import Draft, rounded
 
-_SHARES = {"pz": "const_z_p_percent", "pi": "const_i_p_percent", "qz": "const_z_q_percent", "qi": "const_i_q_percent"}
+SHARES = {"pz": "const_z_p_percent", "pi": "const_i_p_percent", "qz": "const_z_q_percent", "qi": "const_i_q_percent"}
 _POWERS = (("p", "mw"), ("q", "mvar"))
 _CONNECTIONS = ("wye", "delta")  # what `type` holds where it names no class
 _UNLIMITED = 1e9  # MVAr: what pandapower writes where there is no limit
@@ -36,13 +36,14 @@ def add_demands(draft: Draft, grid: Grid, bus_map: BusMap, unknown: Mask, omissi
     rows = np.flatnonzero(grid.holding(*DEMANDS) | unknown)
     values = {"p": grid.bus[:, idx_bus.PD] / net.sn_mva, "q": grid.bus[:, idx_bus.QD] / net.sn_mva}
     values |= _shares(grid, omissions)
-    static = _static_generators(grid, np.any([values.get(key, 0 * values["p"]) != 0 for key in _SHARES], axis=0))
+    static = _static_generators(grid, np.any([values.get(key, 0 * values["p"]) != 0 for key in SHARES], axis=0))
     for key in "pq":
         supplied = np.bincount(static.bus, static[key], len(values[key]))
         values[key] = np.where(np.isclose(-values[key], supplied, rtol=1e-12, atol=0), 0.0, values[key] + supplied)
     nodes, loads = bus_map.node[rows], _by_type(grid, "load").sort_values("p").groupby("bus")["class"].last()
     columns = {key: rounded(column[rows]) for key, column in values.items()}
     columns["class"] = loads.reindex(rows, fill_value="").to_numpy(object)
+    columns["origin"] = grid.origins(rows)
     draft.add("D", [f"D{bus_map.buses.names[node]}" for node in nodes], nodes, columns)
     for key in ("asymmetric_load", "asymmetric_sgen"):
         phases = np.array([[numbers(net[key], f"{p}_{k}_{unit}") for k in "abc"] for p, unit in _POWERS])
@@ -51,25 +52,29 @@ def add_demands(draft: Draft, grid: Grid, bus_map: BusMap, unknown: Mask, omissi
     return static
 
 
-def add_static_generators(draft: Draft, static: pd.DataFrame, bus_map: BusMap) -> None:
+def add_static_generators(draft: Draft, grid: Grid, static: pd.DataFrame, bus_map: BusMap) -> None:
     """A G card for each type of them at a bus."""
     nodes, repeats = bus_map.node[static.bus], static.groupby("bus").cumcount()
     names = [f"G{bus_map.buses.names[node]}" + f"_{k + 1}" * (k > 0) for node, k in zip(nodes, repeats)]
     columns = {key: rounded(static[key].to_numpy()) for key in "pq"} | {"class": static["class"].to_numpy(object)}
-    draft.add("G", names, nodes, columns)
+    draft.add("G", names, nodes, columns | {"origin": grid.origins(static.bus.to_numpy(int))})
+
+
+def classes_of(table: pd.DataFrame) -> list[str]:
+    """The `class` that each element's `type` names."""
+    types = table["type"].astype(object).tolist() if "type" in table else [""] * len(table)
+    return [re.sub(r"\W+", "_", each) if isinstance(each, str) and each not in _CONNECTIONS else "" for each in types]
 
 
 def _by_type(grid: Grid, key: str) -> pd.DataFrame:
     """The `p` and `q` of a table's elements, by `bus` and by the `class` that their `type` names."""
     net = grid.net
     table = net[key][net._is_elements[key]]
-    types = table["type"].astype(object).tolist() if "type" in table else [""] * len(table)
-    classes = [
-        re.sub(r"\W+", "_", each) if isinstance(each, str) and each not in _CONNECTIONS else "" for each in types
-    ]
     scaling = numbers(table, "scaling") / net.sn_mva
     powers = {part: np.nan_to_num(numbers(table, f"{part}_{unit}") * scaling) for part, unit in _POWERS}
-    found = pd.DataFrame({"bus": table.bus.to_numpy(int), "class": pd.Series(classes, dtype=object), **powers})
+    found = pd.DataFrame(
+        {"bus": table.bus.to_numpy(int), "class": pd.Series(classes_of(table), dtype=object), **powers}
+    )
     return found.groupby(["bus", "class"], as_index=False).sum()
 
 
@@ -84,7 +89,7 @@ def _shares(grid: Grid, omissions: Omissions) -> dict[str, Floats]:
     it keeps the mean of the one that it comes to last, going through a set of their indices."""
     net, stored = grid.net, grid.net.get("user_pf_options") or {}
     loads = net.load[net._is_elements["load"]]
-    shares = pd.DataFrame({key: np.nan_to_num(numbers(loads, column)) / 100 for key, column in _SHARES.items()})
+    shares = pd.DataFrame({key: np.nan_to_num(numbers(loads, column)) / 100 for key, column in SHARES.items()})
     varying = shares.to_numpy().any(axis=1)
     if not stored.get("voltage_depend_loads", True) or not varying.any():
         return {}
@@ -98,13 +103,14 @@ def _shares(grid: Grid, omissions: Omissions) -> dict[str, Floats]:
         shared = varying & np.isin(grid.group[loads.bus], grid.group[sources(grid).bus])
         message = "follows the voltage, but a generator at its limit there does not, as it would in pandapower"
         omissions.note("load", loads.index[shared], message)
-    return {key: by_group[key].to_numpy() for key in _SHARES}
+    return {key: by_group[key].to_numpy() for key in SHARES}
 
 
 def add_settled(draft: Draft, grid: Grid, bus_map: BusMap, controls: ControlState) -> None:
     for key, table in controls.drawn.items():
         powers = {"p": numbers(table, "p_mw"), "q": numbers(table, "q_mvar")}
         values = {name: rounded(column / grid.net.sn_mva) for name, column in powers.items()}
+        values["origin"] = origins_in(key, table.index)
         draft.add("D", [f"D{key}{index}" for index in table.index], bus_map.node[table.bus.to_numpy(int)], values)
 
 
@@ -131,13 +137,15 @@ def add_sources(draft: Draft, grid: Grid, bus_map: BusMap, omissions: Omissions,
     first = np.unique(nodes, return_index=True)[1]
     first = first[bus_map.slack[table.bus.to_numpy()[first]]]
     names = [f"V{bus_map.buses.names[node]}" for node in nodes[first]]
-    draft.add("V", names, nodes[first], {"vm": held[first], "va": np.nan_to_num(angle[first])})
+    traced = origins_in(table.key.to_numpy(), table.index, side=table.side.to_numpy(), name=table["name"].to_numpy())
+    draft.add("V", names, nodes[first], {"vm": held[first], "va": np.nan_to_num(angle[first]), "origin": traced[first]})
     powers = {"p": table.p.to_numpy()}
     for key in ("qmin", "qmax"):
         powers[key] = np.where((table[key].abs() < _UNLIMITED) & ~crossed, table[key], np.nan)
     values = {key: rounded(column / grid.net.sn_mva) for key, column in powers.items()}
     labels = np.array(list(map(label, table.key, table.index, table["name"])), object)
-    draft.add("G", [f"G{k + 1}" for k in range(len(table))], nodes, values | {"vm": held, "label": labels})
+    values |= {"vm": held, "label": labels, "origin": traced}
+    draft.add("G", [f"G{k + 1}" for k in range(len(table))], nodes, values)
 
 
 def sources(grid: Grid) -> pd.DataFrame:
@@ -148,7 +156,7 @@ def sources(grid: Grid) -> pd.DataFrame:
     for key in ("ext_grid", "gen", "xward"):
         table, span = net[key][net._is_elements[key]], grid.sources.get(key, slice(0))
         part: dict[str, Any] = {name: grid.gen[span, column] for name, column in columns.items()}
-        part |= {"bus": grid.gen_bus[span], "key": key, "name": names_of(table), "va": np.nan}
+        part |= {"bus": grid.gen_bus[span], "key": key, "side": "", "name": names_of(table), "va": np.nan}
         if key == "ext_grid":
             va = numbers(table, "va_degree") * bool(grid.option("calculate_voltage_angles"))
             part |= {"qmin": np.nan, "qmax": np.nan, "va": va}
@@ -163,6 +171,7 @@ def sources(grid: Grid) -> pd.DataFrame:
         part |= {
             "bus": numbers(table, f"{end}_bus").astype(int),
             "key": "dcline",
+            "side": end,
             "name": names_of(table),
             "va": np.nan,
         }

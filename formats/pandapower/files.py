@@ -10,17 +10,19 @@ from typing import Any
 import pandapower
 import pandas as pd
 
+from ecsim.formats.changes import warning
 from ecsim.formats.fields import Omissions
 from ecsim.formats.pandapower.decoding import DamagedError, decode, table_of_columns, typed, unquoted
-from ecsim.models.errors import InputError, Position
+from ecsim.models.errors import Diagnostic, InputError, Position
 from ecsim.netlist import limits
 from ecsim.netlist.syntax.source import check_readable, detect_encoding
 
 _ALWAYS_WRITTEN = "line trafo trafo3w impedance switch load sgen gen ext_grid shunt ward xward measurement f_hz"
+_UNREAD = ("controller", "std_types", "version", "format_version")
 _JSON_CELLS = ("object", "q_min_characteristic", "q_max_characteristic")
 
 
-def read_json(path: Path, omissions: Omissions) -> Any:
+def _document(path: Path) -> dict[str, Any]:
     check_readable(path)
     at, data = Position(str(path)), path.read_bytes()
     text = data.decode(detect_encoding(data), "replace")
@@ -33,6 +35,11 @@ def read_json(path: Path, omissions: Omissions) -> Any:
         document = unquoted(document)
     if not isinstance(document, dict) or not (document.get("_class") == "pandapowerNet" or "bus" in document):
         raise _not_a_network(at)
+    return document
+
+
+def read_json(path: Path, omissions: Omissions) -> Any:
+    at, document = Position(str(path)), _document(path)
     try:
         contents = decode(document)
     except DamagedError as error:
@@ -46,6 +53,32 @@ def read_json(path: Path, omissions: Omissions) -> Any:
             "entry", [key for key in _ALWAYS_WRITTEN.split() if key not in contents], "missing from the file"
         )
     return _upgraded(contents, at)
+
+
+def as_json(net: Any, old: Any, source: Path | None) -> tuple[str, tuple[Diagnostic, ...]]:
+    """The `net`, which was read from the JSON file `source` as `old`. What has not changed is that file's own text, as
+    are its drawings, types and controllers, which were not read. A file of another kind or version loses those."""
+    own = unquoted(_document(source).get("_object", {})) if source else {}
+    current = str(own.get("format_version", "")).split(".")[0] == str(net.format_version).split(".")[0]
+    kept = {
+        key: entry for key, entry in own.items() if current and (key in _UNREAD or _same(net.get(key), old.get(key)))
+    }
+    had_controllers, net["controller"] = len(net.controller) > 0, net.controller.iloc[:0]
+    for key in ("bus", "line") if current else ():
+        net[key]["geo"] = decode(own[key]).get("geo")
+    document = json.loads(pandapower.to_json(net))
+    document["_object"] |= kept
+    lost = "standard types, drawings" + ", controllers" * had_controllers
+    said = () if current else (warning(f"the source is not JSON of this pandapower, so these are left out: {lost}"),)
+    return json.dumps(document, indent=2), said
+
+
+def _same(new: Any, old: Any) -> bool:
+    return (
+        new.equals(old)
+        if isinstance(new, pd.DataFrame)
+        else not isinstance(old, pd.DataFrame) and repr(new) == repr(old)
+    )
 
 
 def read_excel(path: Path, omissions: Omissions) -> Any:

@@ -13,9 +13,11 @@ from pandapower import auxiliary, pd2ppc
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 
 from ecsim.formats.fields import Omissions
+from ecsim.formats.pandapower.labels import origins_in
 from ecsim.formats.pandapower.schema import BUS_COLUMNS, applied_options, in_service
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.netlist.graph import components
+from ecsim.netlist.origins import Origins
 
 DEMANDS = ("load", "sgen", "storage", "motor", "ward", "xward", "asymmetric_load", "asymmetric_sgen")
 
@@ -54,6 +56,10 @@ class Grid:
 
     def marked(self, rows: Any) -> Mask:
         return np.isin(np.arange(len(self.bus)), rows)
+
+    def origins(self, rows: Ints) -> Origins:
+        """Of cards that stand for all the elements of a kind at these buses."""
+        return origins_in("bus", np.append(self.index, np.full(len(self.bus) - len(self.index), -1))[rows])
 
     def holding(self, *tables: str) -> Mask:
         """The buses with an element in service from one of these tables."""

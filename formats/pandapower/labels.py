@@ -1,11 +1,13 @@
-"""The names and labels of a converted net, by which its tables and indices are found again. Needs no pandapower."""
+"""The names and origins of a converted net, by which its tables and indices are found again. Needs no pandapower."""
 
 from __future__ import annotations
 
-import re
+from typing import Any
 
-from ecsim.models.card import BranchCard
+import numpy as np
+
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.origins import PANDAPOWER, Origin, Origins, origins
 
 # For each side of an element: which of its branches, and which end of that.
 SIDES = {
@@ -13,7 +15,6 @@ SIDES = {
     "trafo": {"hv": (0, 0), "lv": (0, 1)},
     "trafo3w": {"hv": (0, 0), "mv": (1, 1), "lv": (2, 1)},
 }
-_BRANCH_LABEL = re.compile(r"(line|trafo|trafo3w) (\d+)(?: ([hml]v))?(?::|$)")
 
 
 def bus_name(index: int) -> str:
@@ -21,20 +22,21 @@ def bus_name(index: int) -> str:
     return f"b{index}"
 
 
-def label(table: str, index: object, name: str = "", winding: str = "") -> str:
-    """Such as `line 7`, or `trafo3w 0 mv: North`."""
-    return f"{table} {index} {winding}".rstrip() + (f": {name}" if name else "")
+def label(table: str, index: Any, name: str = "") -> str:
+    """Such as `line 7: North`."""
+    return Origin(PANDAPOWER, table, index, name=name).label
+
+
+def origins_in(table: Any, index: Any, **more: Any) -> Origins:
+    """Of the rows with these indices."""
+    return origins(len(index), format=PANDAPOWER, table=table, identifier=np.asarray(index).tolist(), **more)
 
 
 def terminals(circuit: Circuit) -> dict[tuple[str, int, str], tuple[int, int]]:
     """For each table, index and side that a measurement can name, the circuit's bus and branch."""
     found = {}
-    branches = circuit.branches
-    for card, cards in circuit.cards(BranchCard):
-        for text, branch in zip(cards.note("label").tolist(), branches.rows[card.letter].tolist()):
-            if match := _BRANCH_LABEL.match(text):
-                table, index, winding = match.groups()
-                for side, (_, end) in SIDES[table].items():
-                    if winding in (None, side):
-                        found[table, int(index), side] = int(branches.nodes[branch, end]), branch
+    for branch, origin in enumerate(circuit.branch_origins):
+        for side, (_, end) in SIDES.get(origin.table, {}).items() if origin.format == PANDAPOWER else ():
+            if origin.side in ("", side):
+                found[origin.table, int(origin.identifier), side] = int(circuit.branches.nodes[branch, end]), branch
     return found

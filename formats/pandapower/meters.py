@@ -10,7 +10,7 @@ from ecsim.formats.fields import Omissions
 from ecsim.formats.pandapower.buses import BusMap, names_of
 from ecsim.formats.pandapower.checks import numbers
 from ecsim.formats.pandapower.grid import DEMANDS, Grid
-from ecsim.formats.pandapower.labels import SIDES, terminals
+from ecsim.formats.pandapower.labels import SIDES, origins_in, terminals
 from ecsim.models.arrays import Ints, Mask
 from ecsim.models.card import Dimension
 from ecsim.models.errors import InputError, Position, name_some
@@ -73,6 +73,7 @@ def add_measurements(circuit: Circuit, grid: Grid, bus_map: BusMap, omissions: O
         sd = sds[rows] / factors
         floor = (np.radians(sd) if dimension is Dimension.ANGLE else sd).min(initial=floor, where=sd > 0)
         columns = {key: values[rows] / factors, f"{key}.unit": units, "label": names[rows]}
+        columns["origin"] = origins_in("measurement", table.index[rows], name=names[rows])
         cards = [f"{letter}{index}" for index in table.index[rows]]
         spreads = {key: Spread.blank(len(rows), sd=sd)}
         draft.add(letter, cards, bus[rows], columns, spreads=spreads, branch=branch[rows], rank=rows)

@@ -1,4 +1,4 @@
-"""The ways in for a pandapower network. pandapower is imported only when one of them is taken."""
+"""The ways in and out for a pandapower network. pandapower is imported only when one of them is taken."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ecsim.formats.changes import Solve, Written
 from ecsim.formats.fields import Omissions
-from ecsim.models.errors import InputError, Position
+from ecsim.models.errors import Diagnostic, InputError, Position
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.extras import require
 
@@ -38,6 +39,31 @@ def from_net(net: Any, phases: int | None = None) -> Circuit:
         from ecsim.formats.pandapower import conversion
 
         return conversion.convert(copy.deepcopy(net), omissions, at, phases)
+
+
+def to_net(circuit: Circuit, net: Any, solve: Solve, estimate: Any = None) -> tuple[Any, tuple[Diagnostic, ...]]:
+    """A copy of the `net` that has this circuit's power flow and the tables of an `estimate`, and warnings."""
+    if type(net).__name__ != "pandapowerNet":
+        raise InputError.of(f"cannot update a {type(net).__name__}", hint="give the net that the grid came from")
+    with _pandapower(at := Position("<pandapower net>")):
+        from ecsim.formats.pandapower import estimates, writer
+
+        net, said = writer.updated(net, circuit, solve, at)
+        if estimate:
+            estimates.fill(net, circuit, estimate)
+        return net, said
+
+
+def write_json(circuit: Circuit, source: Path, solve: Solve, estimate: Any = None) -> Written:
+    """The file `source`, brought up to date."""
+    with _pandapower(Position(str(source))) as omissions:
+        from ecsim.formats.pandapower import files
+
+        is_json = source.read_bytes()[:2] != b"PK"
+        old = (files.read_json if is_json else files.read_excel)(source, omissions)
+        net, said = to_net(circuit, old, solve, estimate)
+        text, lost = files.as_json(net, old, source if is_json else None)
+        return Written(text.encode(), said + lost)
 
 
 @contextmanager

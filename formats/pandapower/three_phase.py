@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ecsim.formats.fields import Omissions, in_use
-from ecsim.formats.pandapower.labels import bus_name, label
+from ecsim.formats.pandapower.labels import bus_name
 from ecsim.formats.pandapower.schema import applied_options, in_service
-from ecsim.formats.phase_text import number, ohms, read_cards
+from ecsim.formats.phase_text import CardText, number, ohms
 from ecsim.models.errors import InputError, Position
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.origins import PANDAPOWER, Origin
 from ecsim.netlist.writer import one_line
 
 _DEVICES = {"load": "D", "asymmetric_load": "D", "sgen": "G", "asymmetric_sgen": "G"}
@@ -70,34 +69,45 @@ def obstacle(net: Any) -> str:
 def convert(net: Any, omissions: Omissions, title: str, at: Position) -> Circuit:
     if why := obstacle(net):
         raise InputError.of(f"this net cannot be converted in three phases, since {why}", at)
-    lines = [*_buses(net), *_lines(net), *_transformers(net, omissions), *_switches(net, omissions)]
-    lines += [*_sources(net, omissions), *_devices(net, omissions), *_shunts(net), ".pf"]
+    cards = CardText(at)
+    _buses(cards, net)
+    _lines(cards, net)
+    _transformers(cards, net, omissions)
+    _switches(cards, net, omissions)
+    _sources(cards, net, omissions)
+    _devices(cards, net, omissions)
+    _shunts(cards, net)
     omissions.note("measurement", net.measurement.index, "left out: in three phases, give it in a table of readings")
     omissions.note("stored option", applied_options(net), "left out in three phases")
     of_voltage = in_use(net.load.filter(like="const_").to_numpy().tolist()) & in_service(net.load)
     omissions.note("load", net.load.index[of_voltage], "draws a constant power, as in runpp_3ph")
-    circuit = read_cards(title, float(net.f_hz), lines, at)
-    return replace(circuit, warnings=(*omissions.warnings, *circuit.warnings))
+    return cards.circuit(title, float(net.f_hz), omissions)
 
 
 def _given(row: pd.Series, key: str, default: float = 0.0) -> float:
     return default if pd.isna(value := row.get(key)) else float(value)
 
 
-def _ending(key: str, index: object, row: pd.Series) -> str:
-    name = "" if pd.isna(row.get("name")) else one_line(str(row["name"]))
-    return " off" * (not row.get("in_service", True)) + " ; " + (name if key == "bus" else label(key, index, name))
+def _name(row: pd.Series) -> str:
+    return "" if pd.isna(row.get("name")) else one_line(str(row["name"]))
 
 
-def _buses(net: Any) -> Iterator[str]:
+def _write(cards: CardText, card: str, key: str, index: Any, row: pd.Series, side: str = "") -> None:
+    origin = Origin(PANDAPOWER, key, index, name=_name(row))
+    cards.write(card + " off" * (not row.get("in_service", True)) + f" ; {origin.label}", origin._replace(side=side))
+
+
+def _buses(cards: CardText, net: Any) -> None:
     for index, row in net.bus.iterrows():
         limits = {key: _given(row, column) for key, column in (("vmin", "min_vm_pu"), ("vmax", "max_vm_pu"))}
         stated = "".join(f" {key}={number(value)}" for key, value in limits.items() if 0 < value < 2)
-        yield f".bus {bus_name(index)} kv={number(row.vn_kv)}{stated}{_ending('bus', index, row)}"
+        cards.define(
+            f".bus {bus_name(index)} kv={number(row.vn_kv)}{stated}{' off' * (not row.in_service)} ; {_name(row)}"
+        )
 
 
-def _ends(net: Any, kind: str, index: object, name: str, buses: tuple[int, int]) -> tuple[str, list[str]]:
-    """A branch's two nodes. An end whose switch is open moves to a bus of its own, whose lines come second."""
+def _ends(cards: CardText, net: Any, kind: str, index: object, name: str, buses: tuple[int, int]) -> str:
+    """A branch's two nodes. An end whose switch is open moves to a bus of its own."""
     switch = net.switch
     opened = set(switch.bus[(switch.et == kind) & (switch.element == index) & ~switch.closed.astype(bool)])
     if opened - set(buses):
@@ -105,27 +115,29 @@ def _ends(net: Any, kind: str, index: object, name: str, buses: tuple[int, int])
             f"an open switch of {name} is at bus {min(opened - set(buses))}, which is neither of its ends"
         )
     nodes = [f"{name}_open{end}" if bus in opened else bus_name(bus) for end, bus in enumerate(buses, 1)]
-    own = [f".bus {node} kv={number(net.bus.vn_kv[bus])}" for node, bus in zip(nodes, buses) if bus in opened]
-    own += [f"S{node} {bus_name(bus)} {node} off" for node, bus in zip(nodes, buses) if bus in opened]
-    return " ".join(nodes), own
+    for node, bus in zip(nodes, buses):
+        if bus in opened:
+            cards.define(f".bus {node} kv={number(net.bus.vn_kv[bus])}")
+            first = switch.index[(switch.et == kind) & (switch.element == index) & (switch.bus == bus)][0]
+            cards.write(f"S{node} {bus_name(bus)} {node} off", Origin(PANDAPOWER, "switch", first))
+    return " ".join(nodes)
 
 
-def _lines(net: Any) -> Iterator[str]:
+def _lines(cards: CardText, net: Any) -> None:
     for index, row in net.line.iterrows():
-        nodes, own = _ends(net, "l", index, f"L{index}", (row.from_bus, row.to_bus))
+        nodes = _ends(cards, net, "l", index, f"L{index}", (row.from_bus, row.to_bus))
         keys = {key: f"{number(row[f'{key}_ohm_per_km'] / row.parallel)}ohm/km" for key in ("r", "x", "r0", "x0")}
         keys |= {key: f"{number(row[f'{key}_nf_per_km'] * row.parallel)}nF/km" for key in ("c", "c0")}
         keys |= {"g": f"{number(leak * row.parallel)}uS/km"} if (leak := _given(row, "g_us_per_km")) else {}
         keys["len"] = f"{number(row.length_km)}km"
         if 0 < (rating := _given(row, "max_i_ka") * _given(row, "df", 1.0) * row.parallel) < np.inf:
             keys["imax"] = f"{number(rating)}kA"
-        yield from own
-        yield f"L{index} {nodes} " + " ".join(map("=".join, keys.items())) + _ending("line", index, row)
+        _write(cards, f"L{index} {nodes} " + " ".join(map("=".join, keys.items())), "line", index, row)
 
 
-def _transformers(net: Any, omissions: Omissions) -> Iterator[str]:
+def _transformers(cards: CardText, net: Any, omissions: Omissions) -> None:
     for index, row in net.trafo.iterrows():
-        nodes, own = _ends(net, "t", index, f"T{index}", (row.hv_bus, row.lv_bus))
+        nodes = _ends(cards, net, "t", index, f"T{index}", (row.hv_bus, row.lv_bus))
         is_delta, mva = row.vector_group.lower() == "dyn", row.sn_mva * row.parallel
         clock = round((_given(row, "shift_degree") / 30 - is_delta) / 2) * 2 + is_delta
         if not np.isclose(30 * clock, _given(row, "shift_degree")):
@@ -144,9 +156,8 @@ def _transformers(net: Any, omissions: Omissions) -> Iterator[str]:
             omissions.note("trafo", [index], "has its positive-sequence impedance in the zero sequence too")
         elif abs(neutral := _neutral(row) * lv_kv**2 / mva) > 0 and row.in_service:
             card += " ph2=abcn"
-            own.append(f"LT{index}_ground {nodes.split()[1]} 0 ph=n {ohms(neutral)}")
-        yield from own
-        yield card + _ending("trafo", index, row)
+            cards.write(f"LT{index}_ground {nodes.split()[1]} 0 ph=n {ohms(neutral)}")
+        _write(cards, card, "trafo", index, row)
 
 
 def _neutral(row: pd.Series) -> complex:
@@ -163,7 +174,7 @@ def _neutral(row: pd.Series) -> complex:
     return (zero - impedance(row.vk_percent, row.vkr_percent)) / 3 + grounding
 
 
-def _switches(net: Any, omissions: Omissions) -> Iterator[str]:
+def _switches(cards: CardText, net: Any, omissions: Omissions) -> None:
     for index, row in net.switch[net.switch.et == "b"].iterrows():
         nodes, resistance = f"{bus_name(row.bus)} {bus_name(row.element)}", _given(row, "z_ohm")
         card = (
@@ -171,10 +182,10 @@ def _switches(net: Any, omissions: Omissions) -> Iterator[str]:
         )
         if resistance > 0 and row.closed:
             omissions.note("switch", [index], "has z_ohm in each phase, which runpp_3ph takes otherwise")
-        yield card + " off" * (not row.closed) + _ending("switch", index, row)
+        _write(cards, card + " off" * (not row.closed), "switch", index, row)
 
 
-def _sources(net: Any, omissions: Omissions) -> Iterator[str]:
+def _sources(cards: CardText, net: Any, omissions: Omissions) -> None:
     load = sum(np.abs(_phase_powers(net[key])).sum() for key in ("asymmetric_load", "asymmetric_sgen"))
     for index, row in net.ext_grid.iterrows():
         card, power = (
@@ -186,7 +197,7 @@ def _sources(net: Any, omissions: Omissions) -> Iterator[str]:
             card += " " + ohms(x0 * complex(_given(row, "r0x0_max"), 1), "0")
         if load > _STIFF * power:
             omissions.note("ext_grid", [index], "has no impedance in the negative sequence, unlike in runpp_3ph")
-        yield card + _ending("ext_grid", index, row)
+        _write(cards, card, "ext_grid", index, row)
 
 
 def _phase_powers(table: pd.DataFrame) -> np.ndarray:
@@ -195,7 +206,7 @@ def _phase_powers(table: pd.DataFrame) -> np.ndarray:
     return np.nan_to_num((p + 1j * q) * table.scaling.to_numpy(float)[:, None])
 
 
-def _devices(net: Any, omissions: Omissions) -> Iterator[str]:
+def _devices(cards: CardText, net: Any, omissions: Omissions) -> None:
     """An asymmetric one has a card for each phase on which it has any power."""
 
     def powers(value: complex) -> str:
@@ -206,21 +217,22 @@ def _devices(net: Any, omissions: Omissions) -> Iterator[str]:
         unconnected = ~table["type"].isin(_LEGS) & in_service(table)
         omissions.note(key, table.index[unconnected], "connected in star, though runpp_3ph would leave it out")
         for k, (index, row) in enumerate(table.iterrows()):
-            delta, bus, ending = row["type"] == "delta", bus_name(row.bus), _ending(key, index, row)
+            delta, bus, ending = row["type"] == "delta", bus_name(row.bus), ""
             if unconnected[k] and isinstance(row["type"], str) and row["type"]:
-                ending = " class=" + re.sub(r"\W+", "_", row["type"]) + ending
+                ending = " class=" + re.sub(r"\W+", "_", row["type"])
             if is_even:
                 legs = "across=abc" if delta else "ph=abc"
-                yield f"{letter}{index} {bus} {legs} {powers(complex(row.p_mw, row.q_mvar) * row.scaling)}{ending}"
+                power = powers(complex(row.p_mw, row.q_mvar) * row.scaling)
+                _write(cards, f"{letter}{index} {bus} {legs} {power}{ending}", key, index, row)
                 continue
             each = _phase_powers(table.iloc[[k]])[0]
             for phase, leg, value in zip("abc", _LEGS["delta" if delta else "wye"], each):
                 if value or not each.any():
-                    yield f"{letter}{index}{phase} {bus} {leg} {powers(value)}{ending}"
+                    _write(cards, f"{letter}{index}{phase} {bus} {leg} {powers(value)}{ending}", key, index, row, phase)
 
 
-def _shunts(net: Any) -> Iterator[str]:
+def _shunts(cards: CardText, net: Any) -> None:
     for index, row in net.shunt.iterrows():
         factor = row.step * (net.bus.vn_kv[row.bus] / _given(row, "vn_kv", net.bus.vn_kv[row.bus])) ** 2
         keys = f"g={number(row.p_mw * factor)}MW b={number(-row.q_mvar * factor)}MVAr"
-        yield f"Y{index} {bus_name(row.bus)} {keys}{_ending('shunt', index, row)}"
+        _write(cards, f"Y{index} {bus_name(row.bus)} {keys}", "shunt", index, row)

@@ -35,7 +35,7 @@ def add_branches(grid: Assembly, dataset: Dataset) -> dict[int, list[Terminals]]
         part = dataset[name]
         ends = np.column_stack([part.rows_in(nodes.ids, key, "node") for key in ("from_node", "to_node")])
         closed = np.column_stack([part.status("from_status"), part.status("to_status")])
-        values = parameters(part, volts[ends], grid.base_mva * 1e6)
+        values = parameters(part, volts[ends], grid.base_mva * 1e6) | {"origin": part.origins()}
         branches, ends = grid.add_branches(letter, part.names(letter), ends, values, closed)
         for side in (0, 1):
             terminals[side].append(Terminals(part.ids, ends[:, side], branches))
@@ -181,7 +181,7 @@ def _add_stars(grid: Assembly, part: Component, nodes: Component) -> Iterator[Te
         if side:
             values["shift"] = -shift(part, f"clock_1{side + 1}") % 360
         closed = np.column_stack([part.status(f"status_{side + 1}"), np.ones(len(part), bool)])
-        names = part.names("T", f"_{side + 1}")
+        names, values["origin"] = part.names("T", f"_{side + 1}"), part.origins(str(side + 1))
         branches, ends = grid.add_branches("T", names, np.column_stack([bus, star]), values, closed)
         yield Terminals(part.ids, ends[:, 0], branches)
 

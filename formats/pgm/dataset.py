@@ -14,6 +14,7 @@ import numpy as np
 from ecsim.formats.fields import Fields, Omissions
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.errors import InputError, Position, name_some
+from ecsim.netlist.origins import PGM, Origins, origins
 from ecsim.netlist.syntax.source import printable, read_source
 
 PHASES = 3
@@ -72,6 +73,9 @@ class Component:
 
     def names(self, stem: str, ending: str = "") -> list[str]:
         return [f"{stem}{number}{ending}" for number in self.ids.tolist()]
+
+    def origins(self, side: str = "") -> Origins:
+        return origins(len(self), format=PGM, table=self.name, identifier=self.ids, side=side, row=np.arange(len(self)))
 
     def refuse(self, rows: Mask, message: str) -> None:
         if rows.any():

@@ -77,12 +77,13 @@ def _add_sources(grid: Assembly, dataset: Dataset, metered: bool) -> Ints:
         x = grid.base_mva * 1e6 / strength / np.hypot(1, rx)
         inner = grid.add_buses(part.names("source"), grid.kv[buses])
         closed = np.ones((len(part), 2), bool)
-        grid.add_branches("L", part.names("L"), np.column_stack([inner, buses]), {"r": rx * x, "x": x}, closed)
+        impedance = {"r": rx * x, "x": x, "origin": part.origins()}
+        grid.add_branches("L", part.names("L"), np.column_stack([inner, buses]), impedance, closed)
         buses, values["va"] = inner, np.degrees(part.get("u_ref_angle", 0.0))
     elif all(not np.isnan(dataset[name].get("p_specified")).any() for name in LOADS):
         message = "its impedance and angle play no part in an estimate and are left out, which changes a power flow"
         grid.omissions.note("source", part.ids[live], message)
-    grid.add("V", part.names("V"), buses, values, live)
+    grid.add("V", part.names("V"), buses, values | {"origin": part.origins()}, live)
     return buses[live]
 
 
@@ -104,7 +105,7 @@ def _add_loads(grid: Assembly, part: Component, nodes: Component, sign: int, met
     power = {key: np.where(stated, _total(column), np.nan) / (grid.base_mva * 1e6) for key, column in zip("pq", (p, q))}
 
     def add(letter: str, rows: Mask, values: dict[str, Floats]) -> None:
-        names = list(compress(part.names(letter), rows))
+        names, values = list(compress(part.names(letter), rows)), values | {"origin": part.origins()}
         grid.add(letter, names, buses[rows], {key: column[rows] for key, column in values.items()}, live[rows])
 
     generator = (sign < 0) & (kind == 0)
@@ -122,5 +123,6 @@ def _add_shunts(grid: Assembly, dataset: Dataset) -> Terminals:
     rows = np.isin(part.ids, sensors.measured_objects(dataset, sensors.SHUNT))
     outer = buses[rows]
     buses[rows], switches = grid.behind_switches(list(compress(part.names("shunt"), rows)), outer)
-    grid.add("Y", part.names("Y"), buses, {"g": part.need("g1") * ohms, "b": part.need("b1") * ohms}, live)
+    values = {"g": part.need("g1") * ohms, "b": part.need("b1") * ohms, "origin": part.origins()}
+    grid.add("Y", part.names("Y"), buses, values, live)
     return Terminals(part.ids[rows], outer, switches)

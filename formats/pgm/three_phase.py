@@ -14,7 +14,7 @@ from ecsim.formats.pgm import sensors, wiring
 from ecsim.formats.pgm.branches import Terminals
 from ecsim.formats.pgm.dataset import DEFAULT_RX, DEFAULT_SK, LOADS, Component, Dataset
 from ecsim.formats.pgm.wiring import Cards
-from ecsim.formats.phase_text import number, ohms, read_cards
+from ecsim.formats.phase_text import number, ohms
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.phases.wires import PHASES, ROOT_3
 from ecsim.netlist.circuit import Circuit
@@ -63,12 +63,11 @@ def circuit(dataset: Dataset, title: str, omissions: Omissions) -> Circuit:
     island = components(len(cards.buses), np.array(cards.joined, int).reshape(-1, 2))
     dead = ~np.isin(island, island[np.concatenate(alive)])
     omissions.note("node", nodes.ids[dead[: len(nodes)]], "no source feeds it, so it is off")
-    buses = [
-        f".bus {n} kv={number(u / 1e3)}" + " off" * off for n, u, off in zip(cards.buses, cards.volts, dead.tolist())
-    ]
-    found = read_cards(printable(title), nodes.hz, [*buses, *cards.lines], nodes.at)
+    for name, volts, off in zip(cards.buses, cards.volts, dead.tolist()):
+        cards.define(f".bus {name} kv={number(volts / 1e3)}" + " off" * off)
+    found = cards.circuit(printable(title), nodes.hz, omissions)
     labels = {k: name for k, name in enumerate(nodes.cells.get("name", ())) if name and isinstance(name, str)}
-    found = replace(found, buses=replace(found.buses, comments=labels), warnings=(*omissions.warnings, *found.warnings))
+    found = replace(found, buses=replace(found.buses, comments=labels))
     return with_analysis(found, Options())
 
 
@@ -81,7 +80,7 @@ def _add_sources(cards: Cards, dataset: Dataset, metered: bool) -> Ints:
     positive = np.array(cards.volts)[buses] ** 2 / strength * (rx + 1j) / np.hypot(1, rx)
     zero, va = positive * part.get("z01_ratio", 1.0), np.degrees(part.get("u_ref_angle", 0.0))
     vm = part.get("u_ref", 1.0) if metered else np.nan_to_num(part.need("u_ref", live), nan=1.0)
-    for k, name in enumerate(part.names("V")):
+    for k, name in enumerate(cards.each(part, "V")):
         cards.add(
             name, buses[k], f"vm={number(vm[k])} va={number(va[k])} {ohms(positive[k])} {ohms(zero[k], '0')}", live[k]
         )
@@ -94,11 +93,11 @@ def _add_shunts(cards: Cards, dataset: Dataset) -> Terminals:
     buses, live = part.rows_in(dataset["node"].ids, "node", "node"), part.status()
     positive, zero = (part.need(f"g{k}") + 1j * part.need(f"b{k}") for k in "10")
     read, ends = np.isin(part.ids, sensors.measured_objects(dataset, sensors.SHUNT)), []
-    for k, bus in enumerate(buses.tolist()):
+    for k, (name, bus) in enumerate(zip(cards.each(part, "Y"), buses.tolist())):
         if read[k]:
             bus, switch = cards.behind_switch(f"shunt{part.ids[k]}", bus)
             ends.append((buses[k], switch))
-        cards.add_shunt(f"Y{part.ids[k]}", bus, positive[k], zero[k], live[k])
+        cards.add_shunt(name, bus, positive[k], zero[k], live[k])
     return wiring.terminals(part.ids[read], ends)
 
 
@@ -110,8 +109,8 @@ def _add_loads(cards: Cards, part: Component, nodes: Component, sign: int, meter
     stated = ~np.isnan(p + q).any(axis=1)
     if not metered:
         part.refuse(live & ~stated & ~np.isnan([p, q]).all(axis=(0, 2)), "p_specified or q_specified is missing")
-    for row, kind in enumerate(part.choice("type", len(_LAWS), stated).tolist()):
+    for row, (stem, kind) in enumerate(zip(cards.each(part, ""), part.choice("type", len(_LAWS), stated).tolist())):
         letter, factor = ("G", 1e-3) if sign < 0 and kind == 0 else ("D", sign * 1e-3)
         for k, (ending, leg) in enumerate(legs.items()):
             power = f"p={number(factor * p[row, k])}kW q={number(factor * q[row, k])}kVAr" if stated[row] else ""
-            cards.add(f"{letter}{part.ids[row]}{ending}", buses[row], leg + power + _LAWS[kind], live[row])
+            cards.add(f"{letter}{stem}{ending}", buses[row], leg + power + _LAWS[kind], live[row])

@@ -9,10 +9,11 @@ import numpy as np
 
 from ecsim.formats.pgm.branches import Tap, Terminals, phase_impedances, phase_matrix, shift, star_legs
 from ecsim.formats.pgm.dataset import PHASES, Component, Dataset
-from ecsim.formats.phase_text import line_keys, number, ohms
+from ecsim.formats.phase_text import CardText, line_keys, number, ohms
 from ecsim.models.arrays import Complexes, Ints
 from ecsim.models.nameplate import HOUR
 from ecsim.models.phases.line import from_sequences
+from ecsim.netlist.origins import Origin, unpacked
 
 WYE, WYE_N, DELTA, ZIGZAG, ZIGZAG_N = range(5)
 _ZIGZAG_SHARE = 0.1  # the model's zero-sequence impedance of a zigzag winding, over that of the transformer
@@ -20,14 +21,21 @@ _ZIGZAG_SHARE = 0.1  # the model's zero-sequence impedance of a zigzag winding, 
 End = tuple[int, int]  # the bus and the branch at which a sensor on a terminal reads
 
 
-class Cards:
-    """The netlist's text while it is being written. Buses and branches are known by their rows."""
+class Cards(CardText):
+    """Buses and branches are known by their rows."""
 
     def __init__(self, nodes: Component) -> None:
+        super().__init__(nodes.at)
         self.buses, self.volts = nodes.names("b"), nodes.positive("u_rated").tolist()
         self.branches: list[str] = []
+        self._origin = Origin()
         self.joined: list[tuple[int, int]] = []
-        self.lines: list[str] = []
+
+    def each(self, part: Component, stem: str) -> Iterator[str]:
+        """The names of a component's records. The cards that are added meanwhile have that record as their origin."""
+        for self._origin, name in zip(unpacked(part.origins()), part.names(stem)):
+            yield name
+        self._origin = Origin()
 
     def add_bus(self, name: str, like: int) -> int:
         self.buses.append(name)
@@ -35,7 +43,7 @@ class Cards:
         return len(self.buses) - 1
 
     def add(self, name: str, bus: int, keys: str, live: bool = True) -> None:
-        self.lines.append(f"{name} {self.buses[bus]} {keys}" + " off" * (not live))
+        self.write(f"{name} {self.buses[bus]} {keys}" + " off" * (not live), self._origin)
 
     def add_branch(self, name: str, start: int, end: int, keys: str, live: bool = True) -> int:
         self.add(name, start, f"{self.buses[end]} {keys}", live)
@@ -102,7 +110,7 @@ def _line_matrices(part: Component) -> tuple[Complexes, Complexes]:
 
 def _lines(cards: Cards, part: Component, nodes: Component) -> Iterator[list[End]]:
     for name, (ends, closed), series, shunt, amperes in zip(
-        part.names("L"), _ends(part, nodes), *_line_matrices(part), part.get("i_n")
+        cards.each(part, "L"), _ends(part, nodes), *_line_matrices(part), part.get("i_n")
     ):
         rating = f" imax={number(amperes)}A" if 0 < amperes < np.inf else ""
         yield _two_port(cards, name, ends, closed, line_keys(series, shunt) + rating)[0]
@@ -166,7 +174,7 @@ def _transformers(cards: Cards, part: Component, nodes: Component) -> Iterator[l
     plates |= {key: part.need(key) for key in ("i0", "p0")}
     plates["i0_zero"] = current = part.get("i0_zero_sequence", plates["i0"])
     plates["p0_zero"] = part.get("p0_zero_sequence", plates["p0"] + part.need("pk") * (current**2 - plates["i0"] ** 2))
-    for row, name in enumerate(part.names("T")):
+    for row, name in enumerate(cards.each(part, "T")):
         plate = {key: column[row] for key, column in plates.items()}
         yield _transformer(cards, name, [side[row] for side in sides], clocks[row], plate)
 
@@ -177,7 +185,7 @@ def _stars(cards: Cards, part: Component, nodes: Component) -> Iterator[list[End
     sides = [_sides(part, nodes, tap, k, (f"node_{end}", f"status_{end}", end)) for k, end in enumerate("123")]
     (uk, ur), clocks = star_legs(part, tap), [np.zeros(len(part), int), *(_clocks(part, f"clock_1{k}") for k in "23")]
     core = {key: part.need(key) for key in ("i0", "p0")}
-    for row, name in enumerate(part.names("T")):
+    for row, name in enumerate(cards.each(part, "T")):
         first, found = sides[0][row], []
         star = cards.add_bus(f"star{part.ids[row]}", first.bus)
         for k, side in enumerate(column[row] for column in sides):
@@ -198,7 +206,9 @@ def add_branches(cards: Cards, dataset: Dataset) -> dict[int, list[Terminals]]:
     nodes, links, generic = dataset["node"], dataset["link"], dataset["generic_branch"]
     generic.refuse(np.ones(len(generic), bool), "has no zero sequence, so the grid can only be converted as balanced")
     found = {name: list(_lines(cards, dataset[name], nodes)) for name in ("line", "asym_line")}
-    found["link"] = [_two_port(cards, name, *ends, "")[0] for name, ends in zip(links.names("S"), _ends(links, nodes))]
+    found["link"] = [
+        _two_port(cards, name, *ends, "")[0] for name, ends in zip(cards.each(links, "S"), _ends(links, nodes))
+    ]
     found["transformer"] = list(_transformers(cards, dataset["transformer"], nodes))
     places = {
         side: [terminals(dataset[name].ids, [ends[side] for ends in rows]) for name, rows in found.items()]

@@ -85,7 +85,7 @@ def _add_lines(grid: Grid) -> None:
         "r": r,
         "x": _reactance(grid, r, line.number("xpu", None)),
         "b": line.number("bpu"),
-        "label": grid.labels(line),
+        "origin": line.origins(),
     }
     values |= {f"{part}_{end}": line.number(part + bus) for part in "gb" for end, bus in (("from", "i"), ("to", "j"))}
     grid.add_branches("L", _ends(grid, line), values | grid.rating(line, "rate1", "nxfrat"), line.in_service())
@@ -95,7 +95,7 @@ def _add_switches(grid: Grid) -> None:
     switch = grid["sysswd"]
     x = _reactance(grid, 0.0, switch.number("xpu", _ZERO_IMPEDANCE))
     closed = switch.code("stat", 1, (0, 1, 2)) > 0  # 2 is stuck closed
-    values = {"x": x, "label": grid.labels(switch)} | grid.rating(switch, "rate1", "nxfrat")
+    values = {"x": x, "origin": switch.origins()} | grid.rating(switch, "rate1", "nxfrat")
     grid.add_branches(np.where(x == 0, "S", "L"), _ends(grid, switch), values, closed)
 
 
@@ -103,7 +103,7 @@ def _add_shunts(grid: Grid) -> None:
     for shunt, susceptance in ((grid["bus"], "bl"), (grid["fixshunt"], "bl"), (grid["swshunt"], "binit")):
         g, b = shunt.number("gl") / grid.mva, shunt.number(susceptance) / grid.mva
         rows = (g != 0) | (b != 0) | (shunt.kind != "bus")
-        values = {"g": g[rows], "b": b[rows]}
+        values = {"g": g[rows], "b": b[rows], "origin": shunt.origins()[rows]}
         grid.add_one_ports("Y", grid.buses_at(shunt, "ibus")[rows], values, shunt.in_service()[rows])
     bus, mode, remote = grid.buses_at(shunt, "ibus"), shunt.number("modsw", 1), grid.find(shunt.number("swreg"))
     resting = grid.in_band(np.where(remote < 0, bus, remote), shunt.number("vswlo", 1), shunt.number("vswhi", 1))
@@ -124,7 +124,7 @@ def _add_loads(grid: Grid) -> None:
     cards = [(np.where(cancel, parts * alone[0], parts), np.ones(len(load), bool))]
     cards += [(parts * alone[k], cancel & parts[:, k].any(axis=0)) for k in (1, 2)]
     for columns, rows in cards:
-        values: dict[str, Floats] = {}
+        values: dict[str, Floats] = {"origin": load.origins()[rows]}
         for key, (constant, current, impedance) in zip("pq", columns[:, :, rows]):
             total = constant + current + impedance
             values |= {key: total, f"{key}i": current / total, f"{key}z": impedance / total}

@@ -55,7 +55,7 @@ class _Bridges:
 def _add_terminals(grid: Grid, records: Records, bus: Ints, drawn: Complexes, on: Mask, stem: str) -> None:
     records.refuse(on & ~(np.abs(drawn) < 1e15), "cannot carry its schedule")
     drawn = np.where(np.abs(drawn) < 1e15, drawn, 0) / grid.mva
-    grid.add_one_ports("D", bus, {"p": drawn.real, "q": drawn.imag}, on, stem)
+    grid.add_one_ports("D", bus, {"p": drawn.real, "q": drawn.imag, "origin": records.origins()}, on, stem)
 
 
 def _current(power: Floats, voltage: Floats, resistance: Floats) -> Floats:
@@ -143,6 +143,7 @@ def vsc_suppliers(grid: Grid) -> list[Suppliers]:
             bus[end],
             grid.buses_at(line, f"vsreg{end + 1}", bus[end]),
             *(column[end] for column in (*columns, both("rmpct", 100))),
+            side=str(end + 1),
         )
         for end in (0, 1)
     ]
@@ -167,12 +168,13 @@ def add_facts(grid: Grid) -> Suppliers:
     )
     rows = bypassed | impedance
     values = {key: (device.number(field) * impedance)[rows] for key, field in (("r", "set1"), ("x", "set2"))}
+    values["origin"] = device.origins()[rows]
     grid.add_branches(np.where(bypassed, "S", "L")[rows], np.column_stack([start, end])[rows], values, on[rows])
     arriving = device.number("pdes") + 1j * device.number("qdes")
     passing = np.where(scheduled, arriving * grid.voltage[start] / grid.voltage[end], arriving)
     leaving, bridged = arriving.real + 1j * passing.imag, (passing - arriving).real  # the shunt element makes it up
     for bus, drawn in ((start, leaving / grid.mva), (end, -arriving / grid.mva)):
-        values = {"p": drawn.real[scheduled], "q": drawn.imag[scheduled]}
+        values = {"p": drawn.real[scheduled], "q": drawn.imag[scheduled], "origin": device.origins()[scheduled]}
         grid.add_one_ports("D", bus[scheduled], values, on[scheduled], "facts")
     most = (
         np.sqrt(np.maximum(np.abs(device.number("shmx", 9999) * grid.voltage[start]) ** 2 - bridged**2, 0)) / grid.mva

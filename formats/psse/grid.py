@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from ecsim.models.arrays import Complexes, Floats, Ints, Mask, Texts
 from ecsim.models.errors import InputError, Position
 from ecsim.netlist.circuit import Buses, Circuit
 from ecsim.netlist.draft import Draft, named_by_bus, rounded
+from ecsim.netlist.origins import Origins, labels_of
 
 LOAD_BUS, PLANT, SWING, ISOLATED = 1, 2, 3, 4
 _BAND = 1e-4  # how far a stored voltage may lie outside a control's band, with the control at rest
@@ -34,6 +35,7 @@ class Suppliers:
     qmin: Floats
     qmax: Floats
     share: Floats
+    side: str = field(default="", kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,10 @@ class Control:
     active: Mask
     message: str
     at_rest: Mask = True
+
+
+def _rounded(values: Mapping[str, Floats | Origins]) -> dict[str, Floats | Origins]:
+    return {key: column if key == "origin" else rounded(column) for key, column in values.items()}
 
 
 class Grid:
@@ -125,17 +131,13 @@ class Grid:
         rate = records.number(key) / self.mva
         return {"imax" if self.setting("caseid", units, 0) > 0 else "s": np.where(rate > 0, rate, np.nan)}
 
-    def labels(self, records: Records) -> Texts:
-        """A branch's circuit identifier, by which a table of readings tells parallel ones apart, and its name."""
-        pairs = zip(records.texts("ckt"), records.texts("name"))
-        return np.array([f"circuit {circuit or 1}, {name}".rstrip(", ") for circuit, name in pairs], object)
-
-    def add_branches(self, letters: str | Texts, ends: Ints, values: Mapping[str, Floats | Texts], on: Mask) -> None:
+    def add_branches(self, letters: str | Texts, ends: Ints, values: Mapping[str, Floats | Origins], on: Mask) -> None:
         """Branches are numbered through, whatever their letters."""
         for letter in "LTS":
             rows = np.flatnonzero(np.broadcast_to(np.asarray(letters) == letter, len(ends)))
             names = [f"{letter}{self._branches + row + 1}" for row in rows.tolist()]
-            columns = {key: column[rows] if key == "label" else rounded(column[rows]) for key, column in values.items()}
+            columns = _rounded({key: column[rows] for key, column in values.items()})
+            columns["label"] = np.where(columns["origin"]["table"] == "facts", "", labels_of(columns["origin"]))
             self.draft.add(letter, names, ends[rows], columns, flags={"off": ~on[rows]}, rank=rows)
         self.draft.skip(len(ends))
         self._branches += len(ends)
@@ -144,5 +146,4 @@ class Grid:
         earlier = self._one_ports.setdefault(letter + stem, [])
         earlier.append(bus)
         names = named_by_bus(letter + stem, self.buses.names, np.concatenate(earlier))
-        columns = {key: rounded(column) for key, column in values.items()}
-        self.draft.add(letter, names[len(names) - len(bus) :], bus, columns, flags={"off": ~on})
+        self.draft.add(letter, names[len(names) - len(bus) :], bus, _rounded(values), flags={"off": ~on})

@@ -98,12 +98,15 @@ def add_suppliers(grid: Grid, kinds: list[Suppliers]) -> None:
     sources = rows[slack[bus[rows]]]
     sources = sources[np.unique(node[bus[sources]], return_index=True)[1]]
     at = bus[sources]
-    grid.draft.add("V", [f"V{grid.buses.names[k]}" for k in at], at, {"vm": vm[sources], "va": grid.buses.va[at]})
+    held = {"vm": vm[sources], "va": grid.buses.va[at], "origin": grid["bus"].origins()[at]}
+    grid.draft.add("V", [f"V{grid.buses.names[k]}" for k in at], at, held)
     values = {"p": p, "q": np.where(np.isnan(vm), q, np.nan), "vm": vm, "qmin": qmin, "qmax": qmax}
     values["remote"] = np.where((target != bus) & ~np.isnan(vm), target, np.nan)
     values["share"] = np.where(sharing & (share > 0), share / 100, np.nan)
     names = [name for kind in kinds for name in kind.names]
-    grid.draft.add("G", names, bus, {key: rounded(column) for key, column in values.items()}, flags={"off": ~on})
+    values = {key: rounded(column) for key, column in values.items()}
+    values["origin"] = np.concatenate([kind.records.origins(kind.side) for kind in kinds])
+    grid.draft.add("G", names, bus, values, flags={"off": ~on})
 
 
 def _slacks(grid: Grid, island: Ints, plants: Ints) -> Mask:
@@ -137,6 +140,6 @@ def add_induction_machines(grid: Grid) -> None:
     power = np.array([np.interp(abs(goal), *curve) for goal, *curve in zip(wanted, rising, drawn)], complex)
     usable = np.isfinite(power) & (rising[:, -1] >= np.abs(wanted))
     power = np.where(usable, power, wanted) / grid.mva
-    grid.add_one_ports("D", bus, {"p": power.real, "q": power.imag}, on, "motor")
+    grid.add_one_ports("D", bus, {"p": power.real, "q": power.imag, "origin": records.origins()}, on, "motor")
     grid.note(records, on & usable, "taken as constant power, from its circuit without saturation")
     grid.note(records, on & ~usable, "its circuit cannot give PSET, so it draws that and no reactive power")

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from pathlib import Path
 
@@ -14,20 +15,40 @@ from ecsim.formats.psse.layout import REVISIONS, SECTIONS, record_layouts, secti
 from ecsim.formats.psse.records import Records, numbers
 from ecsim.models.errors import Diagnostic, InputError
 from ecsim.netlist.circuit import Circuit
-from ecsim.netlist.syntax.source import Source, read_source
+from ecsim.netlist.syntax.source import Source, decoded, read_bytes
 
-_CELL = re.compile(r"""\s*('[^']*'|"[^"]*"|['"/].*|[^\s,'"/]+|(?=,))\s*,?""")
+CELL = re.compile(r"""\s*('[^']*'|"[^"]*"|['"/].*|[^\s,'"/]+|(?=,))\s*,?""")
 _CLOSING = re.compile(r"\s*0[\s,0]*(/.*|END\b.*)?", re.IGNORECASE)
 _WRITTEN_BY = re.compile(r"PSS\W*(?:R|TM)?\W*E\W*(\d\d)\b|rawd(\d\d)", re.IGNORECASE)
 _TITLE_LINES = 2
 _OFTEN_ABSENT = {"gne", "indmach", "sub"}  # other programs stop before these, with no Q
 
 
+@dataclass(frozen=True, eq=False)
+class Original:
+    """A file as it was read, and the circuit that it `stated`. `lines` has the numbers of each record's lines, by kind.
+    Further loads belong before the line `after_loads`, which is 0 if the file has no section for them."""
+
+    stated: Circuit
+    name: Path
+    data: bytes
+    text: str
+    revision: int
+    lines: Mapping[str, list[list[int]]]
+    after_loads: int
+
+
 def from_raw(path: Path) -> Circuit:
-    source = read_source(path)
+    return from_bytes(read_bytes(path), path)
+
+
+def from_bytes(data: bytes, path: Path) -> Circuit:
+    source = decoded(data, path)
     reader = _Reader(source)
     reader.read_sections()
-    return from_records(path, reader.tables(), (*source.warnings, *reader.warnings))
+    circuit = from_records(path, reader.tables(), (*source.warnings, *reader.warnings))
+    original = Original(circuit, path, data, source.text, reader.revision, dict(reader.lines), reader.after_loads)
+    return replace(circuit, original=original)
 
 
 def _labelled(line: str, word: str) -> str:
@@ -45,6 +66,8 @@ class _Reader:
         self._number, self._line, self._section = 1, "", ""
         self._rows: dict[str, list[tuple[int, list[list[str]]]]] = defaultdict(list)
         self._settings: dict[str, tuple[int, dict[str, str]]] = {}
+        self.lines: dict[str, list[list[int]]] = defaultdict(list)
+        self.after_loads, self._record = 0, list[int]()
         header = self._next() or []
         self._rows["caseid"].append((self._number, [header]))
         self.revision = self._revision(header)
@@ -73,7 +96,7 @@ class _Reader:
     def _next(self) -> list[str] | None:
         """The cells of the next line that has any, or None at the end of the file."""
         for number, line in self._lines:
-            if not (cells := _CELL.findall(line.rstrip())):
+            if not (cells := CELL.findall(line.rstrip())):
                 continue
             self._number, self._line = number, line
             if cells[-1][:1] == "/":
@@ -92,6 +115,7 @@ class _Reader:
         cells = self._next()
         if cells is None or cells in (["Q"], ["q"]) or _labelled(self._line if cells == ["0"] else "", "END OF"):
             raise self._cut_short()
+        self._record.append(self._number)
         return cells
 
     def _cut_short(self) -> InputError:
@@ -111,6 +135,8 @@ class _Reader:
                 if not empty and _labelled(self._line, "END OF") not in ("", self._section):
                     hint = "is a closing 0 missing, or is the revision on the first line wrong?"
                     raise self._error(f"the records above were read as {SECTIONS[self._section][0]} data", hint)
+                if self._closes_loads(empty, announced or "".join(waiting[:1])):
+                    self.after_loads = self._number
                 waiting, announced, empty = waiting[1:], _labelled(self._line, "BEGIN"), True
                 continue
             if empty:
@@ -128,8 +154,13 @@ class _Reader:
         if waiting:
             self._warn(f"the file ends before its {SECTIONS[waiting[0]][0]} data, with no Q; it may be cut short")
 
+    def _closes_loads(self, empty: bool, expected: str) -> bool:
+        return not self.after_loads and (expected if empty else self._section) == "load"
+
     def _read_record(self, cells: list[str]) -> None:
         section, start, lines = self._section, self._number, [cells]
+        self._record = [start]
+        self.lines[section].append(self._record)
         if section == "system":
             pairs = re.findall(r"(\w+)\s*=\s*([^\s,]+)", self._line.lower())
             self._settings[cells[0].lower()] = start, dict(pairs)

@@ -13,9 +13,11 @@ import numpy as np
 from ecsim.formats.psse.layout import SECTIONS
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.errors import Diagnostic, InputError, Position
+from ecsim.netlist.origins import PSSE, Origins, origins
 
 _LARGEST = 1e30
 _IDENTIFIERS = ("loadid", "machid", "shntid", "imid", "ckt")
+_BRANCHES = ("acline", "sysswd", "transformer")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,12 @@ class Records:
             "-".join(bus.lstrip("-") for bus in ends if bus not in ("", "0")) + f" '{label}'"
             for ends, label in zip(buses, self.texts(identifier))
         ]
+
+    def origins(self, side: str = "") -> Origins:
+        """A record's identifier is that at its buses, such as a branch's circuit, or else its first field."""
+        key = next((key for key in _IDENTIFIERS if key in self.columns), next(iter(self.columns), ""))
+        own = {"identifier": self.texts("ckt" if self.kind in _BRANCHES else key), "name": self.texts("name")}
+        return origins(self.count, format=PSSE, table=self.kind, side=side, row=np.arange(self.count), **own)
 
     def number(self, key: str, default: Floats | float | None = 0.0, needed: Mask = True) -> Floats:
         """With no `default`, the `needed` records must have the field."""

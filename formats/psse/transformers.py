@@ -7,8 +7,8 @@ import numpy as np
 from ecsim.formats.psse.grid import Control, Grid
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask
 
-_PAIRS = ("1_2", "2_3", "3_1")
-_WINDING_OUT = (4, 2, 3)  # the status that takes winding 1, 2 or 3 alone out of service
+PAIRS = ("1_2", "2_3", "3_1")
+WINDING_OUT = (4, 2, 3)  # the status that takes winding 1, 2 or 3 alone out of service
 _VOLTAGE_CONTROL, _FLOW_CONTROLS = 1, (3, 5)
 
 
@@ -20,21 +20,21 @@ def add_transformers(grid: Grid) -> None:
     records.refuse(~three & (bus[0] == bus[1]), "has both ends on one bus")
     status = records.code("stat", 1, range(5))
     records.refuse(~three & (status > 1), "needs STAT to be 0 or 1")
-    on = np.array([(status != 0) & (status != out) for out in _WINDING_OUT])
+    on = np.array([(status != 0) & (status != out) for out in WINDING_OUT])
     ratio = np.array([_ratio(grid, winding, bus[winding - 1], three | (winding < 3)) for winding in (1, 2, 3)])
     shift = np.array([records.number(f"ang{winding}") for winding in (1, 2, 3)])
-    pairs = np.array([_impedance(grid, pair, three | (pair == _PAIRS[0])) for pair in _PAIRS])
+    pairs = np.array([_impedance(grid, pair, three | (pair == PAIRS[0])) for pair in PAIRS])
     factors = np.array([_correction(grid, winding + 1, ratio[winding], shift[winding]) for winding in range(3)])
-    magnetising, labels = _magnetising(grid, bus[0]), grid.labels(records)
+    magnetising = _magnetising(grid, bus[0])
     ratings = [grid.rating(records, f"wdg{winding}rate1", "xfrrat") for winding in (1, 2, 3)]
     for winding in range(3):
         _note_control(grid, winding + 1, on[winding] & (three | (winding == 0)) & ~grid.buses.off[bus[winding]])
 
     def values(z: Complexes, tap: Floats, angle: Floats, shunt: Complexes) -> dict[str, Floats]:
-        columns = {"r": z.real, "x": z.imag, "tap": tap, "shift": angle, "g_from": shunt.real, "b_from": shunt.imag}
-        return columns | {"label": np.broadcast_to(labels, z.shape)}
+        return {"r": z.real, "x": z.imag, "tap": tap, "shift": angle, "g_from": shunt.real, "b_from": shunt.imag}
 
     plain = values(pairs[0] * factors[0] * ratio[1] ** 2, ratio[0] / ratio[1], shift[0], magnetising) | ratings[0]
+    plain["origin"] = records.origins()
     grid.add_branches("T", bus[:2, ~three].T, {key: column[~three] for key, column in plain.items()}, on[0, ~three])
 
     by_pair = records.code("zcod", 0, (0, 1)) == 1
@@ -42,6 +42,7 @@ def add_transformers(grid: Grid) -> None:
     z = (pairs.sum(axis=0) / 2 - pairs[[1, 2, 0]]) * np.where(by_pair, 1, factors)
     legs = values(z, ratio, shift, np.outer([1, 0, 0], magnetising))
     legs |= {key: np.array([rating[key] for rating in ratings]) for key in ratings[0]}
+    legs["origin"] = np.array([records.origins(side) for side in "123"])
     stars = len(grid["bus"]) + np.arange(three.sum())
     grid.buses.off[stars] = ~(on & ~grid.buses.off[bus]).any(axis=0)[three]
     ends = np.column_stack([bus[:, three].T.ravel(), stars.repeat(3)])

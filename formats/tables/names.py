@@ -9,13 +9,8 @@ from functools import cached_property
 
 from ecsim.models.errors import did_you_mean
 from ecsim.netlist.circuit import Circuit
+from ecsim.netlist.origins import OPENDSS, PANDAPOWER, PSSE, Origin
 
-# The labels that importers write, with a group for each part that serves as a name: pandapower's, PSS/E's, OpenDSS's.
-_LABELS = (
-    re.compile(r"((\w+ \d+)(?: [hml]v)?)(?:: (.+))?", re.DOTALL),
-    re.compile(r"circuit [^,]+, (.+)", re.DOTALL),
-    re.compile(r"(?:line|transformer|reactor|capacitor)\.(.+)", re.DOTALL),
-)
 _NUMBERED = re.compile(r"[A-Za-z]\d+")
 
 
@@ -33,13 +28,15 @@ def respelt(text: str, choices: Iterable[str]) -> str:
     return did_you_mean(text, (choice for choice in choices if _numbers(choice) == numbers))
 
 
-def _own_names(name: str, label: str, kind: str) -> Iterator[str]:
-    """What the model that this element came from calls it."""
+def _own_names(name: str, label: str, origin: Origin | None) -> Iterator[str]:
+    """What the model that this element came from calls it. A bus has no `origin`."""
     yield label
-    if kind == "bus":
+    if origin is None:
         yield name[1:] if re.fullmatch(r"b\d+", name) else ""  # an importer's b7 is the model's bus 7
-    elif match := next(filter(None, (form.fullmatch(label) for form in _LABELS)), None):
-        yield from match.groups("")
+    elif origin.format == PANDAPOWER:
+        yield from (origin._replace(name="").label, origin._replace(name="", side="").label, origin.name)
+    elif label and origin.format in (PSSE, OPENDSS):
+        yield origin.name
     elif name[1:2] == "_" or not label:
         yield name[1:].removeprefix("_")
     spelling, _, mrid = label.rpartition(" ")  # CGMES has a name as it is spelt, and then the mRID
@@ -50,23 +47,25 @@ def _own_names(name: str, label: str, kind: str) -> Iterator[str]:
 class Names:
     """Of the buses or of the branches, as `kind` says. `index` has their places by their names in lower case."""
 
-    def __init__(self, kind: str, names: list[str], labels: Mapping[int, str]) -> None:
-        self.kind, self.names, self.labels = kind, names, labels
+    def __init__(self, circuit: Circuit, kind: str, names: list[str], labels: Mapping[int, str]) -> None:
+        self._circuit, self.kind, self.names, self.labels = circuit, kind, names, labels
         self.index = {name.lower(): k for k, name in enumerate(names)}
 
     @classmethod
     def of_buses(cls, circuit: Circuit) -> Names:
-        return cls("bus", circuit.buses.names, circuit.buses.comments)
+        return cls(circuit, "bus", circuit.buses.names, circuit.buses.comments)
 
     @classmethod
     def of_branches(cls, circuit: Circuit) -> Names:
-        return cls("branch", circuit.branches.names, {k: text for k, text in enumerate(circuit.branch_labels) if text})
+        labels = {k: text for k, text in enumerate(circuit.branch_labels) if text}
+        return cls(circuit, "branch", circuit.branches.names, labels)
 
     @cached_property
     def _own(self) -> dict[str, list[tuple[str, int]]]:
         found = defaultdict(list)
         for k, name in enumerate(self.names):
-            for own in dict.fromkeys(filter(None, _own_names(name, self.labels.get(k, ""), self.kind))):
+            origin = self._circuit.branch_origins[k] if self.kind == "branch" else None
+            for own in dict.fromkeys(filter(None, _own_names(name, self.labels.get(k, ""), origin))):
                 found[_folded(own)].append((own, k))
         return found
 

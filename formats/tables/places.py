@@ -12,6 +12,7 @@ from ecsim.models.errors import name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.device_names import Device, devices_by_name
 from ecsim.netlist.elaboration.windings import legs_by_transformer
+from ecsim.netlist.origins import PSSE
 from ecsim.netlist.syntax.units import BadValue
 from ecsim.netlist.table import GROUND, INJECTION
 
@@ -157,8 +158,8 @@ class Places:
 
     def _circuit_of(self, branch: int) -> str:
         """A PSS/E case's own identifier."""
-        match = re.match(r"circuit ([^,]+)", self._branches.labels.get(branch, ""))
-        return match[1].strip() if match else ""
+        origin = self._circuit.branch_origins[branch]
+        return str(origin.identifier or 1) if origin.format == PSSE else ""
 
     @cached_property
     def _terminals(self) -> dict[tuple[str, int, str], tuple[int, int]]:

@@ -136,6 +136,14 @@ def run(
             "With no such output, it is printed.",
         ),
     ] = None,
+    save_case: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="OUT",
+            help="Write a case whose power flow is the result: .ecn or .m, or FILE itself brought up to date as .raw, "
+            ".json or .dss. Repeatable.",
+        ),
+    ] = None,
     series: Annotated[
         list[str] | None,
         Option(
@@ -158,7 +166,7 @@ def run(
     """Run a netlist's analyses and print a report."""
     given = readings or [], method, option or [], output or [], table, series or [], frames, resume, timing, web
     with _logging(verbose):
-        _do("run:run", file, *given, jobs=jobs, scheduler=scheduler)
+        _do("run:run", file, *given, save_case or [], jobs=jobs, scheduler=scheduler)
 
 
 @app.command()
@@ -203,7 +211,9 @@ def convert(
             "power-grid-model .json; CGMES as a zip or folder; UCTE; XIIDM; OpenDSS .dss.",
         ),
     ],
-    output: Annotated[Path | None, Option("-o", "--output", metavar="OUT.ecn", help="Else standard output.")] = None,
+    output: Annotated[
+        Path | None, Option("-o", "--output", metavar="OUT", help="A .ecn or a .m. Else a netlist on standard output.")
+    ] = None,
     readings: Readings = None,
     measure: Annotated[str | None, Option(metavar="paper|scada|feeder", help="Add meters and the true state.")] = None,
     pmus: Annotated[int | None, Option(metavar="N", help="How many PMUs. [default: as in the paper]")] = None,
@@ -217,7 +227,7 @@ def convert(
     phases: Annotated[int | None, Option(metavar="1|3", help="power-grid-model, pandapower: balanced or not.")] = None,
     hz: Annotated[float | None, Option(metavar="F", help="power-grid-model: the frequency. [default: 50]")] = None,
 ) -> None:
-    """Turn another program's case into a netlist."""
+    """Turn another program's case into a netlist, or any balanced grid into a MATPOWER case."""
     meters = {"pmus": pmus, "placement": placement, "noise": noise, "pf_noise": pf_noise, "seed": seed}
     grid = {"phases": phases, "hz": hz}
     _do("commands:convert", case, readings or [], output, measure, grid, vm_share=vm_share, **meters)

@@ -28,7 +28,7 @@ from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.energies import HOUR, as_powers
 from ecsim.netlist.options import Options
 from ecsim.netlist.syntax.source import read_source
-from ecsim.reports import saving, spice
+from ecsim.reports import cases, saving, spice
 from ecsim.reports.verdict import count, verdict
 from ecsim.results.base import BaseResult
 
@@ -86,12 +86,16 @@ def convert(
     given = {key: value for key, value in meters.items() if value is not None}
     if given and not measure:
         raise InputError.of(f"--{next(iter(given)).replace('_', '-')} needs --measure paper, scada or feeder")
-    circuit = _metered(api.convert(case, measure, **grid, **given), readings)
-    text = api.write(circuit, output)
-    if output:
-        say(f"wrote {output}: {_size(circuit)}")
+    if output and output.suffix.lower() == ".m" and not (is_case(case) or measure):
+        circuit = load(case, readings)
     else:
-        sys.stdout.write(text)
+        circuit = _metered(api.convert(case, measure, **grid, **given), readings)
+    if not output:
+        sys.stdout.write(api.write(circuit))
+        return 0
+    for warning in cases.save(circuit, output).warnings:
+        say(warning)
+    say(f"wrote {output}: {_size(circuit)}")
     return 0
 
 

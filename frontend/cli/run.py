@@ -18,9 +18,10 @@ from ecsim.cli.commands import exit_status, load, overrides_of, say
 from ecsim.files import inputs_of
 from ecsim.formats.c37118.sources import is_stream
 from ecsim.formats.tables.opening import file_and_sheet
+from ecsim.formats.writing import FORMATS as CASE_FORMATS
 from ecsim.models.errors import Diagnostic, InputError, Position, SolveError, name_some
 from ecsim.netlist.circuit import Circuit
-from ecsim.reports import saving
+from ecsim.reports import cases, saving
 from ecsim.reports.data import csv_text
 from ecsim.reports.printable import Result
 from ecsim.reports.terminal import render
@@ -43,6 +44,7 @@ def run(
     resume: bool,
     timing: bool,
     web: str | None,
+    solved_cases: list[Path],
     **workers: Any,
 ) -> int:
     overrides, started = overrides_of(method, settings), perf_counter()
@@ -54,6 +56,7 @@ def run(
         raise InputError.of("--web shows a series or a stream as it runs", hint="give one with --series")
     circuit = load(file, readings)
     loaded = perf_counter()
+    _check_cases(circuit, solved_cases, outputs, bool(series))
     states = list(dict.fromkeys(path for path in outputs if series and path.suffix.lower() in STATE_FORMATS))
     others = [path for path in outputs if path not in states]
     for path in others:
@@ -94,6 +97,7 @@ def run(
     for path in others:
         saving.save(results, path, table)
     print(report, file=sys.stderr if prints_table or (series and not outputs) else sys.stdout)
+    _save_cases(results, solved_cases)
     if timing:
         stamp = sum(result.timings["stamp"] for result in results if isinstance(result, Result) and not result.step)
         spans = loaded - started, stamp, solved - loaded - stamp, checked - solved, perf_counter() - checked
@@ -102,6 +106,29 @@ def run(
         return 130
     reported = prints_table or bool(series and not outputs)
     return exit_status(results, (reported or (sys.stdout.isatty() and sys.stderr.isatty())) and not circuit.sweep)
+
+
+def _check_cases(circuit: Circuit, paths: list[Path], outputs: list[Path], of_series: bool) -> None:
+    for path in paths:
+        at = Position(str(path))
+        if of_series or circuit.sweep or all(analysis.kind == "mc" for analysis in analyses.planned(circuit)):
+            raise InputError.of("--save-case is for one snapshot, and not for a series, .step or .mc", at)
+        if path.suffix.lower() not in CASE_FORMATS:
+            raise InputError.of(
+                "the extension does not name a case's format", at, f"use one of {' '.join(CASE_FORMATS)}"
+            )
+        if path.resolve() in [output.resolve() for output in outputs]:
+            raise InputError.of("this is both the case and the result", at, "choose another name for one")
+        cases.check_target(circuit, path)
+
+
+def _save_cases(results: Sequence[BaseResult], paths: list[Path]) -> None:
+    """Of the last estimate, or if there is none, of the last power flow."""
+    states = [result for result in results if isinstance(result, Result)]
+    for path in paths:
+        for warning in max(reversed(states), key=lambda result: result.analysis == "se").save_case(path):
+            say(warning)
+        say(f"wrote {path}")
 
 
 def _run_series(

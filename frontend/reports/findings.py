@@ -113,6 +113,14 @@ _WORDS: dict[str, str | Callable[[Note], str]] = {
     "hunting": "Generators at bus {names} stay at a limit, though their voltage has crossed its set point.",
     "cut_off": "Generators at bus {names} are cut off from their remote bus, and hold their own.",
     "dark": "No slack source reaches bus {names}.",
+    # A solved case
+    "kept_as_stated": "the estimate has no voltage at bus {names}, where the case keeps its stated values",
+    "no_power": "{names}: no power is estimated or stated, so each has its size, or else 0",
+    "new_slack": "bus {names} becomes the slack of its island, which had none",
+    "holds_own": "{names}: each holds its own bus, since no share of the remote one gives the estimate",
+    "widened": "{names}: the reactive limits are widened to the estimated output",
+    "case_unsolved": "the power flow of the solved case does not converge",
+    "case_differs": "the power flow of the solved case is up to {0:.2g} p.u. from the estimate, at bus {names}",
 }
 
 

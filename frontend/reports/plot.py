@@ -76,6 +76,18 @@ def picture(results: Sequence[BaseResult], colour: str = "voltage", around: str 
     return figure
 
 
+def draw_on(axes: Any, results: Sequence[BaseResult], colour: str, around: str | None) -> Figure:
+    """The diagram alone, on the caller's axes."""
+    result = featured(results)[-1]
+    if "buses" not in result.tables:
+        raise InputError.of("this result has no diagram to draw on these axes")
+    network = scene(result)
+    place = _checked(network, colour, around)
+    with _styled():
+        canvas.draw(axes, network, network.colourings[colour], place)
+    return axes.figure
+
+
 def _checked(network: Scene, colour: str, around: str | None) -> int | None:
     """The place that `around` names."""
     if colour not in network.colourings:

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ecsim.engine.diagnosis.diagnosis import SnapshotDiagnosis
+from ecsim.engine.diagnosis.matrices import Matrices
+from ecsim.engine.mna.admittance import NamedMatrix
 from ecsim.engine.notes import Note
 from ecsim.engine.operation import Operation
 from ecsim.engine.solution import Solution
 from ecsim.models.arrays import Complexes, Floats, Mask
+from ecsim.models.errors import InputError, SolveError
 from ecsim.results.base import BaseResult, Columns
 from ecsim.results.phases import as_written, buses_with
 from ecsim.results.tables import engine_tables, steady_tables
@@ -49,30 +53,37 @@ class SteadyState(BaseResult):
 
     @cached_property
     def voltage(self) -> Complexes:
+        """Each bus's, complex and per unit."""
         return self.solution.voltage[: len(self.bus_names)]
 
     @cached_property
     def vm(self) -> Floats:
+        """Each bus's voltage magnitude, per unit."""
         return np.abs(self.voltage)
 
     @cached_property
     def va(self) -> Floats:
+        """Each bus's voltage angle, in degrees."""
         return np.degrees(np.angle(self.voltage))
 
     @property
     def vr(self) -> Floats:
+        """The real part of `voltage`."""
         return self.voltage.real
 
     @property
     def vi(self) -> Floats:
+        """The imaginary part of `voltage`."""
         return self.voltage.imag
 
     @cached_property
     def vm_sd(self) -> Floats:
+        """The standard deviation of `vm`."""
         return self.solution.deviations.vm[: len(self.bus_names)]
 
     @cached_property
     def va_sd(self) -> Floats:
+        """The standard deviation of `va`, in degrees."""
         return self.solution.deviations.va[: len(self.bus_names)]
 
     @cached_property
@@ -82,12 +93,53 @@ class SteadyState(BaseResult):
 
     @cached_property
     def unobservable(self) -> list[str]:
+        """The names of the buses whose voltage is not determined."""
         return self._buses(self.solution.unobservable)
 
     @cached_property
     def suspects(self) -> list[str]:
         """The names of the readings that look wrong."""
         return self._readings(self.solution.suspects)
+
+    @property
+    def jacobian(self) -> NamedMatrix:
+        """H of the weighted estimate, in per unit and degrees: a sparse array with `row_names` and `column_names`.
+
+        Its rows are the readings that were used, and then constraints and priors. Its columns are the angles but for
+        the reference, the magnitudes, and then any other unknowns.
+        """
+        return self._matrices.linearised[0]
+
+    @property
+    def weights(self) -> Floats:
+        """Of the rows of `jacobian`: one over each variance, and a large one for a constraint."""
+        return self._matrices.linearised[1]
+
+    @property
+    def gain(self) -> NamedMatrix:
+        """HᵀWH, with the names of the `jacobian`'s columns on both sides."""
+        return self._matrices.gain
+
+    def covariance(self, names: Sequence[str]) -> Floats:
+        """Between any of the weighted estimate's states, as a dense array: `covariance(["1.vm", "118.va"])`.
+
+        A name is a bus and `vm`, `va` (degrees), `vr` or `vi`, or an estimated parameter such as `L4.x`. What is not
+        observable is NaN. It is the inverse of `gain`, widened wherever `vm_sd` and `va_sd` are.
+        """
+        return self._matrices.covariance([names] if isinstance(names, str) else list(names), self.solution.known)
+
+    @cached_property
+    def _matrices(self) -> Matrices:
+        diagnosis = self._live_solution().diagnosis
+        if not (isinstance(diagnosis, SnapshotDiagnosis) and diagnosis.weighted.fit.converged):
+            raise SolveError("only an estimate that has converged has these matrices")
+        return Matrices(diagnosis)
+
+    def _live_solution(self) -> Solution:
+        if not hasattr(self, "solution"):
+            hint = "solve this point alone, as with ecsim.estimate(circuit.sweep.circuit(index))"
+            raise InputError.of("a copy of a result, such as a step's, has only its tables", hint=hint)
+        return self.solution
 
     def _buses(self, chosen: Mask) -> list[str]:
         """In a three-phase grid, `chosen` is by node, and one is enough."""
@@ -107,10 +159,12 @@ class SteadyState(BaseResult):
 
     @cached_property
     def tables(self) -> Mapping[str, Columns]:
+        """`buses`, `branches`, `readings`, `violations` and others, each as columns by name."""
         return steady_tables(self.solution, self._operation)
 
     @cached_property
     def losses_mw(self) -> float:
+        """Of all branches."""
         return self._operation.losses_mw
 
     @cached_property
@@ -119,6 +173,7 @@ class SteadyState(BaseResult):
 
     @cached_property
     def summary(self) -> dict[str, Any]:
+        """The JSON entry without its tables."""
         solution = self.solution
         summary: dict[str, Any] = {"iterations": self.iterations, "objective": self.objective}
         notes = [self._words(note) for note in solution.all_notes if not note.is_model_error]
@@ -174,4 +229,4 @@ class SteadyState(BaseResult):
         """A copy has everything worked out, and does without the solver."""
         for name in ("voltage", "vm_sd", "va_sd", "tables", "summary", "suspects", "indices", "warnings"):
             getattr(self, name)
-        return {key: value for key, value in vars(self).items() if key not in ("solution", "_operation")}
+        return {key: value for key, value in vars(self).items() if key not in ("solution", "_operation", "_matrices")}

@@ -63,6 +63,7 @@ def _branches(solution: Solution, operation: Operation) -> Columns:
 
 def _readings(solution: Solution) -> Columns:
     readings, findings, factors = solution.circuit.readings, solution.findings, solution.circuit.reading_factors
+    sd = solution.reading_deviations
     return {
         "element": readings.elements,
         "quantity": readings.quantities,
@@ -76,6 +77,8 @@ def _readings(solution: Solution) -> Columns:
         "unit": readings.units,
         "measured_in_unit": _as_typed(factors * solution.values),
         "estimated_in_unit": factors * solution.estimated,
+        "sd": sd,
+        "sd_in_unit": np.abs(factors) * sd,
     }
 
 

@@ -90,4 +90,4 @@ class Session:
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker builds its own estimators."""
-        return vars(self) | {"_estimators": {}}
+        return vars(self) | {"_estimators": {}, "circuit": replace(self.circuit, original=None)}

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ecsim.models import demand, generator, pmu, rtu, shunt, slack
-from ecsim.models.arrays import Expr, Mask
+from ecsim.models.arrays import Complexes, Expr, Mask
 from ecsim.models.card import Card, Columns, Dimension, Fault, MeterCard, Param, given
 from ecsim.models.phases import line, wires
 
@@ -104,11 +104,21 @@ DEMAND = _on_legs(
     drawn=drawn,
 )
 UNBALANCE = 0.01  # EN 50160 allows a negative sequence of 2% in 95% of the time
+SEQUENCES = np.array([[wires.NOMINAL[phase] ** k for phase in wires.PHASES] for k in (1, 2, 0)])  # each in a, b and c
+
+
+def phase_voltages(values: Columns) -> Complexes:
+    """Of each source's three phases, over its positive sequence."""
+    u2, u0 = (
+        np.nan_to_num(values[k]) * np.exp(1j * np.radians(np.nan_to_num(values[f"{k}_angle"]))) for k in ("u2", "u0")
+    )
+    return np.column_stack([np.ones(len(u2)), u2, u0]) @ SEQUENCES
+
 
 SOURCE = replace(
     slack.CARD,
     name="source in three phases",
-    doc="A voltage behind an impedance. A power flow takes it as balanced. An estimate finds its size and its "
+    doc="A voltage behind an impedance. It is balanced but for `u2` and `u0`. An estimate finds its size and its "
     "unbalance, and takes its angle as the reference.",
     example="V1 src vm=1.02 r=0.16ohm x=0.64ohm",
     attributes=(
@@ -116,6 +126,10 @@ SOURCE = replace(
         Param("r", Dimension.IMPEDANCE, "positive-sequence resistance"),
         Param("x", Dimension.IMPEDANCE, "positive-sequence reactance"),
         *line.ZERO_SEQUENCE,
+        Param("u2", Dimension.FRACTION, "its negative sequence over its positive one", low=0.0, high=1.0),
+        Param("u2_angle", Dimension.ANGLE, "by which that leads in its first phase"),
+        Param("u0", Dimension.FRACTION, "likewise its zero sequence", low=0.0, high=1.0),
+        Param("u0_angle", Dimension.ANGLE, "by which that leads"),
         Param(
             "unbalance",
             Dimension.FRACTION,

@@ -22,7 +22,7 @@ from ecsim.netlist.table import Table
 @dataclass(frozen=True, eq=False)
 class End:
     """One end of several like cards: the wire of each terminal, the terminals' nodes card by card, and `connection`
-    with a row for each terminal and a column for each conductor."""
+    with a row for each terminal and a column for each conductor: one for all the cards, or one for each."""
 
     wires: Sequence[str]
     nodes: Ints
@@ -72,7 +72,7 @@ class Conductors:
 
         `series` is an impedance between their to ends, and `shunts` are admittances at each end. Returns their numbers.
         """
-        count, own = len(table), ends[0].connection.shape[1]
+        count, own = len(table), ends[0].connection.shape[-1]
         size = max(own, *(len(end.wires) for end in ends))
         numbers = len(self) + np.arange(count * size).reshape(count, size)
         labels = next((end.wires for end in ends if len(set(end.wires)) == size), [str(k + 1) for k in range(size)])

@@ -42,7 +42,7 @@ def connect_sources(circuit: Circuit, nodes: Nodes, conductors: Conductors, grou
         if not set(named) <= set(PHASES):
             nodes.refuse(table, rows, "feeds only phases, and its star point is grounded", "ph")
             continue
-        turns = np.diag([wires.NOMINAL[wire].conjugate() for wire in PHASES[: len(named)]])
+        turns = devices.phase_voltages(part.values)[:, None, : len(named)].conj() * np.eye(len(named))
         start = End(named, inner[rows, None].repeat(len(named), axis=1), turns)
         end = End.straight(named, partial(nodes.at, part.nodes[:, 0]))
         own = {key: np.nan_to_num(part.values[key]) for key in "rx"}

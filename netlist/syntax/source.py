@@ -112,8 +112,15 @@ def check_readable(path: Path, most: int | None = limits.FILE_BYTES) -> None:
 
 
 def read_source(path: Path, trail: tuple[str, ...] = ()) -> Source:
+    return decoded(read_bytes(path), path, trail)
+
+
+def read_bytes(path: Path) -> bytes:
     check_readable(path)
-    data = path.read_bytes()
+    return path.read_bytes()
+
+
+def decoded(data: bytes, path: Path, trail: tuple[str, ...] = ()) -> Source:
     encoding = detect_encoding(data)
     if encoding == "utf-8-sig":  # an editor may have added text in another encoding after the mark
         data = data.removeprefix(codecs.BOM_UTF8)

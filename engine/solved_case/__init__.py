@@ -1,0 +1,1 @@
+"""An estimate as a circuit whose power flow gives it back."""
