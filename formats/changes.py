@@ -15,7 +15,7 @@ from ecsim.netlist.graph import components
 from ecsim.netlist.table import Table
 
 _SAME = 1e-11  # the share by which one value can differ from itself after a change of units
-_FOLLOW_OTHERS = ("pos", "uk", "ur", "pk", "c", "group", "pf", "energy", "class")  # the stamp's keys show these
+_NO_EFFECT = ("pos", "uk", "ur", "pk", "c", "group", "pf", "energy", "class", "unbalance")  # no stamp reads these
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class CardChanges:
         self._left = {key: differs(old.values[key], self.new.values[key]) for key in old.values}
         for key in (key for key, param in old.card.numbers.items() if param.dimension is Dimension.WORD):
             self._left[key] = old.note(key) != self.new.note(key)
-        self._left = {key: rows for key, rows in self._left.items() if key not in _FOLLOW_OTHERS}
+        self._left = {key: rows for key, rows in self._left.items() if key not in _NO_EFFECT}
         self._left |= {flag: rows != self.new.flags[flag] for flag, rows in old.flags.items()}
         self._left["bus"] = (old.nodes != self.new.nodes).any(axis=1)
         self._added_left = len(self.added) > 0

@@ -175,9 +175,11 @@ class Circuit:
         return ~table.flags["off"] & ~np.append(self.buses.off, False)[table.nodes].any(axis=1)
 
     def bases(self, table: Table) -> Bases:
+        """The power base, the frequency, and the voltage bases at the table's nodes."""
         return Bases(self.base_mva, self.hz or np.nan, np.append(self.buses.kv, np.nan)[table.nodes])
 
     def position(self, table: Table, row: int) -> Position | None:
+        """Where a card was written, if it is from a netlist."""
         return self.sources[table.source[row]].position(int(table.line[row])) if table.line[row] else None
 
     @property
@@ -203,6 +205,7 @@ class Circuit:
         return self.attached_by(*(card.letter for card, _ in self.cards(kind)))
 
     def attached_by(self, *letters: str) -> Mask:
+        """The buses with a live card of one of these letters."""
         found = np.zeros(len(self.buses) + 1, bool)
         for table in (self.tables[letter] for letter in letters):
             found[table.nodes[self.live(table)]] = True

@@ -101,19 +101,27 @@ class Matrices:
         """One solve with the gain's factors for each name. It is as much wider as the deviations are."""
         if len(names) > _MOST_NAMES:
             raise InputError.of(f"a covariance is dense, so it is limited to {_MOST_NAMES:,} names")
-        rows, widening = self._named(names, observable)
-        gain, found = self._sensitivity.gain, np.empty((len(names), len(names)))
-        none = np.zeros(len(gain.exact))
-        for k in range(len(names)):
+        rows, widening, buses = self._named(names, observable)
+        network, gain = self._network, self._sensitivity.gain
+        references = self._weighted.structure.pairing.references[0]
+        references = references[np.isin(network.island[references], network.island[buses]) & (not gain.augmented)]
+        angles = Equations(network, [Block(Kernel(pmu.va), network.meter_probes(references))])
+        angles.evaluate(self._weighted.fit.state)
+        rows, none = sparse.vstack([rows, angles.jacobian()], format="csr"), np.zeros(len(gain.exact))
+        found = np.empty((rows.shape[0], rows.shape[0]))
+        for k in range(len(found)):
             wanted = rows[[k]].toarray()[0]
             column = gain.solve(-wanted, none)[0]
             for _ in range(0 if gain.augmented else _REFINEMENTS):
                 column += gain.solve(gain.transposed @ (gain.rows @ column) + gain.damping * column - wanted, none)[0]
             found[k] = rows @ column
-        return (found + found.T) / 2 * np.outer(widening, widening)
+        # The gain matrix holds a reference angle only firmly, and here it is given.
+        own, shared = found[: len(names), : len(names)], found[: len(names), len(names) :]
+        own = own - shared / found.diagonal()[len(names) :] @ shared.T
+        return (own + own.T) / 2 * np.outer(widening, widening)
 
-    def _named(self, names: Sequence[str], observable: np.ndarray) -> tuple[Sparse, Floats]:
-        """Each one's derivative by the state, and the factor on its deviation: NaN if it is not observable."""
+    def _named(self, names: Sequence[str], observable: np.ndarray) -> tuple[Sparse, Floats, Ints]:
+        """Each one's derivative by the state, the factor on its deviation (NaN if not observable), and the buses."""
         network, options = self._network, self._diagnosis.fitter.options
         buses = {name.lower(): k for k, name in enumerate(network.circuit.buses.names)}
         parameters = {each.name.lower(): k for k, each in enumerate(network.parameters)}
@@ -144,4 +152,4 @@ class Matrices:
                 observable[places[own]], unit * (options.widen_vm if key == "vm" else options.widen_va), np.nan
             )
         factors[(keys == "va") & np.isin(places, self._weighted.structure.pairing.references[0])] *= 0.0
-        return rows, factors
+        return rows, factors, places[keys != ""]

@@ -23,7 +23,8 @@ from ecsim.models.arrays import Floats, Ints, Mask, Sparse
 from ecsim.models.phases.devices import SUMMED
 from ecsim.netlist.readings import QUANTITIES
 
-_DIRECT = ("im", "vm", "vr", "vi", "ir", "ii", "p", "q", "g", "b")  # im comes first: see `_curvature`
+_ANGLES = ("va", "ia", "phi", "pf")
+_DIRECT = ("im", *(key for key in QUANTITIES if key not in ("im", *_ANGLES)))  # im comes first: see `_curvature`
 _FAINT = 100.0  # a current below so many times its resolution has no angle
 _FAINT_ERROR = 0.1  # of the least flow that counts: the deviation of an error current where no current flows
 _NO_ROWS = RowValues(np.zeros(0), np.zeros(0))

@@ -9,12 +9,18 @@ import numpy as np
 from ecsim.engine.estimation.tolerances import Allowance
 from ecsim.engine.mna.network import Network
 from ecsim.models.arrays import Floats, Ints, Mask
+from ecsim.models.card import Dimension
 from ecsim.models.interval import Interval
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.options import Options
-from ecsim.netlist.readings import Readings
+from ecsim.netlist.readings import QUANTITIES, Readings
 
-FLOW_KEYS = ("p", "q", "g", "b", "ir", "ii", "im")  # the readings whose per-unit value depends on the power base
+# The readings whose per-unit value depends on the power base.
+FLOW_KEYS = tuple(
+    key
+    for key, param in QUANTITIES.items()
+    if param.dimension not in (Dimension.VOLTAGE, Dimension.ANGLE, Dimension.NUMBER)
+)
 _FLOW_FLOOR_MVA, _FLOW_FLOOR_SHARE = 1e-3, 1e-4  # 1 kW, or less where the usual flow is below 10 MW
 _LOW_VOLTAGE_KV = 1.0
 _CEILING = 10.0  # a reading that leaves a voltage this uncertain says nothing; a wider deviation only costs accuracy

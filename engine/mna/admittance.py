@@ -43,6 +43,8 @@ def admittance(circuit: Circuit) -> NamedMatrix:
     count = network.buses
     drawn = network.probes[network.current_probes(np.arange(count))[0]]
     nodal = -(drawn[:, : 2 * count : 2] - 1j * drawn[:, 1 : 2 * count : 2])
+    if phasing := network.circuit.phasing:  # what holds a floating section's potential is no part of the grid
+        nodal = nodal - network.typical_strength * phasing.anchors
     joined = components(count, network.ends[network.ideal])
     members: dict[int, list[str]] = {}
     for label, name in zip(joined.tolist(), network.circuit.buses.names):

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from ecsim.engine.solution import Solution
-from ecsim.models.arrays import Floats
+from ecsim.models.arrays import Floats, Mask
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.factors import with_values
+from ecsim.netlist.table import Table
 
 _MOST_CHANGE = 0.5  # of an impedance or a charging; a branch that carries next to nothing would seem to need more
 
@@ -31,12 +32,17 @@ def with_estimated_parameters(circuit: Circuit, solution: Solution) -> Circuit:
 def with_tolerances_taken_up(circuit: Circuit, solution: Solution) -> Circuit:
     """With the `r`, `x` and `b` at which each balanced branch carries the estimate's currents between its voltages.
 
-    No resistance turns negative, but in a leg of a star. What these bounds leave over falls to the injections.
+    No resistance turns negative, but in a leg of a star. What these bounds leave over falls to the injections, and
+    of a branch's two ends to that which is no star point and draws power anyway.
     """
     network, (voltage, current) = solution.network, solution.phasors
     allowed, errors = np.zeros((2, len(network.live)), bool), network.branch_errors
     allowed[errors.shunt.astype(int), errors.branch] = True
     allowed &= np.append(solution.known, True)[circuit.branches.nodes].all(axis=1)
+    legs = {letter: _is_leg(circuit.tables[letter]) for letter in "LT"}
+    inner = 1.0 * solution.circuit.zero_injection
+    for letter in "LT":
+        np.add.at(inner, circuit.tables[letter].nodes[legs[letter]], 1.0)
     for letter in "LT":
         table, rows = circuit.tables[letter], circuit.branches.rows.get(letter)
         if rows is None:
@@ -51,12 +57,17 @@ def with_tolerances_taken_up(circuit: Circuit, solution: Solution) -> Circuit:
             change = (2 * i.sum(axis=0) / v.sum(axis=0)).imag - values["b"]
             change = np.clip(np.nan_to_num(change), *np.multiply.outer([-_MOST_CHANGE, _MOST_CHANGE], abs(values["b"])))
             b = values["b"] + change * (allowed[1, rows] & (letter == "L"))
-            z = 2 * (v[0] - v[1]) / (i[0] - i[1] - (v[0] - v[1]) * (values["g"] + 1j * b) / 2)
+            series = (i - v * (values["g"] + 1j * b) / 2) * [[1], [-1]]
+            side = np.sign(np.diff(np.append(inner, 0.0)[table.nodes])[:, 0])
+            z = (v[0] - v[1]) / (series[0] * (1 - side) / 2 + series[1] * (1 + side) / 2)
             z = np.where(allowed[0, rows] & (np.abs(z - stated) < _MOST_CHANGE * np.abs(stated)), z, stated)
-        is_leg = table.flags.get("leg", False) | (table.origin["side"] != "")
-        r = np.where(is_leg | (values["r"] < 0), z.real, z.real.clip(min=0.0))
+        r = np.where(legs[letter] | (values["r"] < 0), z.real, z.real.clip(min=0.0))
         circuit = with_values(circuit, letter, {"r": r, "x": z.imag, "b": b})
     return circuit
+
+
+def _is_leg(table: Table) -> Mask:
+    return table.flags.get("leg", False) | (table.origin["side"] != "")
 
 
 def as_certain(circuit: Circuit) -> Circuit:

@@ -99,7 +99,8 @@ def _shared(devices: Devices, solution: Solution, drawn: Floats, joined: Ints) -
     for part, pool, total in zip(left, pools, totals):
         bare = np.setdiff1d(np.unique(pool, return_index=True)[1], np.flatnonzero(np.isin(pool, pool[devices.node])))
         part[bare] = np.nan_to_num(total[pool[bare]])
-    left *= np.hypot(*left) > _NOTHING * solution.network.typical_strength
+    for part in (left, powers):
+        part *= np.abs(part) > _NOTHING * solution.network.typical_strength
     told = ~np.isnan([total[pool[devices.node]] for pool, total in zip(pools, totals)]) | ~np.isnan(metered)
     return powers, factors, told.any(axis=0), left
 

@@ -7,6 +7,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -16,12 +17,15 @@ from ecsim.formats.opendss.grid import converted
 from ecsim.formats.opendss.sheet import Element, Sheet
 from ecsim.formats.opendss.syntax import Parameter
 from ecsim.formats.patching import digits
+from ecsim.models.demand import LoadCard
 from ecsim.models.errors import Diagnostic, InputError
 from ecsim.models.phases.devices import phase_voltages
 from ecsim.models.phases.wires import EARTH, PHASES, ROOT_3, legs
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.table import Table
 
+_HEADING = "! A solved case: the circuit of another script, with its controls held and its state brought up to date."
+_AGREEMENT = 1e-6  # p.u.
 _ANY_VOLTAGE = "vminpu=0 vmaxpu=1000"
 _SEQUENCES = ("vm", "va", "u2", "u2_angle", "u0", "u0_angle")
 
@@ -30,11 +34,7 @@ def write_edits(circuit: Circuit, source: Path, folder: Path, solve: Solve) -> W
     """For a circuit that came from the script `source`. The new one is to be saved in `folder`."""
     stated, sheet = converted(source)
     changes, edits = Changes(stated, circuit, "a script of edits"), _Edits(sheet, circuit)
-    lines = [
-        "! A solved case: the circuit of the script below, with its controls held and its state brought up to date."
-    ]
-    lines += ["Clear", f"Redirect {_path(source, folder)}", "Set mode=snapshot maxiterations=300 maxcontroliter=200"]
-    lines += ["Solve", "Set controlmode=off tolerance=1e-10"]
+    lines = ["Set mode=snapshot maxiterations=300 maxcontroliter=200", "Solve", "Set controlmode=off tolerance=1e-8"]
     for heading, commands in (
         ("Switches, taps and capacitors", [*edits.states(changes), *edits.taps(changes), *edits.capacitors()]),
         ("Sources", list(edits.sources(changes, solve))),
@@ -43,9 +43,32 @@ def write_edits(circuit: Circuit, source: Path, folder: Path, solve: Solve) -> W
     ):
         lines += ["", f"! {heading}", *commands] if commands else []
     changes.refuse_left()
-    if stated.warnings:
-        edits.warnings.append(warning("the script's conversion has warnings, so OpenDSS's solution may differ"))
-    return Written("\n".join([*lines, "", "Solve", ""]).encode(), tuple(edits.warnings))
+
+    def script(path: str) -> bytes:
+        return "\n".join([_HEADING, "Clear", f"Redirect {path}", *lines, "", "Solve", ""]).encode()
+
+    return Written(
+        script(_path(source, folder)), (*edits.warnings, *_checked(script(_token(source.as_posix())), circuit, solve))
+    )
+
+
+def _checked(script: bytes, circuit: Circuit, solve: Solve) -> tuple[Diagnostic, ...]:
+    """Has OpenDSS solve it, as for a conversion."""
+    if not (flow := solve()):
+        return ()
+    with TemporaryDirectory() as folder:
+        (path := Path(folder, "solved.dss")).write_bytes(script)
+        try:
+            theirs = converted(path)[0].solved
+        except InputError:  # its voltages are not finite
+            theirs = {}
+    if not theirs:
+        return (warning("OpenDSS finds no solution of the script"),)
+    bases = dict(zip(circuit.buses.names, circuit.buses.kv / ROOT_3))
+    nodes = [node for node in theirs if np.isfinite(flow.voltage.get(node, np.nan))]
+    distance, node = max((abs(theirs[node] / bases[node[:-2]] - flow.voltage[node]), node) for node in nodes)
+    message = f"OpenDSS's solution of the script is up to {distance:.2g} p.u. from the circuit's, at {node}"
+    return (warning(message),) if distance > _AGREEMENT else ()
 
 
 def _token(text: str) -> str:
@@ -186,16 +209,10 @@ class _Edits:
     def _power(self, card: Table, element: Element | None) -> str:
         """A load keeps its model if its card follows that, and its share of the script's multiplier."""
         p, q = (float(np.nan_to_num(card.values[key][0])) * self._kva for key in "pq")
-        varies = getattr(card.card, "varies", None)
-        if (
-            element
-            and element.kind == "load"
-            and varies
-            and varies(card.values)[0]
-            and all(factors := load_factors(self.sheet, element))
-        ):
-            return f"kw={digits(p / factors[0])} kvar={digits(q / factors[1])}"
-        if varies and varies(card.values)[0]:
+        is_load = isinstance(card.card, LoadCard)
+        if isinstance(card.card, LoadCard) and (card.card.varies(card.values) | card.has("zip"))[0]:
+            if element and element.kind == "load" and all(factors := load_factors(self.sheet, element)):
+                return f"kw={digits(p / factors[0])} kvar={digits(q / factors[1])}"
             self.warnings.append(warning(f"{card.names[0]} is written as a constant power"))
-        limit = "vlowpu=0" if varies else f"maxkvar={digits(abs(q))} minkvar={digits(-abs(q))}"
+        limit = "vlowpu=0" if is_load else f"maxkvar={digits(abs(q))} minkvar={digits(-abs(q))}"
         return f"model=1 status=fixed {_ANY_VOLTAGE} kw={digits(p)} kvar={digits(q)} {limit}"

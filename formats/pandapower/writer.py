@@ -74,5 +74,9 @@ def _run(net: Any, voltage: np.ndarray) -> None:
     try:
         pandapower.runpp(net, **settings)
     except pandapower.LoadflowNotConverged:
-        start = np.nan_to_num(voltage, nan=1.0)
-        pandapower.runpp(net, init_vm_pu=np.abs(start), init_va_degree=np.angle(start, deg=True), **settings)
+        start, stored = np.nan_to_num(voltage, nan=1.0), net.user_pf_options
+        net["user_pf_options"] = {key: value for key, value in stored.items() if not key.startswith("init")}
+        try:
+            pandapower.runpp(net, init_vm_pu=np.abs(start), init_va_degree=np.angle(start, deg=True), **settings)
+        finally:
+            net["user_pf_options"] = stored

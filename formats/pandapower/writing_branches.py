@@ -58,16 +58,18 @@ def _write_lines(net: Any, cards: CardChanges, circuit: Circuit) -> None:
             put(
                 net.line, line.index, column, np.where(old[key][rows], scaled, new[key][rows] * per_km / line.length_km)
             )
-    for key in "rx":
+    for key in "rxb":
         if len(rows := cards.take(key, among=cards.of("impedance"))):
             table = net.impedance.loc[index[rows]]
-            for column in (f"{key}ft_pu", f"{key}tf_pu"):
-                put(
-                    net.impedance,
-                    table.index,
-                    column,
-                    table[column] + (new[key] - old[key])[rows] * table.sn_mva / net.sn_mva,
-                )
+            base = table.sn_mva / net.sn_mva
+            change = (new[key] - old[key])[rows] * (0.5 / base if key == "b" else base)
+            for column in ("bf_pu", "bt_pu") if key == "b" else (f"{key}ft_pu", f"{key}tf_pu"):
+                put(net.impedance, table.index, column, table[column] + change)
+    for key in "rx":
+        rows = cards.take(key, among=cards.of("xward"))
+        ohms = circuit.buses.kv[cards.old.nodes[rows, 0]] ** 2 / circuit.base_mva
+        put(net.xward, index[rows], f"{key}_ohm", new[key][rows] * ohms)
+    cards.take("r", "x", among=cards.of("tcsc"))  # its control sets these, and the power flow shows if that matters
     # A switch has one figure for both.
     if len(rows := cards.take("r", "x", among=cards.of("switch"))):
         factors = np.hypot(new["r"], new["x"])[rows] / np.hypot(old["r"], old["x"])[rows]

@@ -26,7 +26,7 @@ def generators(grid: Grid) -> Suppliers:
     bus, on = grid.buses_at(records, "ibus"), records.in_service()
     grid.note(records, on & (grid.kind[bus] == LOAD_BUS), "its bus is of type 1, so it is off, as in PSS/E")
     on &= grid.kind[bus] != LOAD_BUS
-    p, q, qmax, qmin = (records.number(*field) for field in (("pg", 0), ("qg", 0), ("qt", 9999), ("qb", -9999)))
+    p, q, qmax, qmin = records.number("pg"), records.number("qg"), records.limit("qt", 9999), records.limit("qb", -9999)
     mode, factor = records.code("wmod", 0, range(5)), records.number("wpf", 1.0)
     by_factor = np.isin(mode, (_LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR))
     records.refuse(by_factor & ((factor == 0) | (np.abs(factor) > 1)), "needs WPF to be a power factor")
@@ -45,7 +45,7 @@ def generators(grid: Grid) -> Suppliers:
     ignored &= (given > most + _PAST_LIMIT) | (given < least - _PAST_LIMIT)
     if grid.setting("solver", "varlim", 0) >= 0:
         grid.note(records, ignored, "the case was solved with it past its reactive limits, so they are left out")
-    qmin, qmax = (np.where(ignored | (qmin > qmax), np.nan, column) for column in (qmin, qmax))
+    qmin, qmax = (np.where(ignored | (qmin > qmax) | np.isinf(column), np.nan, column) for column in (qmin, qmax))
     fixed = (qmin == qmax) & ~swing
     records.refuse(on & ~fixed & ~grid.buses.off[bus] & (vm <= 0), "needs VS to be above 0")
     plant = np.bincount(bus[on & ~fixed], minlength=len(grid.buses))[bus]  # RMPCT is that of the whole plant

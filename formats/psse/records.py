@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,6 +72,13 @@ class Records:
         if default is None:
             self.refuse(blank & needed, f"needs {key.upper()}")
         return np.where(blank, default if default is not None else 0.0, values)
+
+    def limit(self, key: str, default: float) -> Floats:
+        """PowSyBl writes the largest float where there is none."""
+        cells = self.columns.get(key, [""] * self.count)
+        endless = np.abs(numbers(cells)) >= _LARGEST
+        finite = replace(self, columns={**self.columns, key: np.where(endless, "", cells).tolist()})
+        return np.where(endless, np.sign(numbers(cells)) * np.inf, finite.number(key, default))
 
     def positive(self, key: str, default: Floats | float | None, needed: Mask = True) -> Floats:
         values = self.number(key, default, needed)

@@ -26,7 +26,7 @@ def solved(solution: Solution) -> Circuit:
     from ecsim.engine.solved_case.solved import solved_circuit
 
     if solution.state is None or not solution.known.any():
-        raise SolveError(f"there is no solved case, since the result is {solution.status.replace('_', ' ')}")
+        raise SolveError(f"there is no solved case, since no voltage was found (status {solution.status})")
     circuit, notes = solved_circuit(solution)
     said = [warning(words(note)) for note in notes]
     if any(note.kind == "model_error" for note in solution.remarks):

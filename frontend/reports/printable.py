@@ -97,9 +97,11 @@ class Results(list[BaseResult]):
         return next((entry.status for entry in self if entry.status != "solved"), "solved")
 
     def to_dict(self) -> dict[str, Any]:
+        """The whole JSON document."""
         return document(self)
 
     def save(self, path: str | os.PathLike[str], table: str | None = None) -> None:
+        """Writes all the entries to one file, in the formats of `Result.save`."""
         saving.save(self, Path(path), table)
 
     def plot(self, colour: str = "voltage", around: str | None = None, ax: Any = None) -> Any:
