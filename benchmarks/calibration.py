@@ -38,10 +38,10 @@ class Day:
 
 
 @cache
-def true_day(case, number, count=DAY):
+def true_states(case, number, count=DAY):
     """Loads follow a daily curve of ±18%, and each wanders by 4%; less of both, where the grid cannot carry that."""
     circuit, random, found = _metered(case), np.random.default_rng([26, number]), []
-    demand, start = circuit.tables["D"].values["p"], circuit.branches.nodes[:, 0]
+    demand = circuit.tables["D"].values["p"]
     for k in range(count):
         swing, flow = 1.0, None
         while not flow or np.abs(flow[0]).min() < 0.8:
@@ -49,10 +49,17 @@ def true_day(case, number, count=DAY):
             loads = level * (1 + swing * 0.04 * random.standard_normal(len(demand)))
             factors = {("D", "p"): loads, ("D", "q"): loads, ("G", "p"): loads @ demand / demand.sum()}
             flow, swing = power_flow(_scaled(circuit, factors)), 0.8 * swing
-        voltage, current = flow
-        found.append(
-            (true_readings(circuit, *flow)[1], voltage, voltage[start] * current[len(voltage) :][: len(start)].conj())
-        )
+        found.append(flow)
+    return found
+
+
+@cache
+def true_day(case, number, count=DAY):
+    circuit, found = _metered(case), []
+    start = circuit.branches.nodes[:, 0]
+    for voltage, current in true_states(case, number, count):
+        flows = voltage[start] * current[len(voltage) :][: len(start)].conj()
+        found.append((true_readings(circuit, voltage, current)[1], voltage, flows))
     return Day(*map(np.array, zip(*found)))
 
 

@@ -1,9 +1,12 @@
-"""A recorded series of case2869pegase: time against power-grid-model's batch mode, and memory as it grows.
+"""Days on which the load moves: time against power-grid-model's batch call, and memory.
 
-    python benchmarks/series.py [SNAPSHOTS]
+    python benchmarks/series.py [CASE:DAYS[:field] ...]
 
-ecsim's time is the whole command, from file to file, with the tests of the readings and the model.
-power-grid-model's is its batch call alone, on arrays in memory.
+A snapshot is taken every 15 minutes. The true states are PYPOWER's, for loads that follow a daily curve and wander; a
+longer run goes through ten such days again and again, with fresh noise. The meters are those of `--measure scada`, or
+with `field` those of `field.py`, clean and then on a field grid. ecsim's time is the whole command, from file to file,
+with the tests of the readings and the model. power-grid-model's is its batch call alone, on arrays in memory. Both
+have every core, and take turns.
 """
 
 import os
@@ -15,19 +18,86 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow
-from harness import QUICK, banner, command, heading, row, sized, snapshots, timed
+from calibration import DAY, Grid, true_states
+from field import GROSS, GROSS_SHARE
+from harness import QUICK, banner, command, heading, row, timed
 from peers import PowerGridModel
 from power_grid_model.errors import PowerGridBatchError
 from pyarrow import csv, parquet
+from truth import metered
 
 import ecsim
 from ecsim.engine.simulation.noise import draw, true_readings
 
+DEFAULT = ["case1354pegase:10", "case1354pegase:10:field", "case118:365", "case300:10"]
+TRUE_DAYS = 10
 
-def write_series(path, circuit, draws, repeats):
-    table = pyarrow.concat_tables([pyarrow.table(dict(zip(circuit.readings.names, np.transpose(draws))))] * repeats)
-    table = table.add_column(0, "time", pyarrow.array(np.arange(len(table))))
+
+def true_values(case, circuit, days):
+    states = true_states(case, 0, min(days, TRUE_DAYS) * DAY if not QUICK else 3)
+    values = np.array([true_readings(circuit, *state)[1] for state in states])
+    return np.resize(values, (days * DAY if not QUICK else 3, values.shape[1]))
+
+
+def with_scada(case, days):
+    circuit, random = metered(case, "scada"), np.random.default_rng(29)
+    return circuit, np.array([draw(circuit, true, "gaussian", random) for true in true_values(case, circuit, days)])
+
+
+def with_field_meters(case, days, kind):
+    grid = Grid(case, kind, 0)
+    true = true_values(case, grid.perfect, days)
+    gross = (grid.random.random(true.shape) < GROSS_SHARE / 2 * grid.gross) * grid.random.choice([-1, 1], true.shape)
+    return grid.stated, grid.read(true) + grid.noise(len(true)) + GROSS * grid.sd * gross
+
+
+def write_series(path, circuit, values):
+    times = pd.date_range("2026-01-01", periods=len(values), freq="15min", tz="UTC")
+    table = pyarrow.table({"time": times} | dict(zip(circuit.readings.names, np.transpose(values))))
     (parquet.write_table if path.suffix == ".parquet" else csv.write_csv)(table, path)
+
+
+def batch_call(circuit, values):
+    """A function that gives the time of the quicker of its methods that solve every snapshot, and that method."""
+    peer = PowerGridModel(circuit)
+    updates = [peer.update(snapshot) for snapshot in values]
+    batch = {kind: np.stack([update[kind] for update in updates]) for kind in updates[0]}
+    model, methods = peer.model(peer.sensors(values[0])), list(peer.METHODS)
+
+    def call():
+        times = []
+        for method in list(methods):
+            try:
+                times.append(
+                    (
+                        timed(lambda m=method: peer.solve(model, m, update_data=batch, threading=os.cpu_count()))[0],
+                        method,
+                    )
+                )
+            except PowerGridBatchError:
+                methods.remove(method)
+        return min(times, default=(np.nan, "fails"))
+
+    return call
+
+
+def compare(folder, label, circuit, values, suffixes, call=None):
+    """Gives ecsim's least time."""
+    ecsim.write(circuit, grid := folder / "grid.ecn")
+    runs = {}
+    for suffix in suffixes:
+        write_series(series := folder / f"in{suffix}", circuit, values)
+        runs[suffix] = ["run", grid, "--series", series, "-o", folder / f"out{suffix}", "--jobs", os.cpu_count()]
+    rounds = [
+        [call() if call else (np.nan, ""), *(command(*line)[:2] for line in runs.values())]
+        for _ in range(3 if call and not QUICK else 1)
+    ]
+    (theirs, method), *ours = map(min, zip(*rounds))
+    if call:
+        row(label, len(values), f"power-grid-model, {method}", theirs, "", "")
+    for suffix, (seconds, peak) in zip(suffixes, ours):
+        row(label, len(values), f"ecsim, {suffix}", seconds, seconds / theirs if call else "", peak)
+    return min(ours)[0]
 
 
 def standing_error(count):
@@ -43,34 +113,25 @@ def standing_error(count):
         row(name, 1e3 * (time.process_time() - started) / count, marked)
 
 
-def main(count=1000):
+def main(*runs):
     banner("power-grid-model")
-    count, cores = 3 if QUICK else int(count), os.cpu_count()
-    circuit = ecsim.convert(sized("case2869pegase"), "paper", pf_noise="angle")
-    draws, peer = list(snapshots(circuit, count)), PowerGridModel(circuit)
-    updates = [peer.update(values) for values in draws]
-    batch = {kind: np.stack([update[kind] for update in updates]) for kind in updates[0]}
-    model = peer.model(peer.sensors(circuit.readings.values))
-    heading("Run", "Snapshots", "Cores", "Time (s)", "÷ power-grid-model", "Peak of one process (MB)")
-    times = []
-    for method in peer.METHODS:
-        try:
-            seconds, _ = timed(lambda method: peer.solve(model, method, update_data=batch, threading=cores), method)
-            times.append(seconds)
-            row(f"power-grid-model {method}", count, cores, seconds, "", "")
-        except PowerGridBatchError as error:
-            row(f"power-grid-model {method}", count, cores, f"{len(error.failed_scenarios)} failed", "", "")
+    heading("Case", "Snapshots", "Program", "Time (s)", "÷ power-grid-model", "Peak of one process (MB)")
     with tempfile.TemporaryDirectory() as name:
-        ecsim.write(circuit, grid := Path(name, "grid.ecn"))
-        for suffix, repeats in ((".parquet", 1), (".csv", 1), (".csv", 10)):
-            write_series(series := Path(name, f"in{suffix}"), circuit, draws, repeats)
-            seconds, peak, _ = command(
-                "run", grid, "--series", series, "-o", Path(name, f"out{suffix}"), "--jobs", cores
+        for case, days, *field in (
+            run.split(":") for run in runs or (["case14:1", "case14:1:field"] if QUICK else DEFAULT)
+        ):
+            if not field:
+                series = with_scada(case, int(days))
+                compare(Path(name), case, *series, (".parquet", ".csv"), batch_call(*series))
+                continue
+            series = with_field_meters(case, int(days), "clean")
+            clean = compare(Path(name), f"{case}, field meters", *series, (".parquet",), batch_call(*series))
+            wrong = compare(
+                Path(name), f"{case}, field grid", *with_field_meters(case, int(days), "field"), (".parquet",)
             )
-            ratio = seconds / repeats / min(times, default=np.nan)
-            row(f"ecsim, {suffix}", repeats * count, cores, seconds, ratio, peak)
+            row(f"{case}, field grid", "", "÷ the clean one", wrong / clean, "", "")
     print()
-    standing_error(min(count, 200))
+    standing_error(3 if QUICK else 200)
 
 
 if __name__ == "__main__":

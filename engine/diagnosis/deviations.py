@@ -60,12 +60,9 @@ def deviations(
     own = sparse.eye_array(len(network.parameters), network.size, k=network.first_parameter, format="csr")
     of_parameters = np.sqrt(statistics.variances(own).clip(min=0.0))
     if solution.exact:  # the gain matrix holds a constraint only firmly, which would leave it a small deviation
-        references = pairing.references[0]
-        common = np.bincount(network.island[references], np.nan_to_num(va[references]) ** 2, network.buses)
-        va = np.sqrt((va**2 - common[network.island]).clip(min=0.0))
         exact = pairing.present & readings.exact
         vm[readings.bus[exact & readings.of("vm")]] *= 0.0
-        va[np.append(readings.bus[exact & readings.of("va")], references)] *= 0.0
+        va[np.append(readings.bus[exact & readings.of("va")], pairing.references[0])] *= 0.0
     determined = of_parameters < _UNDETERMINED * np.array([parameter.sd for parameter in network.parameters])
     notes: tuple[Note, ...] = (Note("sampled"),) if statistics.sampled else ()
     notes += about("vague", network.circuit.buses.names, np.fmax(vm, np.where(network.neutral, 0.0, va)) > VAGUE, VAGUE)
