@@ -6,18 +6,23 @@ one; whatever the bounds cannot clear is worked out exactly, and the outcome is 
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import chdtri, ndtri
 
 from ecsim.engine.estimation.fitting import Fitter, WeightedFit
 from ecsim.engine.estimation.structure import KnownStatistics
-from ecsim.engine.estimation.warm_start import drift
+from ecsim.engine.solvers.chord import drift
 from ecsim.engine.solvers.sensitivity import Sensitivity, redundancies
 from ecsim.models.arrays import Floats, Ints
 
 _MEDIAN_SQUARE = 0.455  # of a normal variable
 _MARGIN = 1.05  # on a normalised residual, for what the voltages' own change does to the Jacobian
-_FEW_NEAR, _MARGIN_NEAR = 8, 1.005  # rows near the threshold that get a solve each, and the margin on their results
+_FEW_NEAR, _MARGIN_NEAR = 16, 1.005  # rows near the threshold that get a solve each, and the margin on their results
+_WELL_CHECKED = 0.1  # a root that rounding cannot have made
+_ALIKE = 1.2  # a factor within which deviations, or flows, count as unchanged
+_FAR = 0.3  # p.u.: a change of the voltage drops past which the statistics at no load tell nothing
 _STEADY = 0.04  # the deviation of a bus at which its noise alone could halve a root
 _NOISE, _SMALL = 6.0, 10.0  # deviations: a change of a reading that is only noise, and a reading that counts as none
 
@@ -46,17 +51,21 @@ def typical_square(sensitivity: Sensitivity) -> float:
 
 def passes_residual_test(fitter: Fitter, weighted: WeightedFit, threshold: float) -> bool:
     """Whether a fit has converged with no normalised residual past the threshold."""
-    fit, known = weighted.fit, weighted.structure.known
+    fit, structure = weighted.fit, weighted.structure
     if not fit.converged:
         return False
-    if known and fit.residuals is not None and weighted.structure.one_minimum:
+    if structure.known and fit.residuals is not None and structure.one_minimum:
         sizes = np.sqrt(weighted.problem.weights) * np.abs(fit.residuals)
-        near = np.flatnonzero(~(sizes <= threshold * least_residual_deviations(known, weighted) + 1e-6))
+        near = np.flatnonzero(~(sizes <= threshold * least_residual_deviations(fitter, weighted) + 1e-6))
         if not len(near):
             return True
-        if len(near) <= _FEW_NEAR and np.all(_MARGIN_NEAR * sizes[near] < threshold * _roots(fitter, weighted, near)):
-            return True
-    weighted.structure.known = _exact_statistics(fitter, weighted)
+        if len(near) <= _FEW_NEAR:
+            roots = _roots(fitter, weighted, near)
+            if np.all(_MARGIN_NEAR * sizes[near] < threshold * roots):
+                return True
+            if weighted.warm and np.any((sizes[near] > _MARGIN_NEAR * threshold * roots) & (roots > _WELL_CHECKED)):
+                return False
+    keep_exact_statistics(fitter, weighted)
     return not np.any(np.abs(fitter.sensitivity(weighted).normalized) > threshold)
 
 
@@ -70,28 +79,34 @@ def _roots(fitter: Fitter, weighted: WeightedFit, rows: Ints) -> Floats:
 
 def deviations_within(fitter: Fitter, weighted: WeightedFit, limit: float) -> bool:
     """True only if no observable bus has a deviation above `limit`, in per unit or radians. False leaves it open."""
-    known = weighted.structure.known
-    if known and 2 * known.widest * drift(known.problem, weighted.problem) * _load_change(known, weighted) < limit:
+    known, unloaded, problem = weighted.structure.known, weighted.structure.unloaded, weighted.problem
+    if known and unloaded and 2 * max(each.widest * drift(each.problem, problem) for each in (known, unloaded)) < limit:
         return True
-    known = weighted.structure.known = _exact_statistics(fitter, weighted)
-    return known.widest < limit
+    if known and 2 * known.widest * drift(known.problem, problem) * _load_change(known, weighted) < limit:
+        return True
+    return keep_exact_statistics(fitter, weighted).widest < limit
 
 
-def least_residual_deviations(known: KnownStatistics, weighted: WeightedFit) -> Floats:
-    """A lower bound on the root of each row's redundancy.
+def least_residual_deviations(fitter: Fitter, weighted: WeightedFit) -> Floats:
+    """A lower bound on the root of each row's redundancy, from the statistics that its structure keeps.
 
     When no deviation has changed by more than a factor, no normalised residual is off by more than its square. The
-    operating point matters too, where a row is checked only through losses: there the root changes in proportion to
-    the flows, and by no more than twice the voltage drops do.
+    operating point matters where a row is checked through losses: there the root changes in proportion to the flows,
+    and by no more than twice the voltage drops do. The other rows are known by their roots at no load, which are all
+    but the same.
     """
-    network = weighted.structure.pairing.network
+    network, known = fitter.network, weighted.structure.known
+    assert known
     now, before = (network.voltages(state) for state in (weighted.fit.state, known.state))
     change = (now - before) / network.frame(known.state)
     start, end = network.ends[network.live].T
     moved = np.abs(change[start] - change[end]).max(initial=0.0) + np.abs(np.abs(now) - np.abs(before)).max()
-    roots = np.maximum(known.roots / _load_change(known, weighted), known.roots - 2 * moved)
+    weights, loads = drift(known.problem, weighted.problem), _load_change(known, weighted)
+    roots = np.maximum(known.roots / loads, known.roots - 2 * moved)
+    if weights < _ALIKE < loads and moved < _FAR and (unloaded := _at_no_load(fitter, weighted)):
+        roots = np.maximum(roots, known.roots - 2 * np.abs(known.roots - unloaded.roots))
     noisy = 1 + (known.widest / _STEADY) ** 2
-    return roots / (_MARGIN * noisy * drift(known.problem, weighted.problem) ** 2)
+    return roots / (_MARGIN * noisy * weights**2)
 
 
 def _load_change(known: KnownStatistics, weighted: WeightedFit) -> float:
@@ -101,11 +116,29 @@ def _load_change(known: KnownStatistics, weighted: WeightedFit) -> float:
     return 1 + float(change.max(initial=0.0))
 
 
-def _exact_statistics(fitter: Fitter, weighted: WeightedFit) -> KnownStatistics:
-    known, network = weighted.structure.known, fitter.network
-    if known and known.problem is weighted.problem:
-        return known
-    sensitivity = fitter.sensitivity(weighted)
+def _at_no_load(fitter: Fitter, weighted: WeightedFit) -> KnownStatistics | None:
+    """With about this fit's weights."""
+    structure, problem = weighted.structure, weighted.problem
+    if not structure.unloaded or drift(structure.unloaded.problem, problem) > _ALIKE**2:
+        flat = replace(weighted, fit=replace(weighted.fit, state=fitter.network.flat_state()))
+        try:
+            with np.errstate(all="ignore"):
+                structure.unloaded = _statistics(fitter, flat)
+        except FloatingPointError:
+            return None
+    return structure.unloaded if np.isfinite(structure.unloaded.roots.sum() + structure.unloaded.widest) else None
+
+
+def keep_exact_statistics(fitter: Fitter, weighted: WeightedFit) -> KnownStatistics:
+    """Those of this fit, from which its structure's later ones are then bounded."""
+    structure = weighted.structure
+    if not structure.known or structure.known.problem is not weighted.problem:
+        structure.known = _statistics(fitter, weighted)
+    return structure.known
+
+
+def _statistics(fitter: Fitter, weighted: WeightedFit) -> KnownStatistics:
+    network, sensitivity = fitter.network, fitter.sensitivity(weighted)
     buses = np.flatnonzero(weighted.structure.observable.buses)
     parts = network.voltage_probes(buses).ravel()
     variances = (

@@ -48,13 +48,14 @@ ROUGH_TOL = 1e-3  # of a fit that only prepares another
 @dataclass(frozen=True, eq=False)
 class WeightedFit:
     """`regularised` says that the readings alone have no proper minimum, and the fit keeps a weak prior. At the `tied`
-    buses another minimum was found that is just as good."""
+    buses another minimum was found that is just as good. A `warm` one began at an earlier snapshot's."""
 
     structure: Structure
     problem: Problem
     fit: Fit
     regularised: bool = False
     tied: Mask = False
+    warm: bool = False
 
 
 class Fitter:
@@ -244,12 +245,12 @@ class Model:
         return TolerantFitter(self.exact)
 
 
-def log_fit(weighted: WeightedFit, start: str = "fit") -> None:
+def log_fit(weighted: WeightedFit) -> None:
     fit = weighted.fit
     ending = "converged" if fit.converged else "did not converge"
     log.info(
         "%s of %d rows %s in %d iterations, objective %.6g",
-        start,
+        "warm fit" if weighted.warm else "fit",
         len(weighted.problem.sd),
         ending,
         fit.iterations,

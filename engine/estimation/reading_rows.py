@@ -110,14 +110,10 @@ class ReadingRows:
 
     def load(self, measured: Measured, prior_width: float = 1.0) -> Problem:
         """The problem of one snapshot."""
-        splits = self.pairing.splits
-        uneven = np.tile(splits.deviations(measured.value, np.maximum(measured.sd, measured.floor))[splits.total], 2)
         network, allowance = self.pairing.network, measured.allowance
         values = {
             "readings": self._reading_values(measured),
-            "even_splits": RowValues(
-                splits.contrasts(measured.value), allowance.pseudo * uneven, [tuple(splits.weights.T.copy())] * 2
-            ),
+            "even_splits": self._split_values(measured),
             **self._devices.load(DevicePriors(self.pairing.devices, network, measured), allowance.pseudo),
             "tolerances": _NO_ROWS,
             **self._virtual.values,
@@ -131,6 +127,14 @@ class ReadingRows:
         magnitudes = values["readings"].target[: self._magnitudes]
         return self.stack.problem(values, partial(self._curvature, magnitudes) if self._magnitudes else None)
 
+    def _split_values(self, measured: Measured) -> RowValues:
+        splits = self.pairing.splits
+        if not len(splits.total):
+            return _NO_ROWS
+        uneven = np.tile(splits.deviations(measured.value, np.maximum(measured.sd, measured.floor))[splits.total], 2)
+        data = [tuple(splits.weights.T.copy())] * 2
+        return RowValues(splits.contrasts(measured.value), measured.allowance.pseudo * uneven, data)
+
     def _reading_values(self, measured: Measured) -> RowValues:
         value, sd, partner = measured.value, measured.sd, self.pairing.partner
         targets, sds = [value[self._direct]], [sd[self._direct]]
@@ -138,6 +142,9 @@ class ReadingRows:
         cos, sin, turned = np.empty(len(value)), np.empty(len(value)), self._angles
         cos[turned], sin[turned] = np.cos(value[turned]), np.sin(value[turned])
         for kernel, magnitudes, angles, lone in self._framed:
+            if not len(magnitudes) + len(angles) + len(lone):
+                data.append(())
+                continue
             axis_re = np.concatenate([cos[partner[magnitudes]], -sin[angles], cos[lone]])
             axis_im = np.concatenate([sin[partner[magnitudes]], cos[angles], sin[lone]])
             data.append((axis_re, axis_im, *[_FAINT * measured.resolution[lone]] * kernel.scalars))

@@ -25,7 +25,8 @@ class KnownStatistics:
 
 
 class Structure:
-    """`known` is a cache, from which `diagnosis.statistics` bounds those of later snapshots.
+    """`known` and `unloaded` are caches of statistics, at a fit and at no load, from which `diagnosis.statistics`
+    bounds those of later snapshots.
 
     With tolerances, what is observable is as in the `exact` model.
     """
@@ -34,6 +35,7 @@ class Structure:
         self.pairing = pairing
         self._exact = exact
         self.known: KnownStatistics | None = None
+        self.unloaded: KnownStatistics | None = None
 
     @cached_property
     def observable(self) -> observability.Observability:

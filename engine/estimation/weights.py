@@ -43,6 +43,9 @@ def _resolution(levels: list[tuple[Mask, Ints]], values: Floats, base_mva: float
     found = np.empty(len(values))
     for level, flows in levels:
         sizes = np.abs(values[flows])
+        if 4 * np.count_nonzero(sizes > _FLOW_FLOOR_MVA / _FLOW_FLOOR_SHARE / base_mva) > len(sizes) + 4:
+            found[level] = _FLOW_FLOOR_MVA / base_mva
+            continue
         sizes = sizes[sizes > 1e-9 * _FLOW_FLOOR_MVA / base_mva]
         usual = np.partition(sizes, rank := 3 * len(sizes) // 4)[rank] if len(sizes) else np.inf
         found[level] = min(_FLOW_FLOOR_MVA / base_mva, _FLOW_FLOOR_SHARE * usual)
@@ -51,7 +54,11 @@ def _resolution(levels: list[tuple[Mask, Ints]], values: Floats, base_mva: float
 
 def floors(readings: Readings, options: Options, least_flow: Floats) -> Floats:
     """The least deviation of each reading. A stated `sd_floor` holds for all."""
-    return np.where(readings.of(*FLOW_KEYS) & ("sd_floor" not in options.stated), least_flow, options.sd_floor)
+    return np.where(_follows_grid(readings, options), least_flow, options.sd_floor)
+
+
+def _follows_grid(readings: Readings, options: Options) -> Mask:
+    return readings.of(*FLOW_KEYS) & ("sd_floor" not in options.stated)
 
 
 def in_radians(
@@ -101,6 +108,7 @@ class Weighting:
     def __init__(self, network: Network, terminal: Ints, options: Options) -> None:
         self.network, self.terminal, self.options = network, terminal, options
         self.flows = network.circuit.readings.of(*FLOW_KEYS)
+        self._follows_grid = _follows_grid(network.circuit.readings, options)
         self._levels = _voltage_levels(network.circuit)
         self.units = np.where(self.flows, network.typical_strength, 1.0)
         local = np.concatenate([self._most_at_buses(network.strength), network.strength, network.strength])[terminal]
@@ -109,7 +117,7 @@ class Weighting:
     def measure(self, values: Floats, leads: Mask | None = None) -> Measured:
         circuit = self.network.circuit
         least = _resolution(self._levels, values, circuit.base_mva)
-        floor = floors(circuit.readings, self.options, least)
+        floor = np.where(self._follows_grid, least, self.options.sd_floor)
         value, sd = in_radians(circuit.readings, values, floor, leads)
         return Measured(values, value, np.minimum(sd, np.maximum(self._ceiling, np.abs(value))), floor, least)
 

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ecsim.engine.mna.kernels import Block, Runner
 from ecsim.engine.mna.network import Network
+from ecsim.engine.solvers.products import TimesConstant
 from ecsim.engine.solvers.sqp import constant
 from ecsim.models.arrays import Expr, Floats, Ints, Sparse
 
@@ -48,6 +49,7 @@ class Equations:
             for whole in (self._arguments, self.probe_jacobian.data)
         )
         self._columns = {k: dict(zip(runner.used, arguments[k])) for k, runner in self._runners.items()}
+        self._given: dict[int, Sequence[Floats]] = {}
         self._results = {
             k: [self._values[slice(*self.starts[k : k + 2])], *self._derivatives[k]] for k in self._runners
         }
@@ -59,17 +61,28 @@ class Equations:
             probes += self._offset
         probes.take(self._probed, out=self._arguments, mode="clip")
         for k, runner in self._runners.items():
-            given = enumerate(data[k] if k < len(data) else (), self.blocks[k].kernel.unknowns)
-            runner(self._columns[k] | dict(given), self._results[k])
+            given = data[k] if k < len(data) else ()
+            if given is self._given.get(k) and isinstance(given, tuple):
+                runner.again()
+            else:
+                runner(self._columns[k] | dict(enumerate(given, self.blocks[k].kernel.unknowns)), self._results[k])
+                self._given[k] = given
         return self._values.copy()
 
     def gradient(self, weighted_residuals: Floats) -> Floats:
         """The Jacobian's transpose times `weighted_residuals`, without forming it."""
         return self._to_state @ np.atleast_1d(self._transposed @ weighted_residuals)
 
-    def jacobian(self) -> Sparse:
+    def jacobian(self, laid_out: bool = False) -> Sparse:
         data = np.concatenate([np.zeros(0), *(derivatives.T.ravel() for derivatives in self._derivatives.values())])
-        return sparse.csr_array((data, *self._by_rows), (self.size, len(self._offset))) @ self._probes
+        return self._chain(data) if laid_out else self._of_probes(data) @ self._probes
+
+    def _of_probes(self, derivatives: Floats) -> Sparse:
+        return sparse.csr_array((derivatives, *self._by_rows), (self.size, len(self._offset)))
+
+    @cached_property
+    def _chain(self) -> TimesConstant:
+        return TimesConstant(self._of_probes(np.ones(len(self._probed))), self._probes)
 
     @cached_property
     def _by_rows(self) -> tuple[Ints, Ints]:

@@ -74,6 +74,10 @@ class Runner:
         self._bound[:] = arrays
         self._run()
 
+    def again(self) -> None:
+        """On the arrays of the last call, with whatever they hold now."""
+        self._run()
+
 
 def differentiate(kernel: Kernel, columns: Sequence[Floats]) -> tuple[Floats, Floats]:
     """The value, and its derivative with respect to each unknown column."""

@@ -8,6 +8,7 @@ exactly at convergence and may be redundant.
 from __future__ import annotations
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import qdldl
@@ -15,7 +16,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ecsim.engine.solvers.inversion import SelectedInversion
-from ecsim.engine.solvers.problem import Problem, Regularisation
+from ecsim.engine.solvers.problem import Problem, Regularisation, Rows
+from ecsim.engine.solvers.products import Pairs, count_pairs
 from ecsim.models.arrays import Floats, Ints, Sparse
 
 _PRECISE = 1e-4  # a relative error that needs no correction
@@ -28,6 +30,7 @@ _CONSTRAINT_EXCESS = 30.0, 1e4  # how much heavier a constraint is than the rows
 _AUGMENTED_SCALE = 100.0  # near the smallest singular value of a weighted Jacobian, as Björck advises
 _AUGMENTED_SLACK = 1e-8  # lets redundant constraints be factorised
 _PLAN_KEPT = 400_000, 2_500_000  # entries of a factor, up to which all or part of its inversion's plan is kept
+_LISTED = 300_000, 1_500_000  # entries of a gain matrix and terms of them, up to which the terms are listed
 _PLACEHOLDER = 1e-100  # adds nothing to an entry, but keeps scipy from dropping its position
 
 
@@ -52,8 +55,8 @@ class Gain:
         pattern.data = np.full(pattern.nnz, _PLACEHOLDER)
         columns = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
         self._upper = np.flatnonzero(pattern.indices <= columns)
-        self._diagonal = np.flatnonzero(pattern.indices == columns)
-        starts = np.concatenate([[0], np.cumsum(self._diagonal - pattern.indptr[:-1] + 1)])
+        starts = np.append(0, np.cumsum(np.flatnonzero(pattern.indices == columns) - pattern.indptr[:-1] + 1))
+        self._diagonal = starts[1:] - 1
         self._matrix = sparse.csc_matrix(
             (np.ones(len(self._upper)), pattern.indices[self._upper], starts), pattern.shape
         )
@@ -63,6 +66,15 @@ class Gain:
         self.problem: Problem | None = None
         self.factorisations = 0
         self._inversion: SelectedInversion | None = None
+        self._listed: WeakKeyDictionary[Rows, Pairs | None] = WeakKeyDictionary()
+        self._pairs: Pairs | None = None
+        self._trial = np.random.default_rng(0).uniform(0.5, 1.5, pattern.shape[0])
+
+    def twin(self) -> Gain:
+        """Another with the same pattern, and a factorisation of its own."""
+        other = Gain(self.pattern)
+        other._listed = self._listed
+        return other
 
     @property
     def augmented(self) -> bool:
@@ -83,19 +95,22 @@ class Gain:
         augmented system, which comes last, takes ten times as long.
         """
         free, units = held.free, problem.space.units
-        jacobian = problem.equations.jacobian()
+        self._pairs = self._pairs_of(problem.equations)
+        jacobian = problem.equations.jacobian(laid_out=self._pairs is not None)
         self.problem, self.exact, self.weights = problem, problem.exact, problem.weights.copy()
         self.factorisations += 1
         if len(self.exact):
             self._constraints = jacobian[self.exact]
             self._constraints_transposed = self._constraints.T
             self.weights[self.exact] = _constraint_weights(problem, jacobian, self._constraints)
-        self.rows = scale_rows(jacobian, np.sqrt(self.weights))
+        self._roots = np.sqrt(self.weights)
+        self.rows = scale_rows(jacobian, self._roots)
         self.transposed = self.rows.T  # scipy takes as long to make this view as to multiply by it
-        rows = self.rows if extra is None else sparse.vstack([self.rows, extra], format="csr")
-        matrix = (rows.T.tocsr() @ rows).tocsc()
-        data = (matrix if matrix.nnz == self.pattern.nnz else matrix + self.pattern).data
-        assert len(data) == self.pattern.nnz
+        data = self._pairs.gram(self.rows.data) if self._pairs else self._gram(self.rows)
+        rows = self.rows
+        if extra is not None:
+            rows = sparse.vstack([rows, extra], format="csr")
+            data += self._gram(extra)
         diagonal, self._lu = data[self._diagonal], None
         least = (_RIDGE + _FREE_RIDGE * free + damping) / units**2
         tries = (free, held.weak) if rows.shape[0] > FEW_ROWS and held.weak.any() else (free,)
@@ -103,11 +118,33 @@ class Gain:
             ridge = 0.0 if extent is free else _WEAK_RIDGE
             self.damping = least + extent * (ridge / units**2 + _ABOVE_ROUNDING * diagonal)
             data[self._diagonal] = diagonal + self.damping
-            self._matrix.data = data[self._upper]
+            self._matrix.data = data
             if self._factor_normal(rows, units, np.where(extent, ROUGH, accuracy)):
                 return
         self.damping = least
         self._factor_augmented(rows)
+
+    def _pairs_of(self, equations: Rows) -> Pairs | None:
+        """The choice depends on the rows alone, so that no result depends on what was factorised before."""
+        if equations not in self._listed:
+            small = self.pattern.nnz < _LISTED[0] and count_pairs(rows := equations.jacobian(True)) < _LISTED[1]
+            self._listed[equations] = pairs if small and (pairs := Pairs(rows, self._matrix)).complete else None
+        return self._listed[equations]
+
+    def _gram(self, rows: Sparse) -> Floats:
+        """The upper triangle of rowsᵀ·rows, on the pattern."""
+        matrix = (rows.T.tocsr() @ rows).tocsc()
+        data = (matrix if matrix.nnz == self.pattern.nnz else matrix + self.pattern).data
+        assert len(data) == self.pattern.nnz
+        return data[self._upper]
+
+    def leverages(self, inverse: Sparse) -> Floats | None:
+        """The variance of each row's estimate in its own deviations, where the terms are listed."""
+        if not self._pairs:
+            return None
+        folded = 2 * inverse.data[self._upper]
+        folded[self._diagonal] /= 2
+        return self._pairs.quadratic_forms(self.rows.data, folded)
 
     def _factor_normal(self, rows: Sparse, units: Floats, accuracy: Floats) -> bool:
         try:
@@ -119,9 +156,9 @@ class Gain:
             return False
         # Two passes of iterative refinement on a known answer. Accuracy is lost first in the smoothest mode, which
         # the first pass shows; the second shows any other mode in which the error hardly shrinks.
-        error = np.random.default_rng(0).uniform(0.5, 1.5, rows.shape[1]) * units
+        error, transposed = self._trial * units, self.transposed if rows is self.rows else rows.T
         for count in range(2):
-            error -= self.ldl.solve(rows.T @ (rows @ error) + self.damping * error)
+            error -= self.ldl.solve(transposed @ (rows @ error) + self.damping * error)
             if not count:
                 self._precise = bool(np.all(np.abs(error) < _PRECISE * units))
             if not np.all(np.abs(error) < accuracy * units):
@@ -175,6 +212,16 @@ class Gain:
             return -self.ldl.solve(gradient), violation
         step = -self.ldl.solve(gradient + self._constraints_transposed @ (weights * violation))
         return step, weights * (violation + self._constraints @ step)
+
+    def correction(self, gradient: Floats, misfit: Floats) -> tuple[Floats, Floats]:
+        """As `solve`, where every row has a multiplier, and a `misfit` that this does not account for."""
+        errors = self._roots * misfit
+        if self._lu is not None:
+            solution = self._lu.solve(-np.concatenate([errors, gradient / _AUGMENTED_SCALE]))
+            return solution[len(errors) :], solution[: len(errors)] * self._roots * _AUGMENTED_SCALE
+        step = -self.ldl.solve(gradient + self.transposed @ errors)
+        errors += self.rows @ step
+        return step, self._roots * errors
 
     def response(self, errors: Floats, refine: bool = True) -> tuple[Floats, Floats]:
         """How the state and the residuals move with errors in the rows, all counted in deviations.

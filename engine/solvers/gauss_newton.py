@@ -26,7 +26,6 @@ _CHORD_RADIUS = 0.03  # after a step this short, the factorisation serves for la
 _DIVERGING = 10.0  # times the shortest step so far
 _CHORD_PATIENCE = 3  # chord steps in a row that may fail to halve
 _ANDERSON_DEPTH = 8
-_WARM_RADIUS = 0.15  # a first step this short from an earlier solution does not lead to another minimum
 _TINY_STEP = 1e-6  # rounding would hide the decrease from a step this short, so it needs no line search
 _ROUNDING = 1e-7  # a step below this that has stopped shrinking is noise
 _RESIDUAL_STEP = 1e-5  # what a move of one deviation in a residual counts as, where unknowns are free
@@ -65,25 +64,14 @@ class GaussNewton:
         self._accuracy, self._damping = ROUGH, 0.0
         self.iterations = 0
 
-    def solve(self, state: Floats, most: int, within: float = np.inf) -> Fit:
-        """Gives up at once if the first step is longer than `within`."""
+    def solve(self, state: Floats, most: int) -> Fit:
         with np.errstate(all="ignore"):
             try:
-                return self._solve(state, most, within)
+                return self._solve(state, most)
             except (FloatingPointError, np.linalg.LinAlgError):
                 return Fit(state, np.zeros(len(self._exact)), self.iterations, False, np.nan, self._exact[:0])
 
-    def resume(self, fit: Fit, most: int, same_factor: bool) -> Fit:
-        """From the fit of another snapshot, if that is near; with `same_factor`, by its factorisation if that works."""
-        if same_factor:
-            with np.errstate(all="ignore"):
-                state, multipliers, converged = self._chord_steps(fit.state, np.zeros(len(self._exact)), most)
-            if converged:
-                return self._finish(state, multipliers, True)
-        self.iterations = 0
-        return self.solve(fit.state, most, within=_WARM_RADIUS)
-
-    def _solve(self, state: Floats, most: int, within: float) -> Fit:
+    def _solve(self, state: Floats, most: int) -> Fit:
         problem, multipliers, previous = self.problem, np.zeros(len(self._exact)), np.inf
         for count in itertools.count():
             if self.iterations >= most:
@@ -92,8 +80,6 @@ class GaussNewton:
             curvature = problem.curvature(self._weights, residuals) if problem.curvature else None
             self.gain.factor(problem, self.held, self._damping, curvature, self._accuracy)
             step, change, size = self._step(residuals, multipliers)
-            if size > within:
-                break
             if self.linear or size < _TINY_STEP:
                 state = state + step
             elif (moved := self._line_search(state, step, residuals, multipliers, count < _FULL_STEPS)) is not None:

@@ -3,30 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ecsim.models.arrays import Floats, Ints, Sparse
 
-
-@lru_cache(maxsize=1024)
-def _above_diagonal(width: int, size: int) -> Ints:
-    return np.flatnonzero(~np.tri(width, size, dtype=bool))
+_PADDING = 3000  # entries of a block: what one more shape may add to the work of a group
 
 
 class _Group(NamedTuple):
-    """Supernodes of one shape and one height in the tree, and where their numbers are: their `columns`, their `entries`
-    in the factor, the part of their parents' blocks that is `known`, and the room `kept` for their own blocks."""
+    """Supernodes of one height in the tree, padded to one shape, and where their numbers are: their `entries` in the
+    factor, the part of their parents' blocks that is `known`, and the room `kept` for their own blocks."""
 
-    width: int
-    size: int
-    columns: Ints
     entries: Ints
     known: Ints | None
-    kept: Ints | None
+    kept: slice | None
 
 
 class SelectedInversion:
@@ -47,16 +40,25 @@ class SelectedInversion:
         last = np.append(first[1:], n) - 1
         self._above = np.where(parent[last] >= 0, np.searchsorted(first, parent[last], side="right") - 1, -1)
         self._widths = last + 1 - first
-        self._sizes = counts[first] + 1
-        self._heights = _heights(self._above)
-        self._kept = np.concatenate([[0], np.cumsum(self._sizes.astype(int) ** 2 * (self._heights > 0))])
+        self._depths = counts[last]
+        heights = _heights(self._above)
+        self._members = _alike(heights, self._widths, self._depths)
+        self._padded, self._kept = np.zeros((2, len(first)), int), np.full(len(first), -1)
+        self._room = 1  # the first number is a zero, which padding reads
+        for nodes in self._members:
+            width, size = self._widths[nodes].max(), self._widths[nodes].max() + self._depths[nodes].max()
+            self._padded[:, nodes] = [[width], [size]]
+            if heights[nodes[0]]:
+                self._kept[nodes] = self._room + int(size) ** 2 * np.arange(len(nodes))
+                self._room += int(size) ** 2 * len(nodes)
 
         # Where each supernode's outer rows stand in its parent's block, which is the parent's first column.
         keys = np.repeat(np.arange(n, dtype=np.int64), counts) * n + rows
         self._outer = outer = np.concatenate([[0], np.cumsum(counts[last])])
         owner = np.repeat(np.arange(len(first)), counts[last])
         outer_rows, head = rows[starts[last][owner] + np.arange(outer[-1]) - outer[owner]], first[self._above[owner]]
-        self._places = np.searchsorted(keys, head * n + outer_rows, side="right") - starts[head]
+        places, up = np.searchsorted(keys, head * n + outer_rows, side="right") - starts[head], self._above[owner]
+        self._places = places + (places >= self._widths[up]) * (self._padded[0] - self._widths)[up]
 
         # Where each entry of the pattern stands among those of the factor, which the diagonal follows.
         rank = np.argsort(order)
@@ -72,52 +74,73 @@ class SelectedInversion:
         return self
 
     def _groups(self) -> Iterator[_Group]:
-        n, sizes, kept = len(self._starts), self._sizes, self._kept
-        shapes = (-self._heights * n + self._widths) * n + sizes
-        by_shape = np.argsort(shapes)
-        for nodes in np.split(by_shape, np.flatnonzero(np.diff(shapes[by_shape])) + 1):
-            width, size, up = int(self._widths[nodes[0]]), int(sizes[nodes[0]]), self._above[nodes, None]
-            columns = self._first[nodes, None] + np.arange(width)
-            entries = self._starts[columns[:, :1]] + np.arange(len(_above_diagonal(width, size)))
-            known = None
+        diagonal, zero = self._starts[-1], self._starts[-1] + len(self._starts) - 1
+        for nodes in self._members:
+            (width, size), own, depth = self._padded[:, nodes[0]].tolist(), self._widths[nodes], self._depths[nodes]
+            along, across = np.arange(width), np.arange(size)
+            is_column, is_outer = along < own[:, None], np.arange(size - width) < depth[:, None]
+            columns = np.where(is_column, self._first[nodes, None] + along, 0)
+            rows = np.where(across < width, across, across - width + own[:, None])
+            filled = is_column[:, :, None] & np.hstack([is_column, is_outer])[:, None] & (across > along[:, None])
+            entries = np.where(filled, (self._starts[columns] - along - 1)[:, :, None] + rows[:, None], zero)
+            entries[:, along, along] = np.where(is_column, diagonal + columns, zero + 1)
+            known, up, start = None, self._above[nodes, None], self._kept[nodes[0]]
             if size > width:
-                place = self._places[self._outer[nodes, None] + np.arange(size - width)]
-                known = (kept[up] + place * sizes[up])[:, :, None] + place[:, None]
-            room = kept[nodes, None] + np.arange(size * size) if self._heights[nodes[0]] else None
-            yield _Group(width, size, columns, entries, known, room)
+                place = self._places[np.where(is_outer, self._outer[nodes, None] + across[: size - width], 0)]
+                known = (self._kept[up] + place * self._padded[1][up])[:, :, None] + place[:, None]
+                if not is_outer.all():
+                    known *= is_outer[:, :, None] & is_outer[:, None]
+            yield _Group(entries, known, slice(start, start + len(nodes) * size**2) if start > 0 else None)
 
     def __call__(self, lower: Floats, pivots: Floats) -> Sparse:
         """From the factor's entries."""
-        blocks, values = np.empty(self._kept[-1]), np.empty(len(lower) + len(pivots))
-        diagonal = values[len(lower) :]
-        for width, size, columns, entries, known_at, kept_at in self._plan or self._groups():
-            count, filled = len(columns), _above_diagonal(width, size)
-            upper, block = np.zeros((count, width, size)), np.empty((count, size, size))
-            upper.reshape(count, -1)[:, filled] = lower[entries]
-            undo: Any = _identity(width) - upper[:, :, :width]
-            if width > 2:  # else the square of that triangle is zero, and this is its inverse
-                undo = np.linalg.inv(upper[:, :, :width] + _identity(width))
-            corner = (undo / pivots[columns][:, None]) @ undo.mT
+        factor, blocks = np.concatenate([lower, pivots, [0.0, 1.0]]), np.zeros(self._room)
+        for entries, known_at, kept_at in self._plan or self._groups():
+            factor[-2:] = 0.0, 1.0
+            upper, (count, width, size) = factor.take(entries), entries.shape
+            block = (blocks[kept_at] if kept_at else np.empty(count * width * size)).reshape(count, -1, size)
+            diagonal = upper.reshape(count, -1)[:, :: size + 1]
+            own, diagonal[:] = diagonal[:, None].copy(), 1.0
+            undo = _inverse_of_unit_triangles(upper[:, :, :width])
+            corner = (undo / own) @ undo.mT
             if known_at is not None:
-                block[:, width:, width:] = known = blocks[known_at]
-                reach = undo @ upper[:, :, width:]
+                known, reach = blocks.take(known_at), undo @ upper[:, :, width:]
                 block[:, :width, width:] = side = -reach @ known
-                block[:, width:, :width] = side.mT
                 corner -= side @ reach.mT
+                if kept_at:
+                    block[:, width:, :width], block[:, width:, width:] = side.mT, known
             block[:, :width, :width] = (corner + corner.mT) / 2  # rounding's unsymmetric part would grow down the tree
-            flat = block.reshape(count, -1)
-            values[entries], diagonal[columns] = flat[:, filled], flat[:, : width * (size + 1) : size + 1]
-            if kept_at is not None:
-                blocks[kept_at] = flat
+            factor[entries] = block[:, :width]
         del blocks
         return sparse.csr_array(
-            (values[self._wanted], self._pattern.indices, self._pattern.indptr), self._pattern.shape
+            (factor[self._wanted], self._pattern.indices, self._pattern.indptr), self._pattern.shape
         )
 
 
-@lru_cache(maxsize=256)
-def _identity(size: int) -> Floats:
-    return np.eye(size)
+def _inverse_of_unit_triangles(triangles: Floats) -> Floats:
+    width = triangles.shape[1]
+    return np.linalg.inv(triangles) if width > 2 else 2 * np.eye(width) - triangles
+
+
+def _alike(heights: Ints, widths: Ints, depths: Ints) -> list[Ints]:
+    """Groups of supernodes, from the root down. Shapes share one where padding them costs less than another would."""
+
+    def cost(count: int, width: int, depth: int) -> int:
+        return count * ((width + depth) ** 2 + (width > 2) * (300 + 5 * width**2))
+
+    order = np.lexsort((depths, widths, -heights))
+    shapes = np.array([heights, widths, depths])[:, order]
+    bounds = np.flatnonzero(np.diff(shapes, prepend=-1, append=-1).any(axis=0)).tolist()
+    starts, level, group = [], -1, (0, 0, 0)
+    for start, end, (height, width, depth) in zip(bounds, bounds[1:], shapes[:, bounds[:-1]].T.tolist()):
+        own = end - start, width, depth
+        joined = group[0] + end - start, width, max(group[2], depth)
+        if height == level and cost(*joined) < cost(*group) + cost(*own) + _PADDING:
+            group = joined
+        else:
+            starts.append(start)
+            level, group = height, own
+    return np.split(order, starts[1:])
 
 
 def _heights(parents: Ints) -> Ints:

@@ -102,7 +102,8 @@ class Sensitivity:
             found[self.problem.exact] = 0.0
             return np.where(found < _CRITICAL, 0.0, found.clip(max=1.0))
         rows = self.gain.rows
-        found = 1 - self.variances(rows)
+        leverages = self.gain.leverages(self._inverse)
+        found = 1 - (self.variances(rows) if leverages is None else leverages)
         # That difference cancels for a heavy row. The residuals of a few random errors do not, and are exactly
         # zero in a critical row, so they decide wherever rounding could matter.
         rounding = 1e-15 * (abs(rows) @ np.sqrt(np.abs(self._inverse.diagonal()))) ** 2 + 1e-7

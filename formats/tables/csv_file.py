@@ -12,7 +12,8 @@ from typing import TextIO
 
 import numpy as np
 
-from ecsim.formats.tables.sheet import HEAD_ROWS, Block, Knows, Sheet, best_heading, check_size
+from ecsim.formats.tables.blocks import Block, LineBlock
+from ecsim.formats.tables.sheet import HEAD_ROWS, Knows, Sheet, best_heading, check_size
 from ecsim.models.errors import Diagnostic, InputError, Position
 from ecsim.netlist.syntax.source import STRAY_BYTES, detect_encoding, printable
 
@@ -85,7 +86,7 @@ class CsvSheet(Sheet):
             while text := file.read(_CHUNK):
                 text += file.readline(_LONGEST_LINE)
                 for _ in range(_CELL_LINES):
-                    if not text.count('"') % 2:
+                    if '"' not in text or not text.count('"') % 2:
                         break
                     text += file.readline(_CHUNK)
                 if len(text) >= _LONGEST_LINE or ("\0" in text and re.search("[\1-\10]", text)):
@@ -108,9 +109,8 @@ class CsvSheet(Sheet):
                 if line.strip(padding) and line != self._heading and first + k > self._above
             ]
             texts = lines if len(kept) == len(lines) else [lines[k] for k in kept]
-            joined = delimiter.join(texts)
-            if '"' not in joined and set(map(str.count, texts, repeat(delimiter))) == {width - 1}:
-                yield Block(first + np.array(kept), np.array(joined.split(delimiter), object).reshape(-1, width).T)
+            if '"' not in "".join(texts) and set(map(str.count, texts, repeat(delimiter))) == {width - 1}:
+                yield LineBlock(first + np.array(kept), texts, delimiter)
                 continue
             numbers, rows, following = [], [], 0
             for k in kept:

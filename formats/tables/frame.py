@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecsim.formats.tables.blocks import Block
 from ecsim.formats.tables.cells import Cells, text_of
-from ecsim.formats.tables.sheet import BLOCK_CELLS, BLOCK_ROWS, Block, Sheet, check_size
+from ecsim.formats.tables.sheet import BLOCK_CELLS, BLOCK_ROWS, Sheet, check_size
 from ecsim.models.errors import Position
 
 

@@ -6,8 +6,9 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+from ecsim.formats.tables.blocks import Block
 from ecsim.formats.tables.cells import UNREADABLE, Formula, split_heading, text_of, word_of
-from ecsim.formats.tables.sheet import Block, Sheet
+from ecsim.formats.tables.sheet import Sheet
 from ecsim.formats.tables.tag_map import TagMap
 from ecsim.formats.tables.times import Form, read_time
 

@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from ecsim.formats.tables.blocks import Block
 from ecsim.formats.tables.cells import split_heading, text_of
 from ecsim.formats.tables.channel_validation import ChannelValidator
 from ecsim.formats.tables.events import NOTHING, Events
 from ecsim.formats.tables.layout import SheetLayout
 from ecsim.formats.tables.quality import Quality
-from ecsim.formats.tables.sheet import Block, Sheet
+from ecsim.formats.tables.sheet import Sheet
 from ecsim.models.arrays import Ints, Mask
 from ecsim.models.errors import Diagnostic, InputError
 from ecsim.netlist import limits

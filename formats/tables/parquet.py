@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from datetime import UTC, timedelta, tzinfo
 from itertools import islice
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -14,11 +15,16 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import compute, parquet
 
+from ecsim.formats.tables.blocks import Block, NumberBlock
 from ecsim.formats.tables.cells import UNREADABLE, Cells, text_of
-from ecsim.formats.tables.sheet import BLOCK_CELLS, BLOCK_ROWS, Block, Sheet, check_size
+from ecsim.formats.tables.sheet import BLOCK_CELLS, BLOCK_ROWS, Sheet, check_size
 from ecsim.formats.tables.times import EPOCH, clock_text
+from ecsim.models.arrays import Floats
 from ecsim.models.errors import InputError, Position
 
+_NUMBERS = pa.float64(), pa.float32()
+_FEW_TEXTS = 10_000
+_SLICE = 256  # columns that are read at once
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -55,12 +61,52 @@ class ParquetSheet(Sheet):
             yield from rest
 
     def _blocks(self) -> Iterator[Block]:
-        first, rows = 1, min(BLOCK_ROWS, 1 + 2 * BLOCK_CELLS // max(1, len(self._order)))
+        first, fields = 1, [self._schema.field(place) for place in self._order]
+        rows = min(BLOCK_ROWS, 1 + BLOCK_CELLS // 4 // max(1, len(fields)))
+        numbers = [field.name for field in fields if field.type in _NUMBERS]
         with self._reading():
+            if len(numbers) > _SLICE and len(set(self._schema.names)) == len(fields):
+                yield from self._wide_blocks(fields, numbers, rows)
+                return
             for batch in self._file.iter_batches(rows, use_threads=False):
                 columns = batch.columns
                 yield Block(first + np.arange(len(batch)), [_cells(columns[place]) for place in self._order])
                 first += len(batch)
+
+    def _wide_blocks(self, fields: list[Any], numbers: list[str], rows: int) -> Iterator[Block]:
+        first, others = 1, {place: field.name for place, field in enumerate(fields) if field.type not in _NUMBERS}
+        for group in range(self._file.num_row_groups):
+            rest = self._file.read_row_group(group, list(others.values()), use_threads=False)
+            start = 0
+            for band in self._bands(group, numbers, rows):
+                count = band.shape[1]
+                cells = {place: _cells(rest.column(name).slice(start, count)) for place, name in others.items()}
+                yield NumberBlock(first + start + np.arange(count), band, cells)
+                start += count
+            first += start
+
+    def _bands(self, group: int, names: list[str], rows: int) -> Iterator[Floats]:
+        """A row group's numbers, by column and for so many `rows` at a time.
+
+        Arrow keeps a page of every column that it is reading, which for thousands of them is gigabytes. So it reads a
+        few at a time, and the numbers wait in a file with no name.
+        """
+        width, height = len(names), self._file.metadata.row_group(group).num_rows
+        with TemporaryFile() as waiting:
+            for left in range(0, width, _SLICE):
+                columns, top = names[left : left + _SLICE], 0
+                tall = rows * max(1, width // _SLICE // 2)
+                for batch in self._file.iter_batches(tall, [group], columns, use_threads=False):
+                    assert len(batch) == min(tall, height - top)
+                    numbers = np.asarray(batch.select(columns).to_tensor(null_to_nan=True, row_major=False), float)
+                    for start in range(0, len(numbers), rows):
+                        part = numbers[start : start + rows].T
+                        waiting.seek(8 * ((top + start) * width + left * part.shape[1]))
+                        waiting.write(part.tobytes())
+                    top += len(numbers)
+            waiting.seek(0)
+            for top in range(0, height, rows):
+                yield np.frombuffer(waiting.read(8 * width * min(rows, height - top))).reshape(width, -1)
 
     def originals(self, place: int, texts: list[str]) -> Any:
         with self._reading():
@@ -82,11 +128,18 @@ def _cells(column: Any) -> Cells:
         ticks = column.cast(pa.int64()).to_pylist()
         return np.array(["" if n is None else clock_text(n * 10**6 // _TICKS[kind.unit]) for n in ticks], object)
     try:
-        return column.cast(pa.string()).fill_null("").to_numpy(zero_copy_only=False)
+        return _texts(column.cast(pa.string()))
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
         if pa.types.is_timestamp(kind):
             return _zoned_texts(column)
         return np.full(len(column), UNREADABLE, object)  # lists, records or bytes
+
+
+def _texts(column: Any) -> Cells:
+    """Arrow's own way to an array imports pandas, which takes longer than a few texts do."""
+    if len(column) > _FEW_TEXTS:
+        return column.fill_null("").to_numpy(zero_copy_only=False)
+    return np.array([text or "" for text in column.to_pylist()], object)
 
 
 def _zoned_texts(column: Any) -> Cells:

@@ -6,16 +6,12 @@ import hashlib
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ecsim.formats.tables.cells import COULD_BE_THOUSANDS, Cells, is_unit, read_number, split_heading, text_of
-from ecsim.models.arrays import Ints, Mask
+from ecsim.formats.tables.blocks import Block
+from ecsim.formats.tables.cells import COULD_BE_THOUSANDS, is_unit, read_number, split_heading, text_of
 from ecsim.models.errors import Diagnostic, InputError, Position
 from ecsim.netlist.syntax.source import printable
 
@@ -26,47 +22,6 @@ BLOCK_ROWS = 2**16
 MOST_COLUMNS = 1_000_000
 _SURE = 3  # known headings in one row, after which no later row is tried
 _MARKED = re.compile(r"([+-]?[0-9][0-9 .,'’]{0,40}|[+-]?)([.,])([0-9]+(?:[eE][+-]?[0-9]+)?) ?[^0-9.,]{0,5}")
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Some rows. `columns[place]` is an array, and `widths` says how many cells each row of a text file has."""
-
-    lines: Ints
-    columns: Any
-    widths: Ints | None = None
-
-    @classmethod
-    def of_rows(cls, lines: Sequence[int], rows: list[list[Any]], width: int, ragged: bool) -> Block:
-        """Empty cells past the last heading do not count."""
-        widths = [len(row) if any(map(text_of, row[width:])) else min(len(row), width) for row in rows]
-        cells = np.full((len(rows), width), "", object)
-        for k, row in enumerate(rows):
-            cells[k, : len(row)] = row[:width]
-        return cls(np.array(lines, int), cells.T, np.array(widths, int) if ragged else None)
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    def take(self, places: Sequence[int] | Ints) -> Cells:
-        """A row for each row, and a column for each of `places`."""
-        if isinstance(self.columns, np.ndarray):
-            return self.columns.T[:, places]
-        return np.array([self.columns[place] for place in places]).T
-
-    def texts(self, place: int) -> list[str]:
-        cells = self.columns[place].tolist()
-        with suppress(TypeError):
-            if (joined := "".join(cells)).isascii() and joined.isprintable():
-                return list(map(str.strip, cells))
-        return list(map(text_of, cells))
-
-    def only(self, rows: Mask) -> Block:
-        if rows.all():
-            return self
-        whole = isinstance(self.columns, np.ndarray)
-        columns = self.columns[:, rows] if whole else [column[rows] for column in self.columns]
-        return Block(self.lines[rows], columns, None if self.widths is None else self.widths[rows])
 
 
 class Sheet(ABC):
@@ -118,9 +73,10 @@ class Sheet(ABC):
         """Moves a row of units under the headings into them. It has nothing at the place `blank`, if that is given."""
         if (block := self.first) is None:
             return
-        if any(column.dtype.kind == "f" and column[0] == column[0] for column in block.columns):
+        top = block.only(block.lines == block.lines[0])
+        if any(column.dtype.kind == "f" and column[0] == column[0] for column in top.columns):
             return
-        line, cells = int(block.lines[0]), [text_of(column[0]) for column in block.columns]
+        line, cells = int(block.lines[0]), [text_of(column[0]) for column in top.columns]
         if blank is not None and cells[blank] not in ("", "-"):
             return
         given = [cell for cell in cells[1:] if cell not in ("", "-")]

@@ -8,12 +8,13 @@ from functools import partial
 
 import numpy as np
 
+from ecsim.formats.tables.blocks import Block
 from ecsim.formats.tables.cells import SUMMARY, read_numbers, split_heading, text_of
 from ecsim.formats.tables.channel_validation import ChannelValidator
 from ecsim.formats.tables.events import NOTHING, Events, Snapshots
 from ecsim.formats.tables.layout import SheetLayout
 from ecsim.formats.tables.quality import Quality
-from ecsim.formats.tables.sheet import Block, Sheet
+from ecsim.formats.tables.sheet import Sheet
 from ecsim.formats.tables.times import read_time
 from ecsim.models.arrays import Floats, Ints, Mask
 from ecsim.models.errors import Diagnostic, InputError, name_some
@@ -89,7 +90,7 @@ class Wide:
         if owners := self._layout.quality:
             flags, which = np.unique([owners.get(place, -1) for place in self._layout.names], return_inverse=True)
             good = (self._quality.good(block.take(flags)) | (flags < 0))[:, which]
-        return self._validator.admit(self.channels, block.take(self._places), self._comma, good)
+        return self._validator.admit(self.channels, block.values(self._places, self._comma), self._comma, good)
 
     def _read(self) -> Iterator[tuple[Block, Snapshots, Mask]]:
         for block in filter(len, map(self._data, self._sheet.blocks())):

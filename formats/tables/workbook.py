@@ -19,8 +19,9 @@ from typing import Any
 import openpyxl
 from openpyxl.utils import get_column_letter, range_boundaries
 
+from ecsim.formats.tables.blocks import Block
 from ecsim.formats.tables.cells import Formula, Percentage, text_of
-from ecsim.formats.tables.sheet import HEAD_ROWS, Block, Knows, Sheet, best_heading, check_size
+from ecsim.formats.tables.sheet import HEAD_ROWS, Knows, Sheet, best_heading, check_size
 from ecsim.models.errors import Diagnostic, EcsimError, InputError, Position, did_you_mean, name_some
 
 UNPACKED_BYTES = 256 * 2**20

@@ -73,11 +73,21 @@ def _choose_encodings() -> None:
             stream.reconfigure(encoding="utf-8" if as_utf8 else None, errors="backslashreplace")
 
 
+def _imported(*names: str) -> list[Any]:
+    """Imports make many objects and no garbage, so the collector is spared them."""
+    gc.disable()
+    try:
+        return [resolve_name(f"ecsim.cli.{name}") for name in names]
+    finally:
+        if not gc.get_freeze_count():
+            gc.freeze()
+        gc.enable()
+
+
 def _do(command: str, *arguments: Any, **keywords: Any) -> None:
     try:
-        from ecsim.cli.commands import guarded
-
-        status = guarded(resolve_name(f"ecsim.cli.{command}"), *arguments, **keywords)
+        guarded, function = _imported("commands:guarded", command)
+        status = guarded(function, *arguments, **keywords)
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

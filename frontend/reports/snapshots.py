@@ -22,6 +22,7 @@ class RecordWords:
 
     def __init__(self, circuit: Circuit) -> None:
         self.circuit = written(circuit)
+        self._last: tuple[Record, VerdictRow] | None = None
 
     @cached_property
     def _separator(self) -> str:
@@ -44,6 +45,11 @@ class RecordWords:
 
     def row(self, record: Record) -> VerdictRow:
         """Its figures have the twelve digits that a CSV file holds, so that every output has the same."""
+        if not (last := self._last) or last[0] is not record:
+            last = self._last = record, self._row(record)
+        return last[1]
+
+    def _row(self, record: Record) -> VerdictRow:
         return VerdictRow(
             time=record.time.replace("\n", " "),
             status=record.status,

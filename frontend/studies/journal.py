@@ -29,6 +29,7 @@ from ecsim.results.record import Record
 from ecsim.version import VERSION
 
 _FORM = 2  # of the records
+_ARRAYS = ("columns", "state", "new", "values")
 _FRAME = struct.Struct("<II")
 _PLAIN_DATA: dict[str, Any] = {
     kind.__name__: kind
@@ -127,7 +128,8 @@ def _encode(record: Record) -> bytes:
     own = {key: column for key in ("new", "values") if (column := getattr(record, key)) is not None}
     parts = [record.columns, record.state, own]
     shapes = [{key: (column.dtype.str, len(column)) for key, column in part.items()} for part in parts]
-    described = json.dumps([replace(record, columns={}, state={}, new=None, values=None), shapes], default=_as_json)
+    rest = {key: value for key, value in vars(record).items() if key not in _ARRAYS}
+    described = _ENCODER.encode([{"": "Record"} | rest, shapes])
     return b"".join([described.encode(), b"\n", *(column.tobytes() for part in parts for column in part.values())])
 
 
@@ -135,6 +137,9 @@ def _as_json(thing: Any) -> Any:
     if isinstance(thing, np.generic):
         return thing.item()
     return {"": type(thing).__name__} | {entry.name: getattr(thing, entry.name) for entry in fields(thing)}
+
+
+_ENCODER = json.JSONEncoder(default=_as_json, check_circular=False)
 
 
 def _decode(data: bytes) -> Record:

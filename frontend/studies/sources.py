@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -53,7 +54,8 @@ class SnapshotMaker:
         return Snapshot(time, values, new, topology, remarks, detailed=self._alike % _DETAILED == 0)
 
     def lacks_every_value(self, row: Floats) -> bool:
-        return len(self._readings) > 0 and bool(np.isnan(row[self._reading_columns]).all())
+        columns = self._reading_columns
+        return len(columns) > 0 and math.isnan(row[columns[0]]) and bool(np.isnan(row[columns]).all())
 
     def _topology_of(self, settings: Floats) -> Topology:
         if settings.tobytes() != self._settings:

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import itertools
 import multiprocessing
 import os
+import pickle
+import shutil
 import signal
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple, TypeVar
 
+from ecsim.files import writing
 from ecsim.models.errors import InputError, SolveError
 from ecsim.netlist.extras import require
 
@@ -70,19 +76,48 @@ class Workers:
 
 @contextmanager
 def _local(count: int, job: Any) -> Iterator[tuple[Submit, int]]:
+    """Tasks and results are handed over in files. Through the pool's pipes, a worker would wait for as long as this
+    process is busy, and one that died in the middle of a result would leave the pool waiting for ever."""
     _check_start()
-    others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(count, initializer=_adopt, initargs=(job,))
-    try:
-        yield (lambda task: pool.submit(_call, task)), count
-    except BaseException as error:
-        for process in set(multiprocessing.active_children()) - others:
-            process.terminate()
-        if isinstance(error, BrokenProcessPool):
-            raise SolveError("a worker process ended abruptly; it may have run out of memory") from None
-        raise
-    finally:
-        pool.shutdown()
+    others, numbers = set(multiprocessing.active_children()), itertools.count()
+    with TemporaryDirectory(prefix="ecsim-", ignore_cleanup_errors=True) as folder:
+        pool = ProcessPoolExecutor(count, initializer=_adopt, initargs=(job, folder))
+
+        def submit(task: Any) -> _Handed:
+            _put(path := Path(folder, str(next(numbers))), task)
+            return _Handed(pool.submit(_call, path), path)
+
+        try:
+            yield submit, count
+        except BaseException as error:
+            for process in set(multiprocessing.active_children()) - others:
+                process.terminate()
+            if isinstance(error, BrokenProcessPool):
+                raise SolveError("a worker process ended abruptly; it may have run out of memory") from None
+            raise
+        finally:
+            pool.shutdown()
+
+
+class _Handed(NamedTuple):
+    future: Future[None]
+    path: Path
+
+    def result(self) -> Any:
+        self.future.result()
+        return _take(self.path)
+
+
+def _put(path: Path, thing: Any) -> None:
+    with writing(path), path.open("wb") as file:
+        pickle.dump(thing, file, pickle.HIGHEST_PROTOCOL)
+
+
+def _take(path: Path) -> Any:
+    with path.open("rb") as file:
+        thing = pickle.load(file)
+    path.unlink()
+    return thing
 
 
 def _check_start() -> None:
@@ -103,18 +138,19 @@ def _check_start() -> None:
         raise InputError.of("a worker process could not start", hint=hint)
 
 
-def _adopt(job: Any) -> None:
+def _adopt(job: Any, folder: str) -> None:
     global _job
     _job = job
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    threading.Thread(target=_follow_parent, daemon=True).start()
+    threading.Thread(target=_follow_parent, args=(folder,), daemon=True).start()
 
 
-def _follow_parent() -> None:
+def _follow_parent(folder: str) -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
+        shutil.rmtree(folder, ignore_errors=True)
         os._exit(1)
 
 
-def _call(task: Any) -> Any:
-    return _job(task)
+def _call(path: Path) -> None:
+    _put(path, _job(_take(path)))

@@ -79,16 +79,13 @@ def test_the_bounds_from_an_earlier_snapshot_hold(case, meters):
     circuit = trust.full_scale(circuit) if "absolute" in meters else circuit
     fitter, random = StateEstimator(circuit, circuit.options).fitter, np.random.default_rng(0)
     present = np.append(random.random(len(circuit.branches)) < 0.3, True)[circuit.readings.branch]
-    known, checked = None, 0
-    for step in (0, 0, 0.002, 0.01, 0, 0.03, 0.1, 0, 0.3):
+    for checked, step in enumerate((0, 0, 0.002, 0.01, 0, 0.03, 0.1, 0, 0.3)):
         loads = circuit.tables["D"]
         factors = 1 - step / (10 if case == "case300" else 1) * random.random(len(loads))
         loads = replace(loads, values=loads.values | {key: factors * loads.values[key] for key in "pq"})
         true = at_state(circuit, *power_flow(replace(circuit, tables=circuit.tables | {"D": loads})))
         values = list(noisy(true, checked + 1))[-1]
         weighted = fitter.fit(fitter.weighting.measure(values), present | (meters == "paper"))
-        exact = statistics._exact_statistics(fitter, weighted)
-        if known:
-            assert np.all(statistics.least_residual_deviations(known, weighted) <= exact.roots + 1e-6)
-        known, checked = exact, checked + 1
+        bounds = statistics.least_residual_deviations(fitter, weighted) if checked else 0.0
+        assert np.all(bounds <= statistics.keep_exact_statistics(fitter, weighted).roots + 1e-6)
     assert weighted.structure.one_minimum

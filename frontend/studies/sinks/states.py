@@ -30,8 +30,15 @@ class StateTable:
         numbered = [f"{name}.{key}" for part, keys in self._groups for name in names[part] for key in keys]
         self.headings = [one_line(time_name) or "time", *VerdictRow._fields[1:], *numbered]
         self._width = len(numbered)
+        self._last: tuple[Record, Floats] | None = None
 
     def numbers(self, record: Record) -> Floats:
+        """The last ones are kept, since each sink asks in turn."""
+        if not self._last or self._last[0] is not record:
+            self._last = record, self._numbers(record)
+        return self._last[1]
+
+    def _numbers(self, record: Record) -> Floats:
         if not record.columns:
             return np.full(self._width, np.nan)
         blocks = [np.column_stack([record.columns[key] for key in keys]).ravel() for _, keys in self._groups]

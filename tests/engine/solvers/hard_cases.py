@@ -16,9 +16,9 @@ sys.path.insert(0, str(Path(__file__).parents[2]))
 from support import grid
 
 import ecsim
-from ecsim.engine.estimation import fitting, reading_rows, restarts, warm_start
+from ecsim.engine.estimation import fitting, reading_rows, restarts
 from ecsim.engine.estimator import StateEstimator
-from ecsim.engine.solvers import gain, gauss_newton
+from ecsim.engine.solvers import chord, gain, gauss_newton
 
 # Each heuristic, and the constant that switches it off.
 WITHOUT = {
@@ -29,7 +29,7 @@ WITHOUT = {
     "no end under heavy damping": (gauss_newton, "_HEAVY_DAMPING", np.inf),
     "chord steps": (gauss_newton, "_CHORD_RADIUS", 0.0),
     "Anderson mixing": (gauss_newton, "_ANDERSON_DEPTH", 1),
-    "warm radius": (gauss_newton, "_WARM_RADIUS", np.inf),
+    "warm radius": (chord, "_WARM_RADIUS", np.inf),
     "tiny steps": (gauss_newton, "_TINY_STEP", 0.0),
     "rounding stop": (gauss_newton, "_ROUNDING", 0.0),
     "residual step": (gauss_newton, "_RESIDUAL_STEP", 0.0),
@@ -43,7 +43,7 @@ WITHOUT = {
     "coarse voltages": (fitting, "_COARSE_VOLTAGE", 0.0),
     "widened lone readings": (fitting, "_LONE_WIDTHS", ()),
     "prior": (fitting, "_PRIOR_WIDTHS", ()),
-    "weight drift": (warm_start, "_WEIGHT_DRIFT", np.inf),
+    "weight drift": (chord, "_WEIGHT_DRIFT", np.inf),
     "restarts": (restarts, "_MOST", 0),
 }
 
@@ -109,11 +109,12 @@ def solve(case, kind, seed):
     estimator = StateEstimator(circuit, circuit.options.updated({"method": "wls", "baddata": "off"}))
     with (
         counted(gauss_newton.GaussNewton, "_step") as steps,
+        counted(gain.Gain, "correction") as warm_steps,
         counted(gain.Gain, "factor") as factorisations,
         counted(gain.Gain, "_factor_augmented") as augmented,
     ):
         solutions = [estimator.solve(values) for values in snapshots(case, kind, seed)]
-    work = steps.call_count + 4 * factorisations.call_count + 40 * augmented.call_count
+    work = steps.call_count + warm_steps.call_count + 4 * factorisations.call_count + 40 * augmented.call_count
     return Cost(solutions[-1].state is not None, solutions[-1].objective, work)
 
 

@@ -1,6 +1,7 @@
 """Each of the solver's heuristics has a case that is worse without it. That of the prior is in test_observability."""
 
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -54,22 +55,31 @@ def test_restarts_find_the_state_that_the_first_fit_misses():
 
 def test_a_factorisation_with_far_heavier_weights_is_not_reused():
     """The load of nothing is a million times as heavy as the one that follows it."""
+    estimator = ecsim.Estimator(ecsim.parse("t\nL1 1 2 x=1e-4\nV1 1\nR1 1 vm=1+-1e-4\nR2 2 p=0+-50% q=1"), "wls")
+    estimator.solve()
+    estimator.solve()  # the warm start now has a factorisation
+    assert np.radians(estimator.solve({"R2.p": 1}).va[1]) == pytest.approx(-1e-4, rel=1e-3)
+
+
+def test_a_factorisation_with_far_lighter_weights_is_not_reused():
+    """The second meter counts for nothing at first, and then for four times as much as the first."""
 
     def angle():
-        estimator = ecsim.Estimator(ecsim.parse("t\nL1 1 2 x=1e-4\nV1 1\nR1 1 vm=1+-1e-4\nR2 2 p=0+-50% q=1"), "wls")
+        text = "t\nL1 1 2 x=0.1\nV1 1\nR1 1 vm=1+-1e-4\nR2 2 p=0+-1e-3 q=0+-1e-3\nR3 2 p=100+-50% q=0+-1e-3"
+        estimator = ecsim.Estimator(ecsim.parse(text), "wls")
         estimator.solve()
-        estimator.solve()  # the warm start now has a factorisation
-        return np.radians(estimator.solve({"R2.p": 1}).va[1])
+        estimator.solve()
+        return np.radians(estimator.solve({"R3.p": 1e-3}).va[1])
 
-    assert angle() == pytest.approx(-1e-4, rel=1e-3)
+    assert angle() == pytest.approx(-0.1 * 0.8e-3, rel=1e-3)
     with without("weight drift"):
-        assert angle() != pytest.approx(-1e-4, rel=1e-3)
+        assert angle() != pytest.approx(-0.1 * 0.8e-3, rel=1e-3)
 
 
 def test_steps_that_damping_has_made_short_are_not_convergence():
     """The slope given is the opposite of the true one, so no step ever helps."""
     slope, one = sparse.csr_array([[-1.0]]), np.ones(1)
-    rows = SimpleNamespace(evaluate=lambda x, _: x, gradient=lambda forces: -forces, jacobian=lambda: slope)
+    rows = Mock(evaluate=lambda x, _: x, gradient=lambda forces: -forces, jacobian=lambda laid_out: slope)
     space = SimpleNamespace(units=one, step_scale=one, reach=lambda x, step: 0.8, turn=np.add)
 
     def converged():
@@ -88,6 +98,7 @@ def test_steps_that_damping_has_made_short_are_not_convergence():
 def test_a_zero_pivot_in_a_later_factorisation_is_noticed():
     gain = Gain(sparse.csc_array(np.ones((2, 2))))
     gain.rows, gain.exact, gain.damping = sparse.csr_array(np.eye(2)), np.zeros(0, int), np.zeros(2)
+    gain.transposed = gain.rows.T
     for upper in ([1.0, 0.0, 1.0], [1.0, 1.0, 1.0]):  # the identity, and then a singular matrix
         gain._matrix.data = np.array(upper)
         gain._factor_normal(gain.rows, np.ones(2), np.full(2, 0.5))
