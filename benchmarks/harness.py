@@ -56,10 +56,10 @@ def process(*arguments):
     """The time of a Python process, its peak memory in MB, and what it wrote to standard error."""
     line = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
     done = subprocess.run(line, capture_output=True, text=True, check=True)
-    seconds, peak, status = done.stdout.split()
+    seconds, most, status = done.stdout.split()
     if int(status):
         raise SystemExit(f"{arguments} ended with status {status}:\n{done.stderr}")
-    return float(seconds), int(peak) // _MB, done.stderr
+    return float(seconds), int(most) // _MB, done.stderr
 
 
 def command(*arguments, repeats=1):
@@ -67,10 +67,15 @@ def command(*arguments, repeats=1):
     return min(process("-m", "ecsim", *arguments) for _ in range(1 if QUICK else repeats))
 
 
-def _with_peak(function, arguments):
+def peak():
+    """This process's peak memory so far, in MB."""
     import resource  # the tests import this module on Windows too
 
-    return function(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // _MB
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // _MB
+
+
+def _with_peak(function, arguments):
+    return function(*arguments), peak()
 
 
 def isolated(function, *arguments):

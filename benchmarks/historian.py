@@ -35,7 +35,7 @@ def write_export(path, circuit, count):
 def read(grid, export):
     circuit, start = ecsim.load(grid), time.process_time()
     recording = Recording(circuit, [export], circuit.options.updated(ALIGNED))
-    return sum(len(block.times) for block in recording.snapshots()), time.process_time() - start
+    return sum(len(block.times) for block in recording.blocks()), time.process_time() - start
 
 
 def main(rows=10_000_000):

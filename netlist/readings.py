@@ -20,7 +20,15 @@ QUANTITIES: dict[str, Param] = {
 }
 VOLTAGE_KEYS = ("vr", "vi", "vm", "va")
 _KEYS = list(QUANTITIES)
-_FIELDS = {"order": int, "table": int, "row": int, "quantity": int, "bus": int, "branch": int, "values": float}
+_FIELDS: dict[str, Any] = {
+    "order": int,
+    "table": np.int16,
+    "row": np.int32,
+    "quantity": int,
+    "bus": int,
+    "branch": int,
+    "values": float,
+}
 _FIELDS |= {"sd": float, "relative": float, "half_width": float, "lead": bool}
 
 
@@ -54,7 +62,8 @@ class Readings:
             for param in table.card.params
         ]
         columns: dict[str, Any] = {
-            key: np.concatenate([np.zeros(0, kind), *(part[key] for part in parts)]) for key, kind in _FIELDS.items()
+            key: np.concatenate([np.zeros(0, kind), *(part[key] for part in parts)], dtype=kind)
+            for key, kind in _FIELDS.items()
         }
         by_order = np.argsort(columns["order"], kind="stable")
         columns = {key: column[by_order] for key, column in columns.items()}
@@ -66,7 +75,7 @@ class Readings:
 
     def of(self, *keys: str) -> Mask:
         """The readings of these quantities."""
-        return np.isin(_KEYS, keys)[self.quantity]
+        return np.array([key in keys for key in _KEYS]).take(self.quantity)
 
     @cached_property
     def angles(self) -> Ints:

@@ -73,16 +73,19 @@ class Table:
         filled = {}
         for param in card.numbers.values():
             column = np.asarray(values.get(param.key, np.full(n, np.nan)), float)
-            filled[param.key] = np.where(np.isnan(column), param.default, column)
+            blank = np.isnan(column)
+            filled[param.key] = np.where(blank, param.default, column)
+            if param.measure and blank.all():  # as most of a meter's columns are; one such takes no memory
+                filled[param.key] = np.broadcast_to(param.default, n)
         flags = {flag: np.zeros(n, bool) for flag in card.flags} | rest.pop("flags", {})
-        blank: dict[str, Any] = {
+        absent: dict[str, Any] = {
             "spreads": {},
             "branch": np.full(n, INJECTION),
             "source": np.zeros(n, int),
             "line": np.zeros(n, int),
         }
         nodes = np.asarray(nodes, int).reshape(n, len(card.nodes))
-        return cls(card, names, nodes, filled, flags=flags, order=order, **blank | rest)
+        return cls(card, names, nodes, filled, flags=flags, order=order, **absent | rest)
 
     def __len__(self) -> int:
         return len(self.names)

@@ -210,6 +210,8 @@ class _Form(NamedTuple):
         """The shortest that reads back as `value`, or failing that the nearest."""
         if math.isnan(value):
             return "?" + self.unit
+        if self.unit in ("", "pu") and self.factor == 1 and not self.offset:
+            return number(value) + self.unit
         guess = (value - self.offset) / self._scaled(1.0)
         nearby = (guess + k * math.ulp(guess) for k in (0, 1, -1, 2, -2, 3, -3))
         exact = (x for x in chain([float(f"{guess:.14g}")], nearby) if self._scaled(x) + self.offset == value)

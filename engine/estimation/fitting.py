@@ -104,15 +104,16 @@ class Fitter:
 
     def linear_start(self, structure: Structure, measured: Measured) -> Floats:
         """One solve of the linear circuit."""
-        network, rows = self.network, structure.linear_rows
+        network, rows = self.network, structure.linear_rows()
         problem = rows.load(measured.at_least(self._coarse) if structure.observable.weak.any() else measured)
         state, others = network.flat_state(0.0), np.arange(network.size) >= 2 * network.nodes
         residuals = problem.residuals(state)
         try:
-            self.gain.factor(problem, Regularisation(others, others))
+            self.gain.factor(problem, Regularisation(others, others), once=True)
         except FloatingPointError:
             return network.flat_state()
         state += self.gain.solve(problem.equations.gradient(problem.weights * residuals), residuals[problem.exact])[0]
+        self.gain.release()
         state = network.completed(state)
         voltage = network.voltages(state)
         voltage *= rows.rescale(state, measured)

@@ -13,6 +13,8 @@ from ecsim.engine.estimation.reading_rows import ReadingRows
 from ecsim.engine.solvers.problem import Problem
 from ecsim.models.arrays import Floats, Mask
 
+_LARGE = 50_000  # unknowns
+
 
 @dataclass(frozen=True, eq=False)
 class KnownStatistics:
@@ -34,6 +36,7 @@ class Structure:
     def __init__(self, pairing: Pairing, exact: Structure | None = None) -> None:
         self.pairing = pairing
         self._exact = exact
+        self._linear_rows: LinearRows | None = None
         self.known: KnownStatistics | None = None
         self.unloaded: KnownStatistics | None = None
 
@@ -72,9 +75,11 @@ class Structure:
             ReadingRows(self.pairing, self.rows.chosen, self.observable.weak) if self.lone.any() else self.smooth_rows
         )
 
-    @cached_property
     def linear_rows(self) -> LinearRows:
-        return LinearRows(self.pairing, loose=not self.observable.by_topology)
+        """Those of a large grid are not kept: they are needed once, and take a tenth of an estimate's memory."""
+        rows = self._linear_rows or LinearRows(self.pairing, loose=not self.observable.by_topology)
+        self._linear_rows = rows if self.pairing.network.size < _LARGE else None
+        return rows
 
     @cached_property
     def lossless(self) -> NullSpace | None:

@@ -7,6 +7,7 @@ from functools import cached_property
 from ecsim.engine.estimation.fitting import FEW_ITERATIONS, POOR_FIT, Fitter, WeightedFit, log_fit
 from ecsim.engine.estimation.weights import Measured
 from ecsim.engine.solvers.chord import Chord
+from ecsim.engine.solvers.gain import Gain
 from ecsim.engine.solvers.problem import Fit, Problem
 from ecsim.models.arrays import Mask
 
@@ -23,7 +24,7 @@ class WarmStart:
 
     @cached_property
     def _chord(self) -> Chord:
-        return Chord(self._fitter.gain.twin(), self._fitter.options.tol)
+        return Chord(Gain(self._fitter.gain.pattern, lasting=True), self._fitter.options.tol)
 
     def forget(self) -> None:
         """Makes the next fit a cold one."""

@@ -16,6 +16,7 @@ from ecsim.engine.solvers.sqp import constant
 from ecsim.models.arrays import Expr, Floats, Ints, Sparse
 
 Data = Sequence[Sequence[Floats]]  # each block's data columns; blocks past the end have none
+_MANY_DERIVATIVES = 500_000  # from which memory counts for more than the speed of wide indices
 _FEW_PROBES = 0.4  # rows that need less than this share of the probes work on a copy of those alone
 
 
@@ -41,7 +42,7 @@ class Equations:
         self._transposed = sparse.coo_array((self.probe_jacobian.data, index[::-1]), (len(self._offset), self.size))
         self._to_state = self._probes.T
         self._transposed.data = self.probe_jacobian.data
-        self._probed = index[1].astype(np.intp)
+        self._probed = index[1].astype(np.intp) if len(index[1]) < _MANY_DERIVATIVES else index[1]
         self._arguments, self._values = np.empty(len(self._probed)), np.empty(self.size)
         ends = np.cumsum([len(part) for part in columns])
         arguments, self._derivatives = (

@@ -18,7 +18,6 @@ from ecsim.models.arrays import Floats
 _WARM_RADIUS = 0.15  # a first step this short from an earlier solution does not lead to another minimum
 _WEIGHT_DRIFT = 1.1  # with weights far from its own, a factorisation can give short steps that look like convergence
 _BRISK = 0.1  # the ratio of a step to the last, above which a new factorisation pays
-_FASTEST = 0.03  # the least such ratio that the next step is trusted to keep to
 _CLOSE = 1e-4  # from a factorisation this near the solution, a new one would hardly differ
 _AGED = 6  # steps; after a fit that took more, the next gets a new factorisation
 _CURVED = 1e-3  # a longer step is taken along a curve
@@ -41,7 +40,7 @@ class Chord:
         self._solved: tuple[Problem, Fit] | None = None
 
     def forget(self) -> None:
-        self._gain.problem = None
+        self._gain.release()
 
     def solve(self, problem: Problem, held: Regularisation, start: Fit, most: int) -> Fit | None:
         """None unless the steps are short and shrink."""
@@ -83,7 +82,7 @@ class Chord:
             state = space.turn(state, step) if size > _CURVED else state + step
             multipliers += change
             brisk, moved = size < _BRISK * before, moved + size
-            if count and size * (max(size / before, _FASTEST) if brisk else 1.0) < self._tol:
+            if count and size * (_BRISK if brisk else 1.0) < self._tol:
                 self._aged = renewal < 0 and count >= _AGED
                 objective, broken = problem.objective(residuals := problem.residuals(state), self._tol)
                 fit = Fit(state, multipliers[problem.exact], count + 1, True, objective, broken, residuals)

@@ -29,8 +29,10 @@ _ABOVE_ROUNDING = 1e-14  # a ridge is at least this share of its diagonal entry
 _CONSTRAINT_EXCESS = 30.0, 1e4  # how much heavier a constraint is than the rows around it, and than the median row
 _AUGMENTED_SCALE = 100.0  # near the smallest singular value of a weighted Jacobian, as Björck advises
 _AUGMENTED_SLACK = 1e-8  # lets redundant constraints be factorised
-_PLAN_KEPT = 400_000, 2_500_000  # entries of a factor, up to which all or part of its inversion's plan is kept
-_LISTED = 300_000, 1_500_000  # entries of a gain matrix and terms of them, up to which the terms are listed
+_PLAN_KEPT = 400_000, 1_000_000  # entries of a factor, up to which all or part of its inversion's plan is kept
+# Entries of a gain matrix up to which its terms are listed: if it is factorised a few times, and if again and again.
+_FEW_ENTRIES, _MANY_ENTRIES = 200_000, 1_000_000
+_MOST_TERMS = 15  # for each entry; a row with many unknowns has very many
 _PLACEHOLDER = 1e-100  # adds nothing to an entry, but keeps scipy from dropping its position
 
 
@@ -47,14 +49,15 @@ def squared(matrix: Sparse) -> Sparse:
 class Gain:
     """`rows` is the weighted Jacobian of the present factorisation, and `weights` are its rows' weights.
 
-    `pattern` has every position that the matrix can fill.
+    `pattern` has every position that the matrix can fill. A `lasting` one is factorised many times with the same rows.
     """
 
-    def __init__(self, pattern: Sparse) -> None:
+    def __init__(self, pattern: Sparse, lasting: bool = False) -> None:
         self.pattern = pattern
-        pattern.data = np.full(pattern.nnz, _PLACEHOLDER)
+        self._lists = pattern.nnz < (_MANY_ENTRIES if lasting else _FEW_ENTRIES)
+        pattern.data = np.broadcast_to(_PLACEHOLDER, pattern.nnz)
         columns = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-        self._upper = np.flatnonzero(pattern.indices <= columns)
+        self._upper = np.flatnonzero(pattern.indices <= columns).astype(pattern.indices.dtype)
         starts = np.append(0, np.cumsum(np.flatnonzero(pattern.indices == columns) - pattern.indptr[:-1] + 1))
         self._diagonal = starts[1:] - 1
         self._matrix = sparse.csc_matrix(
@@ -70,15 +73,15 @@ class Gain:
         self._pairs: Pairs | None = None
         self._trial = np.random.default_rng(0).uniform(0.5, 1.5, pattern.shape[0])
 
-    def twin(self) -> Gain:
-        """Another with the same pattern, and a factorisation of its own."""
-        other = Gain(self.pattern)
-        other._listed = self._listed
-        return other
-
     @property
     def augmented(self) -> bool:
         return self._lu is not None
+
+    def release(self) -> None:
+        """Lets go of the present factorisation's problem."""
+        self.problem = None
+        self.rows: Sparse = None
+        self.transposed: Sparse = None
 
     def factor(
         self,
@@ -87,15 +90,17 @@ class Gain:
         damping: float = 0.0,
         extra: Sparse | None = None,
         accuracy: float = ROUGH,
+        once: bool = False,
     ) -> None:
         """Factorises at the point where the problem was last evaluated.
 
         Free unknowns are held lightly. `extra` rows add curvature only. The normal equations are used if they solve
         a trial to `accuracy`. If not, a large problem first tries holding its weak unknowns more firmly, since the
-        augmented system, which comes last, takes ten times as long.
+        augmented system, which comes last, takes ten times as long. `once` says that these rows will not come again.
         """
         free, units = held.free, problem.space.units
-        self._pairs = self._pairs_of(problem.equations)
+        self.release()
+        self._pairs = self._pairs_of(problem.equations) if self._lists and not once else None
         jacobian = problem.equations.jacobian(laid_out=self._pairs is not None)
         self.problem, self.exact, self.weights = problem, problem.exact, problem.weights.copy()
         self.factorisations += 1
@@ -104,7 +109,8 @@ class Gain:
             self._constraints_transposed = self._constraints.T
             self.weights[self.exact] = _constraint_weights(problem, jacobian, self._constraints)
         self._roots = np.sqrt(self.weights)
-        self.rows = scale_rows(jacobian, self._roots)
+        jacobian.data *= np.repeat(self._roots, np.diff(jacobian.indptr))
+        self.rows = jacobian
         self.transposed = self.rows.T  # scipy takes as long to make this view as to multiply by it
         data = self._pairs.gram(self.rows.data) if self._pairs else self._gram(self.rows)
         rows = self.rows
@@ -127,8 +133,9 @@ class Gain:
     def _pairs_of(self, equations: Rows) -> Pairs | None:
         """The choice depends on the rows alone, so that no result depends on what was factorised before."""
         if equations not in self._listed:
-            small = self.pattern.nnz < _LISTED[0] and count_pairs(rows := equations.jacobian(True)) < _LISTED[1]
-            self._listed[equations] = pairs if small and (pairs := Pairs(rows, self._matrix)).complete else None
+            rows = equations.jacobian(laid_out=True)
+            pairs = Pairs(rows, self._matrix) if count_pairs(rows) < _MOST_TERMS * self.pattern.nnz else None
+            self._listed[equations] = pairs if pairs and pairs.complete else None
         return self._listed[equations]
 
     def _gram(self, rows: Sparse) -> Floats:
@@ -184,7 +191,7 @@ class Gain:
         lower, pivots, order = factors
         inversion = self._inversion or SelectedInversion(lower, order, self.pattern)
         if lower.nnz < _PLAN_KEPT[1]:
-            self._inversion = inversion.planned() if lower.nnz < _PLAN_KEPT[0] else inversion
+            self._inversion = inversion.planned() if self._inversion and lower.nnz < _PLAN_KEPT[0] else inversion
         return inversion(lower.data, pivots)
 
     def _factor_augmented(self, rows: Sparse) -> None:

@@ -10,11 +10,12 @@ from scipy import sparse
 
 from ecsim.models.arrays import Floats, Ints, Sparse
 
-_PADDING = 3000  # entries of a block: what one more shape may add to the work of a group
+_CHUNK = 2**17
+_PADDING = 4000  # entries of a block: what one more shape may add to the work of a group
 
 
 class _Group(NamedTuple):
-    """Supernodes of one height in the tree, padded to one shape, and where their numbers are: their `entries` in the
+    """Supernodes of one level of the tree, padded to one shape, and where their numbers are: their `entries` in the
     factor, the part of their parents' blocks that is `known`, and the room `kept` for their own blocks."""
 
     entries: Ints
@@ -41,19 +42,23 @@ class SelectedInversion:
         self._above = np.where(parent[last] >= 0, np.searchsorted(first, parent[last], side="right") - 1, -1)
         self._widths = last + 1 - first
         self._depths = counts[last]
-        heights = _heights(self._above)
-        self._members = _alike(heights, self._widths, self._depths)
+        levels = _levels(self._above)
+        self._members = _alike(levels, self._widths, self._depths)
         self._padded, self._kept = np.zeros((2, len(first)), int), np.full(len(first), -1)
-        self._room = 1  # the first number is a zero, which padding reads
+        has_children, used = np.isin(np.arange(len(first)), self._above), np.zeros(levels.max() + 1, int)
         for nodes in self._members:
             width, size = self._widths[nodes].max(), self._widths[nodes].max() + self._depths[nodes].max()
-            self._padded[:, nodes] = [[width], [size]]
-            if heights[nodes[0]]:
-                self._kept[nodes] = self._room + int(size) ** 2 * np.arange(len(nodes))
-                self._room += int(size) ** 2 * len(nodes)
+            self._padded[:, nodes], level = [[width], [size]], levels[nodes[0]]
+            if has_children[nodes].any():
+                self._kept[nodes] = 1 + used[level] + size**2 * np.arange(len(nodes))
+                used[level] += size**2 * len(nodes)
+        # The levels take turns in two parts of the room. Its first number is a zero, which padding reads.
+        self._kept += (self._kept > 0) * (levels % 2) * used[::2].max()
+        self._room = 1 + used[::2].max() + used[1::2].max(initial=0)
 
         # Where each supernode's outer rows stand in its parent's block, which is the parent's first column.
-        keys = np.repeat(np.arange(n, dtype=np.int64), counts) * n + rows
+        keys = np.repeat(np.arange(n, dtype=np.int64) * n, counts)
+        keys += rows
         self._outer = outer = np.concatenate([[0], np.cumsum(counts[last])])
         owner = np.repeat(np.arange(len(first)), counts[last])
         outer_rows, head = rows[starts[last][owner] + np.arange(outer[-1]) - outer[owner]], first[self._above[owner]]
@@ -61,10 +66,13 @@ class SelectedInversion:
         self._places = places + (places >= self._widths[up]) * (self._padded[0] - self._widths)[up]
 
         # Where each entry of the pattern stands among those of the factor, which the diagonal follows.
-        rank = np.argsort(order)
-        one, other = rank[pattern.indices], np.repeat(rank, np.diff(pattern.indptr))
-        wanted = np.searchsorted(keys, np.minimum(one, other) * n + np.maximum(one, other))
-        self._wanted = np.where(one == other, len(keys) + one, wanted).astype(np.int32)
+        rank = np.argsort(order).astype(np.int32)
+        ranks = rank[pattern.indices], np.repeat(rank, np.diff(pattern.indptr))
+        self._wanted = np.empty(pattern.nnz, np.int32)
+        for start in range(0, pattern.nnz, _CHUNK):
+            one, other = (each[start : start + _CHUNK].astype(np.int64) for each in ranks)
+            wanted = np.searchsorted(keys, np.minimum(one, other) * n + np.maximum(one, other))
+            self._wanted[start : start + _CHUNK] = np.where(one == other, len(keys) + one, wanted)
         self._pattern = pattern
         self._plan: list[_Group] | None = None
 
@@ -122,30 +130,30 @@ def _inverse_of_unit_triangles(triangles: Floats) -> Floats:
     return np.linalg.inv(triangles) if width > 2 else 2 * np.eye(width) - triangles
 
 
-def _alike(heights: Ints, widths: Ints, depths: Ints) -> list[Ints]:
+def _alike(levels: Ints, widths: Ints, depths: Ints) -> list[Ints]:
     """Groups of supernodes, from the root down. Shapes share one where padding them costs less than another would."""
 
     def cost(count: int, width: int, depth: int) -> int:
         return count * ((width + depth) ** 2 + (width > 2) * (300 + 5 * width**2))
 
-    order = np.lexsort((depths, widths, -heights))
-    shapes = np.array([heights, widths, depths])[:, order]
+    order = np.lexsort((depths, widths, levels))
+    shapes = np.array([levels, widths, depths])[:, order]
     bounds = np.flatnonzero(np.diff(shapes, prepend=-1, append=-1).any(axis=0)).tolist()
-    starts, level, group = [], -1, (0, 0, 0)
-    for start, end, (height, width, depth) in zip(bounds, bounds[1:], shapes[:, bounds[:-1]].T.tolist()):
+    starts, last, group = [], -1, (0, 0, 0)
+    for start, end, (level, width, depth) in zip(bounds, bounds[1:], shapes[:, bounds[:-1]].T.tolist()):
         own = end - start, width, depth
         joined = group[0] + end - start, width, max(group[2], depth)
-        if height == level and cost(*joined) < cost(*group) + cost(*own) + _PADDING:
+        if level == last and cost(*joined) < cost(*group) + cost(*own) + _PADDING:
             group = joined
         else:
             starts.append(start)
-            level, group = height, own
+            last, group = level, own
     return np.split(order, starts[1:])
 
 
-def _heights(parents: Ints) -> Ints:
-    """Above the leaves, of a forest whose children come before their parents."""
-    heights = [0] * (len(parents) + 1)
-    for node, parent in enumerate(parents.tolist()):
-        heights[parent] = max(heights[parent], heights[node] + 1)
-    return np.array(heights[:-1])
+def _levels(parents: Ints) -> Ints:
+    """Below the roots, of a forest whose children come before their parents."""
+    levels = [-1] * (len(parents) + 1)
+    for node, parent in reversed(list(enumerate(parents.tolist()))):
+        levels[node] = levels[parent] + 1
+    return np.array(levels[:-1])

@@ -19,7 +19,7 @@ from ecsim.models.arrays import Expr, Floats, Sparse
 
 _MOST_PROGRAMS = 5
 _DUAL_TOL, _PRIMAL_TOL = 1e-4, 1e-7  # the step that meets these has an error near their product
-_PIQP = {"eps_abs": 1e-8, "eps_rel": 1e-9, "max_iter": 50, "preconditioner_scale_cost": True}
+_PIQP = {"eps_abs": 1e-8, "eps_rel": 1e-9, "max_iter": 50}
 
 
 def constant(matrix: Sparse) -> ca.DM:

@@ -19,7 +19,7 @@ from ecsim.formats.tables.blocks import Block, NumberBlock
 from ecsim.formats.tables.cells import UNREADABLE, Cells, text_of
 from ecsim.formats.tables.sheet import BLOCK_CELLS, BLOCK_ROWS, Sheet, check_size
 from ecsim.formats.tables.times import EPOCH, clock_text
-from ecsim.models.arrays import Floats
+from ecsim.models.arrays import Floats, Mask
 from ecsim.models.errors import InputError, Position
 
 _NUMBERS = pa.float64(), pa.float32()
@@ -114,10 +114,18 @@ class ParquetSheet(Sheet):
             values = compute.unique(self._file.read([field.name], use_threads=False).column(0))
             rows = {text_of(cell): row for row, cell in enumerate(_cells(values).tolist())}
         if all(text in rows for text in texts):
-            return values.take(pa.array([rows[text] for text in texts], pa.int64()))
+            return values.take(
+                from_buffers(pa.int64(), np.ones(len(texts), bool), np.array([rows[text] for text in texts], np.int64))
+            )
         with suppress(pa.ArrowException):  # `every` has made times of its own
             return pa.array(texts).cast(field.type)
         return texts
+
+
+def from_buffers(kind: Any, valid: Mask, *buffers: Any) -> Any:
+    """`pa.array` would first import pandas, which takes a quarter of a second."""
+    parts = [np.packbits(valid, bitorder="little") if not valid.all() else None, *buffers]
+    return pa.Array.from_buffers(kind, len(valid), [part if part is None else pa.py_buffer(part) for part in parts])
 
 
 def _cells(column: Any) -> Cells:

@@ -150,7 +150,7 @@ def _sources(circuit: Circuit, tables: list[dict[str, Any]]) -> dict[int, Any]:
             source = circuit.sources[file]
             numbers = range(1, len(source.lines) + 1) if len(source.text) < 300_000 else sorted(lines)
             name = source.path.name if source.path else source.name
-            sources[file] = {"name": name, "numbers": list(numbers), "lines": [source.lines[k - 1] for k in numbers]}
+            sources[file] = {"name": name, "numbers": list(numbers), "lines": [source.line(k) for k in numbers]}
     return sources
 
 

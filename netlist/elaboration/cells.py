@@ -4,26 +4,32 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
+from typing import NoReturn
 
 import numpy as np
 
-from ecsim.models.arrays import Floats, Texts
+from ecsim.models.arrays import Floats, Ints, Texts
 from ecsim.models.card import Card, Dimension, Param
 from ecsim.models.errors import did_you_mean
 from ecsim.netlist.elaboration.groups import Group
 from ecsim.netlist.elaboration.scope import Scope
+from ecsim.netlist.syntax.expressions import Lookup
 from ecsim.netlist.syntax.statements import Statement
-from ecsim.netlist.syntax.units import IMPLAUSIBLE, NUMBER, BadValue, NoBase, is_energy
+from ecsim.netlist.syntax.units import IMPLAUSIBLE, NUMBER, SUFFIX, BadValue, NoBase, column_per_unit, is_energy
 from ecsim.netlist.syntax.values import Value, read_amount, read_text, read_value, read_yes
 from ecsim.netlist.table import GROUND, blank_note
 
 _PLAIN = re.compile(rf"[+-]?{NUMBER}")
 _NEVER_PLAIN = Dimension.BUS, Dimension.WORD, Dimension.LENGTH, Dimension.CAPACITANCE, Dimension.ENERGY
-_NOT_PLAIN = re.compile(r"[^0-9eE.+-]")
+_OF_NUMBERS = str.maketrans("", "", "0123456789eE.+-")
+_FORM = re.compile(rf"^(?:(?:([+-]?{NUMBER})|(\?))({SUFFIX})(?:(\+-|±)({NUMBER})({SUFFIX}))?|.*)$", re.MULTILINE)
+_MANY = 30  # cells, from which it pays to read them by their forms
+_LARGEST = 1e80  # that is read with the others; one that is larger is looked at alone
 
 
 @dataclass
@@ -41,7 +47,11 @@ class CellReader:
         cells, units = np.full((5, len(texts)), np.nan), np.full(len(texts), "", object)
         if param.dimension not in _NEVER_PLAIN:
             cells[0] = _plain_numbers(texts)
-        for row in np.flatnonzero(~(np.abs(cells[0]) < 1e100)).tolist():
+        unread = ~(np.abs(cells[0]) < 1e100)
+        if unread.sum() >= _MANY and param.dimension not in _NEVER_PLAIN and not param.read:
+            for rows, numbers, unit in self._by_form(texts, param, kv):
+                cells[:3, rows], units[rows], unread[rows] = numbers, unit, False
+        for row in np.flatnonzero(unread).tolist():
             statement, scope = group.statements[row], group.scopes[row]
             with scope.reading(statement, partial(statement.at_value, at)):
                 try:
@@ -50,6 +60,37 @@ class CellReader:
                     raise self._no_base(fault, card, param, statement, scope) from None
                 cells[:, row], units[row] = cell[:5], cell.unit
         return cells, units
+
+    def _by_form(self, texts: list[str], param: Param, kv: Floats) -> Iterator[tuple[Ints, Floats, str]]:
+        """The cells that are a number with perhaps a unit and a deviation, those of one form at a time: their rows,
+        their values, deviations and relative deviations, and their unit. Any that could be at fault is left out."""
+        parts = _FORM.findall("\n".join(texts))
+        if len(parts) != len(texts):
+            return
+        values, awaited, suffix, sign, deviations, own = (np.array(column, object) for column in zip(*parts))
+        known: dict[tuple[str, ...], int] = {}
+        labels = np.fromiter(map(known.setdefault, zip(awaited, suffix, sign, own), count()), int)
+        for (mark, first, between, second), label in known.items():
+            rows = np.flatnonzero((labels == label) & ((values != "") | bool(mark)))
+            sample = self._sample(f"{mark or 1}{first}{between}{'1' * bool(between)}{second}", param)
+            if sample is None or not len(rows):
+                continue
+            numbers = np.full((3, len(rows)), np.nan)
+            given = [(0, values, first)] * (not mark)
+            given += [(1 if math.isnan(sample.relative) else 2, deviations, second)] * bool(between)
+            for place, column, unit in given:
+                written = np.fromiter(map(float, column[rows]), float, len(rows))
+                sound = np.abs(written) < _LARGEST
+                numbers[place] = column_per_unit(np.where(sound, written, np.nan), unit, self.mva, kv[rows])
+            sound = (np.abs(numbers[[place for place, *_ in given]]) < _LARGEST).all(axis=0) & ~(kv[rows] <= 0)
+            sound &= ~np.isnan(kv[rows]) | (self._sample(f"1{first}", param, math.nan) is not None)
+            yield rows[sound], numbers[:, sound], sample.unit
+
+    def _sample(self, text: str, param: Param, kv: float = 1.0) -> Value | None:
+        """None if a cell like this has a fault, or gets a warning."""
+        with suppress(BadValue):
+            return None if text[-1] == "M" else self._number(text, _no_names, param, kv)
+        return None
 
     def cell(self, statement: Statement, scope: Scope, at: int, param: Param, kv: float) -> Value:
         text = statement.values[at]
@@ -63,7 +104,15 @@ class CellReader:
                 return Value(param.read(word), unit=word)
             except ValueError as fault:
                 raise BadValue(f"cannot read {param.key}={text[:60]}", str(fault)) from None
-        cell = read_value(text, scope.lookup, param.dimension, self.mva, kv)
+        cell = self._number(text, scope.lookup, param, kv)
+        if text[-1] == "M" and param.dimension in IMPLAUSIBLE and IMPLAUSIBLE[param.dimension][1][0] == "M":
+            hint = f"write {param.key}={text[:-1]}{IMPLAUSIBLE[param.dimension][1]} if that is meant"
+            if _PLAIN.fullmatch(text[:-1]):
+                scope.warn(statement, "M is SPICE's milli, not mega", statement.at_value(at), hint)
+        return cell
+
+    def _number(self, text: str, lookup: Lookup, param: Param, kv: float) -> Value:
+        cell = read_value(text, lookup, param.dimension, self.mva, kv)
         if not param.measure and (math.isnan(cell.value) or math.isinf(cell.sd)):
             raise BadValue(f"only a reading can be ? or +-inf, and {param.key}= is none")
         if is_energy(cell.unit) and not (param.measure or param.dimension is Dimension.ENERGY):
@@ -76,10 +125,6 @@ class CellReader:
             raise BadValue(f"{param.key}= takes a single value here", hint)
         if not math.isnan(cell.low) and not param.admits(np.array([cell.low, cell.high])).all():
             raise BadValue(f"the bounds of {param.key} must be {param.limits}")
-        if text[-1] == "M" and param.dimension in IMPLAUSIBLE and IMPLAUSIBLE[param.dimension][1][0] == "M":
-            hint = f"write {param.key}={text[:-1]}{IMPLAUSIBLE[param.dimension][1]} if that is meant"
-            if _PLAIN.fullmatch(text[:-1]):
-                scope.warn(statement, "M is SPICE's milli, not mega", statement.at_value(at), hint)
         return cell
 
     def _bus(self, name: str) -> int:
@@ -132,9 +177,15 @@ def read_notes(group: Group, key: str) -> list[object]:
     return found
 
 
+def _no_names(name: str, depth: int) -> NoReturn:
+    raise BadValue(name)
+
+
 def _plain_numbers(texts: list[str]) -> Floats:
     """NaN for whatever takes more reading."""
-    if not _NOT_PLAIN.search("".join(texts)):
+    if not "".join(texts).translate(_OF_NUMBERS):
         with suppress(ValueError):
             return np.fromiter(map(float, texts), float, len(texts))
+    if len(texts) >= _MANY:
+        return np.full(len(texts), np.nan)
     return np.array([float(text) if _PLAIN.fullmatch(text) else np.nan for text in texts])

@@ -66,7 +66,7 @@ def read_settings(statements: list[Statement], scope: Scope, settings: Settings)
                 settings.readings_files.append(ReadingsFile(beside(statement), statement.at_word(1)))
         elif directive == ".title":
             if not statement.source.trail:
-                settings.title = statement.source.lines[statement.line - 1].strip()[len(directive) :].strip()
+                settings.title = statement.source.line(statement.line).strip()[len(directive) :].strip()
         elif directive == ".endl":
             scope.error(statement, ".endl has no .lib")
         elif directive != ".step":

@@ -115,7 +115,7 @@ class Tabulator:
 
         values = {key: cell[0] for key, cell in cells.items()}
         files = {source: k for k, source in enumerate(self.sources)}
-        source, line = np.concatenate([group.places(files) for group in groups])[by_order].T
+        source, line = np.concatenate([group.places(files) for group in groups], dtype=np.int32)[by_order].T
         table = Table.build(
             card,
             gathered(group.names() for group in groups),

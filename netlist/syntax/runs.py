@@ -39,7 +39,7 @@ class Batch(Sequence[Statement]):
 
     def __getitem__(self, row: Any) -> Any:
         source, line = self.first.source, int(self.lines[row])
-        return next(plain_statements([(line, source.lines[line - 1])], source))
+        return next(plain_statements([(line, source.line(line))], source))
 
 
 @dataclass(slots=True, eq=False)

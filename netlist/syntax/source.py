@@ -5,9 +5,12 @@ from __future__ import annotations
 import codecs
 import re
 import unicodedata
+from array import array
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+
+import numpy as np
 
 from ecsim.models.errors import Diagnostic, InputError, Position
 from ecsim.netlist import limits
@@ -19,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PIECE = 2**20  # characters
 _PASTED = {
     **dict.fromkeys("\u00a0\u1680\u202f\u205f\u3000\f\v" + "".join(map(chr, range(0x2000, 0x200B))), " "),
     **dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-"),
@@ -64,9 +68,20 @@ class Source:
     def lines(self) -> list[str]:
         return self.text.split("\n")
 
+    @cached_property
+    def _ends(self) -> array[int]:
+        pieces = range(0, len(self.text), _PIECE)
+        codes = (self.text[k : k + _PIECE].encode("latin-1", "replace") for k in pieces)
+        ends = (k + np.flatnonzero(np.frombuffer(piece, np.uint8) == ord("\n")) for k, piece in zip(pieces, codes))
+        return array("q", np.concatenate([[-1], *ends, [len(self.text)]]).astype(np.int64).tobytes())
+
+    def line(self, number: int) -> str:
+        """Counted from 1, and empty if there is no such line. `lines` takes twice the memory of the text."""
+        ends = self._ends
+        return self.text[ends[number - 1] + 1 : ends[number]] if 0 < number < len(ends) else ""
+
     def position(self, line: int, column: int = 1) -> Position:
-        text = self.lines[line - 1] if 0 < line <= len(self.lines) else ""
-        return Position(self.name, line, column, printable(text[: column + 400]))
+        return Position(self.name, line, column, printable(self.line(line)[: column + 400]))
 
     def position_at(self, offset: int) -> Position:
         return self.position(self.text.count("\n", 0, offset) + 1, offset - self.text.rfind("\n", 0, offset))
@@ -95,6 +110,8 @@ def printable(text: str) -> str:
 def tidy(text: str) -> str:
     """One kind of line end, and plain characters for those that a word processor or a PDF substitutes."""
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if text.isascii() and not any(mark in text for mark in _PASTED if mark.isascii()):
+        return text
     text = _PASTED_PATTERN.sub(lambda match: _PASTED[match.group()], text)
     return text if text.isascii() else unicodedata.normalize("NFC", text)
 

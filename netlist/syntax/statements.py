@@ -40,7 +40,7 @@ class Statement:
     @property
     def comment(self) -> str:
         """What follows ; on its first line."""
-        line = self.source.lines[self.line - 1]
+        line = self.source.line(self.line)
         return printable(_QUOTED_OR_CODE.sub("", line, 1)[1:]).strip() if ";" in line else ""
 
     def at_word(self, index: int = 0) -> Position:
@@ -60,7 +60,7 @@ class Statement:
     def _at(self, index: int) -> Position:
         spans = self.spans
         if spans is None:
-            text = self.source.lines[self.line - 1].partition(";")[0]
+            text = self.source.line(self.line).partition(";")[0]
             spans = [(self.line, match.start() + 1) for match in _PLAIN_WORD.finditer(text)]
             if self.keys and _ends_in_flag(text):
                 spans.insert(len(self.words) - 1, spans.pop())

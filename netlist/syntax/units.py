@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ecsim.models.errors import EcsimError, did_you_mean
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 SUFFIX = r"(?:[A-Za-zµμΩ]+(?:/(?i:km|mi|m|kft|ft)\b)?|%|°)?"
+_NEED_BASE = "kV", "kA", "ohm", "S", "nF"
 _LITERAL = re.compile(rf"([+-]?{NUMBER})({SUFFIX})")
 
 _SCALES = {"t": 1e12, "g": 1e9, "meg": 1e6, "k": 1e3, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "mil": 25.4e-6}
@@ -148,14 +149,23 @@ def per_unit(amount: Amount, dimension: Dimension, mva: float, kv: float) -> flo
     if unit not in UNITS[dimension] and unit != _ENERGIES.get(dimension):
         usual = ("%",) if dimension is Dimension.FRACTION else UNITS[dimension][:1]
         raise BadValue(f"{unit} is not a unit of {dimension.value}", f"use {usual[0]}" if usual else "leave it out")
-    if unit in ("deg", "km"):
+    if unit in _NEED_BASE and not kv > 0:
+        raise NoBase(unit)
+    return float(_converted(value, unit, mva, kv))
+
+
+def column_per_unit(numbers: Floats, suffix: str, mva: float, kv: Floats) -> Floats:
+    """The same to the last bit, for numbers with one suffix that `per_unit` takes. NaN where a base is missing."""
+    factor, unit = _SUFFIXES[suffix.lower()]
+    numbers = numbers / 100 if unit == "%" else numbers * factor
+    return np.asarray(_converted(numbers, unit.removesuffix("/km"), mva, np.where(kv > 0, kv, np.nan)))
+
+
+def _converted(value: Any, unit: str, mva: float, kv: Any) -> Any:
+    if unit in ("", "pu", "%", "deg", "km", "nF"):
         return value
     if unit in ("MW", "MVAr", "MVA", "MWh", "MVArh"):
         return value / mva
-    if not kv > 0:
-        raise NoBase(unit)
-    if unit == "nF":
-        return value
     if unit == "kV":
         return value / kv
     if unit == "kA":

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from sizes import examples
 
 import ecsim
+from ecsim.netlist.elaboration import cells
 from ecsim.netlist.syntax import runs
 
 LINES = [
@@ -66,3 +67,35 @@ def test_the_same_circuit_or_the_same_diagnostics(lines):
 def test_a_converted_case(measure):
     text = ecsim.write(ecsim.convert("case300", measure))
     assert outcome(text, 200) == outcome(text, np.inf)
+
+
+AMOUNTS = st.sampled_from(["0", "1", "-2.5", "+.125e1", "0.37", "1e90", "1e101", "?", "big"])
+UNITS = st.sampled_from(["", "", "pu", "%", "kV", "kW", "MW", "M", "m", "kWh", "A", "ohm", "uS", "deg", "rad", "oops"])
+CELLS = st.builds("{}{}".format, AMOUNTS, UNITS)
+CELLS |= st.builds("{0}{2}{3}{1}{2}".format, AMOUNTS, AMOUNTS, UNITS, st.sampled_from(["+-", "±"]))
+CELLS |= st.builds("{}+-{}".format, CELLS, CELLS)
+
+
+@given(
+    st.sampled_from(["R{} a p=", "R{} a vm=", "R{} b im=", "R{} a im=", "P{} a vm=1 va=", "L{} a c x=", "Y{} a b="]),
+    CELLS,
+)
+@examples(300, 3000)
+def test_cells_of_one_form_are_read_together_as_they_are_alone(card, cell):
+    text = "t\n.param big=3\n.base mva=7\n.bus a kv=11.3\n.bus c kv=11.3\nL0 a b x=1\n"
+    text += "".join(f"{card.format(k)}{each}\n" for k, each in enumerate([cell, "0.5", cell], 1))
+
+    def outcome(many):
+        with mock.patch.object(cells, "_MANY", many):
+            try:
+                circuit = ecsim.parse(text)
+            except ecsim.InputError as error:
+                return str(error)
+        table = circuit.tables[card[0]]
+        numbers = [
+            *table.values.values(),
+            *(part for spread in table.spreads.values() for part in vars(spread).values()),
+        ]
+        return ecsim.write(circuit), list(map(str, circuit.warnings)), repr([column.tolist() for column in numbers])
+
+    assert outcome(1) == outcome(100)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -14,6 +14,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from ecsim.files import replacing, writing
+from ecsim.formats.tables.parquet import from_buffers
 from ecsim.models.arrays import Floats
 from ecsim.results.record import Record
 from ecsim.results.series import NUMBERS, TEXTS, VerdictRow, verdict_columns
@@ -50,10 +51,10 @@ class ParquetSink:
         ):
             for start, rows, numbers in self._groups():
                 verdicts = verdict_columns(rows)
-                columns = [pa.array(verdicts["time"]).cast(_UTC) if times is None else times[start : start + len(rows)]]
-                columns += [pa.array([text or None for text in verdicts[key]], pa.string()) for key in TEXTS[1:]]
+                columns = [_texts(verdicts["time"]).cast(_UTC) if times is None else times[start : start + len(rows)]]
+                columns += [_texts(verdicts[key]) for key in TEXTS[1:]]
                 figures = np.vstack([*(verdicts[key] for key in NUMBERS), numbers.T]).ravel()
-                cells = pa.array(figures, mask=np.isnan(figures))
+                cells = from_buffers(pa.float64(), ~np.isnan(figures), figures)
                 columns += [cells[first : first + len(rows)] for first in range(0, len(cells), len(rows))]
                 writer.write_batch(pa.record_batch(columns, schema=schema))
 
@@ -66,6 +67,13 @@ class ParquetSink:
 
     def close(self) -> None:
         self._waiting.close()
+
+
+def _texts(texts: Sequence[str]) -> Any:
+    """With nothing for an empty one."""
+    cells = [text.encode(errors="replace") for text in texts]
+    ends = np.cumsum([0, *map(len, cells)], dtype=np.int32)
+    return from_buffers(pa.string(), np.diff(ends) > 0, ends, b"".join(cells))
 
 
 def _array(times: Any) -> Any:

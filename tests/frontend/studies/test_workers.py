@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -50,3 +51,14 @@ def test_a_run_that_has_lost_every_worker_says_so(one_worker, monkeypatch):
     one_worker.sync(one_worker.workers[0].close)
     with pytest.raises(ecsim.SolveError, match="lost every worker"):
         list(results)
+
+
+def test_a_run_that_stops_while_large_results_arrive_ends_and_leaves_no_files(tmp_path):
+    script = tmp_path / "study.py"
+    script.write_text(
+        "from ecsim.studies.workers import Workers\nif __name__ == '__main__':\n    for _ in range(10):\n"
+        "        results = Workers(2).map(bytes, [10**7] * 20, 20)\n"
+        "        assert len(next(results)) == 10**7\n        results.close()\n"
+    )
+    subprocess.run([sys.executable, script], check=True, timeout=120, env=os.environ | {"TMPDIR": str(tmp_path)})
+    assert list(tmp_path.iterdir()) == [script]
