@@ -170,7 +170,7 @@ def with_readings(path):
 def recorded(case, count, path):
     circuit = metered(case)
     netlist(case, path.with_suffix(".ecn"))
-    values = np.resize(list(snapshots(circuit, min(count, 500))), (count, len(circuit.readings)))
+    values = np.array(list(snapshots(circuit, count)))
     if path.suffix == ".xlsx":
         times = pd.date_range("2026-01-01", periods=count, freq="15min", name="time")
         pd.DataFrame(values, times, circuit.readings.names).to_excel(path)

@@ -14,7 +14,6 @@ from ecsim.netlist.circuit import BUS_KEYS, Buses, Circuit, Sweep
 from ecsim.netlist.options import Analysis
 from ecsim.reports.printable import Results
 from ecsim.results.base import BaseResult
-from ecsim.studies.montecarlo import monte_carlo
 from ecsim.studies.workers import Progress, Workers
 
 
@@ -56,6 +55,8 @@ def _analyse(circuit: Circuit, overrides: Mapping[str, Any], workers: Workers) -
         # Each function takes its keys from the first analysis of its kind.
         focused = replace(circuit, analyses=(analysis, *analyses)) if len(analyses) > 1 else circuit
         if analysis.kind == "mc":
+            from ecsim.studies.montecarlo import monte_carlo
+
             results.append(monte_carlo(focused, **vars(workers), **overrides))
         elif analysis.kind == "se":
             results.append(estimate(focused, **overrides))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,6 @@ from ecsim.engine.simulation.metering import Recipe, add_meters
 from ecsim.engine.solution import Solution
 from ecsim.formats import import_case, is_case, locate_case
 from ecsim.formats.tables import with_stated_readings
-from ecsim.formats.tables.tag_map import TagMap
 from ecsim.models.arrays import Floats
 from ecsim.models.errors import InputError, Position, did_you_mean
 from ecsim.netlist import library
@@ -31,10 +31,10 @@ from ecsim.reports.phases import compared
 from ecsim.reports.printable import Result
 from ecsim.results.snapshot import Snapshot
 from ecsim.studies.session import Session
-from ecsim.studies.sources import SnapshotMaker
 
 if TYPE_CHECKING:
     from ecsim.engine.simulation.placement import Placement
+    from ecsim.formats.tables.tag_map import TagMap
 
 
 def load(path: str | os.PathLike[str]) -> public.Circuit:
@@ -101,8 +101,13 @@ class Estimator:
         self.circuit = circuit
         self._session = Session(circuit, options_for(circuit, "se", {"method": method, **options}))
         self._session.estimator()  # a circuit that cannot be estimated is refused here
-        self._tag_map = TagMap(circuit, self._session.options.interval)
         self._other: tuple[Floats, Session] | None = None  # with the deviations that were last given
+
+    @cached_property
+    def _tag_map(self) -> TagMap:
+        from ecsim.formats.tables.tag_map import TagMap
+
+        return TagMap(self.circuit, self._session.options.interval)
 
     def solve(self, values: Any = None, sd: Any = None) -> Result:
         """The estimate of one snapshot, whatever was solved before.
@@ -117,6 +122,8 @@ class Estimator:
         if hasattr(values, "columns"):
             raise InputError.of("a snapshot is one row", hint="use frame.iloc[0], or run_series for all of them")
         if hasattr(values, "items") and not _is_unlabelled(values):
+            from ecsim.studies.sources import SnapshotMaker
+
             slots, given = self._tag_map.fill(values.items())
             snapshot = SnapshotMaker(self._session.circuit, slots).snapshot("", given)
         else:

@@ -84,7 +84,8 @@ class Chord:
             brisk, moved = size < _BRISK * before, moved + size
             if count and size * (_BRISK if brisk else 1.0) < self._tol:
                 self._aged = renewal < 0 and count >= _AGED
-                objective, broken = problem.objective(residuals := problem.residuals(state), self._tol)
+                residuals = (multipliers - change) * variances + change / gain.weights  # as the step has left them
+                objective, broken = problem.objective(residuals, self._tol)
                 fit = Fit(state, multipliers[problem.exact], count + 1, True, objective, broken, residuals)
                 self._solved = problem, fit
                 return None if len(broken) else fit

@@ -1,5 +1,24 @@
-"""Readings as engineers have them: a table of meters or a recorded series, in CSV, Excel, Parquet or a DataFrame."""
+"""Readings as engineers have them: a table of meters or a recorded series, in CSV, Excel, Parquet or a DataFrame.
 
-from ecsim.formats.tables.meters import with_readings, with_stated_readings
+The readers are imported when there is a table to read.
+"""
 
-__all__ = ["with_readings", "with_stated_readings"]
+from typing import Any
+
+from ecsim.netlist.circuit import Circuit
+
+
+def with_readings(circuit: Circuit, source: Any) -> Circuit:
+    """With the meters of a table of readings."""
+    from ecsim.formats.tables import meters
+
+    return meters.with_readings(circuit, source)
+
+
+def with_stated_readings(circuit: Circuit) -> Circuit:
+    """With the tables that the netlist names with `.readings`."""
+    if not circuit.readings_files:
+        return circuit
+    from ecsim.formats.tables import meters
+
+    return meters.with_stated_readings(circuit)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ecsim.cli.commands import load, overrides_of, say
-from ecsim.cli.run import progress_bar
+from ecsim.cli.progress import progress_bar
 from ecsim.files import inputs_of
 from ecsim.formats.tables.opening import file_and_sheet
 from ecsim.reports.calibration import check_target

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import shutil
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from time import perf_counter
 from typing import Any
 
@@ -15,21 +12,16 @@ import numpy as np
 
 from ecsim import analyses
 from ecsim.cli.commands import exit_status, load, overrides_of, say
+from ecsim.cli.progress import progress_bar
 from ecsim.files import inputs_of
-from ecsim.formats.c37118.sources import is_stream
-from ecsim.formats.tables.opening import file_and_sheet
 from ecsim.formats.writing import FORMATS as CASE_FORMATS
-from ecsim.models.errors import Diagnostic, InputError, Position, SolveError, name_some
+from ecsim.models.errors import Diagnostic, InputError, Position, name_some
 from ecsim.netlist.circuit import Circuit
 from ecsim.reports import cases, saving
 from ecsim.reports.data import csv_text
 from ecsim.reports.printable import Result
 from ecsim.reports.terminal import render
-from ecsim.reports.verdict import count
 from ecsim.results.base import BaseResult
-from ecsim.studies.live.watch import Listener
-from ecsim.studies.series import STATE_FORMATS, run_series
-from ecsim.studies.workers import Progress
 
 
 def run(
@@ -57,44 +49,22 @@ def run(
     circuit = load(file, readings)
     loaded = perf_counter()
     _check_cases(circuit, solved_cases, outputs, bool(series))
-    states = list(dict.fromkeys(path for path in outputs if series and path.suffix.lower() in STATE_FORMATS))
-    others = [path for path in outputs if path not in states]
-    for path in others:
-        saving.check_target(path, inputs_of(circuit) + [file_and_sheet(Path(source))[0] for source in series])
-        if series and path.suffix.lower() == ".raw":
-            raise InputError.of("a series cannot be written as a rawfile", Position(str(path)))
-    if method and not series and all(analysis.kind == "pf" for analysis in analyses.planned(circuit)):
-        say(Diagnostic("--method has no effect, since this netlist runs only .pf", severity="warning"))
-    if not series and (awaited := np.flatnonzero(np.isnan(circuit.readings.values)).tolist()):
-        names = name_some((circuit.readings.tags[k] or circuit.readings.names[k] for k in awaited), 5)
-        message = f"these readings have no value, and are not used: {names}"
-        say(Diagnostic(message, hint="give them one, or a --series", severity="warning"))
     results: Sequence[BaseResult]
-    keywords: dict[str, Any] = (
-        workers | overrides | ({"resume": resume, "frames": frames, "web": web} if series else {})
-    )
-    if any(map(is_stream, series)):
-        from ecsim.cli.stream import listening
+    if series:
+        from ecsim.cli.series import run as run_series
 
-        with listening(to_stdout=not outputs) as listener:
-            results = [run_series(circuit, series, states, listener=listener, **keywords)]
+        keywords = workers | overrides | {"resume": resume, "frames": frames, "web": web}
+        summary, outputs_left = run_series(circuit, series, outputs, **keywords)
+        results = [summary]
     else:
-        with progress_bar() as progress:
-            if series:
-                results = [
-                    _run_series(
-                        circuit, series, states, not outputs, progress=progress, listener=Listener(say), **keywords
-                    )
-                ]
-            else:
-                results = analyses.run(circuit, progress=progress, **keywords)
+        results, outputs_left = _analyses(circuit, method, outputs, workers | overrides), outputs
     solved = perf_counter()
     report = render(results)
     checked = perf_counter()
     prints_table = bool(table) and not any(path.suffix.lower() == ".csv" for path in outputs)
     if prints_table:
         sys.stdout.write(csv_text(results, table))
-    for path in others:
+    for path in outputs_left:
         saving.save(results, path, table)
     print(report, file=sys.stderr if prints_table or (series and not outputs) else sys.stdout)
     _save_cases(results, solved_cases)
@@ -106,6 +76,21 @@ def run(
         return 130
     reported = prints_table or bool(series and not outputs)
     return exit_status(results, (reported or (sys.stdout.isatty() and sys.stderr.isatty())) and not circuit.sweep)
+
+
+def _analyses(
+    circuit: Circuit, method: str | None, outputs: list[Path], keywords: dict[str, Any]
+) -> Sequence[BaseResult]:
+    for path in outputs:
+        saving.check_target(path, inputs_of(circuit))
+    if method and all(analysis.kind == "pf" for analysis in analyses.planned(circuit)):
+        say(Diagnostic("--method has no effect, since this netlist runs only .pf", severity="warning"))
+    if awaited := np.flatnonzero(np.isnan(circuit.readings.values)).tolist():
+        names = name_some((circuit.readings.tags[k] or circuit.readings.names[k] for k in awaited), 5)
+        message = f"these readings have no value, and are not used: {names}"
+        say(Diagnostic(message, hint="give them one, or a --series", severity="warning"))
+    with progress_bar() as progress:
+        return analyses.run(circuit, progress=progress, **keywords)
 
 
 def _check_cases(circuit: Circuit, paths: list[Path], outputs: list[Path], of_series: bool) -> None:
@@ -129,38 +114,3 @@ def _save_cases(results: Sequence[BaseResult], paths: list[Path]) -> None:
         for warning in max(reversed(states), key=lambda result: result.analysis == "se").save_case(path):
             say(warning)
         say(f"wrote {path}")
-
-
-def _run_series(
-    circuit: Circuit, series: list[str], states: list[Path], to_stdout: bool, **keywords: Any
-) -> BaseResult:
-    with TemporaryDirectory() as folder:
-        try:
-            result = run_series(circuit, series, states or Path(folder, "states.csv"), **keywords)
-        except (KeyboardInterrupt, SolveError):
-            if states and Path(f"{states[0]}.partial").exists():
-                say(f"The finished rows are in {states[0]}.partial; the same command goes on from there.")
-            raise
-        if to_stdout:
-            with Path(folder, "states.csv").open(encoding="utf-8") as file:
-                shutil.copyfileobj(file, sys.stdout)
-    for warning in result.warnings:
-        say(warning)
-    if result.resumed:
-        say(f"resumed after {count(result.resumed, 'snapshot')}")
-    return result
-
-
-@contextmanager
-def progress_bar() -> Iterator[Progress | None]:
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich import progress
-    from rich.console import Console
-
-    # No refresh thread, since worker processes may be forked.
-    bar = progress.Progress(console=Console(stderr=True), auto_refresh=False, transient=True, redirect_stdout=False)
-    task = bar.add_task("solving", visible=False)
-    with bar:
-        yield lambda done, total: bar.update(task, completed=done, total=total, visible=True, refresh=True)

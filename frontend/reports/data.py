@@ -46,11 +46,11 @@ def json_parts(results: Sequence[BaseResult]) -> Iterator[bytes]:
 def _json_rows(columns: Columns, part: slice) -> bytes:
     """Each column is written at once, and the cells are then dealt into rows."""
     cells = [_json_cells(column[part]) for column in columns.values()]
-    pieces = [b""] * (2 * len(cells) * len(cells[0]))
-    for k, (key, column) in enumerate(zip(columns, cells)):
-        pieces[2 * k :: 2 * len(cells)] = [(b"," if k else b"},{") + json.dumps(key).encode() + b":"] * len(column)
-        pieces[2 * k + 1 :: 2 * len(cells)] = column
-    return b"".join(pieces)[2:] + b"}"
+    pieces = [b""] * (len(cells) * len(cells[0]))
+    for k, column in enumerate(cells):
+        pieces[k :: len(cells)] = column
+    row = b"{%b}" % b",".join(json.dumps(key).encode().replace(b"%", b"%%") + b":%b" for key in columns)
+    return b",".join([row] * len(cells[0])) % tuple(pieces)
 
 
 def _json_cells(column: Any) -> list[bytes]:

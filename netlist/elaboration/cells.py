@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import count
 from typing import NoReturn
 
 import numpy as np
@@ -19,15 +18,15 @@ from ecsim.models.errors import did_you_mean
 from ecsim.netlist.elaboration.groups import Group
 from ecsim.netlist.elaboration.scope import Scope
 from ecsim.netlist.syntax.expressions import Lookup
+from ecsim.netlist.syntax.forms import by_form
 from ecsim.netlist.syntax.statements import Statement
-from ecsim.netlist.syntax.units import IMPLAUSIBLE, NUMBER, SUFFIX, BadValue, NoBase, column_per_unit, is_energy
+from ecsim.netlist.syntax.units import IMPLAUSIBLE, NUMBER, BadValue, NoBase, column_per_unit, is_energy
 from ecsim.netlist.syntax.values import Value, read_amount, read_text, read_value, read_yes
 from ecsim.netlist.table import GROUND, blank_note
 
 _PLAIN = re.compile(rf"[+-]?{NUMBER}")
 _NEVER_PLAIN = Dimension.BUS, Dimension.WORD, Dimension.LENGTH, Dimension.CAPACITANCE, Dimension.ENERGY
 _OF_NUMBERS = str.maketrans("", "", "0123456789eE.+-")
-_FORM = re.compile(rf"^(?:(?:([+-]?{NUMBER})|(\?))({SUFFIX})(?:(\+-|±)({NUMBER})({SUFFIX}))?|.*)$", re.MULTILINE)
 _MANY = 30  # cells, from which it pays to read them by their forms
 _LARGEST = 1e80  # that is read with the others; one that is larger is looked at alone
 
@@ -64,24 +63,16 @@ class CellReader:
     def _by_form(self, texts: list[str], param: Param, kv: Floats) -> Iterator[tuple[Ints, Floats, str]]:
         """The cells that are a number with perhaps a unit and a deviation, those of one form at a time: their rows,
         their values, deviations and relative deviations, and their unit. Any that could be at fault is left out."""
-        parts = _FORM.findall("\n".join(texts))
-        if len(parts) != len(texts):
-            return
-        values, awaited, suffix, sign, deviations, own = (np.array(column, object) for column in zip(*parts))
-        known: dict[tuple[str, ...], int] = {}
-        labels = np.fromiter(map(known.setdefault, zip(awaited, suffix, sign, own), count()), int)
-        for (mark, first, between, second), label in known.items():
-            rows = np.flatnonzero((labels == label) & ((values != "") | bool(mark)))
+        for (mark, first, between, second), rows, values, deviations in by_form(texts):
             sample = self._sample(f"{mark or 1}{first}{between}{'1' * bool(between)}{second}", param)
-            if sample is None or not len(rows):
+            if sample is None:
                 continue
             numbers = np.full((3, len(rows)), np.nan)
             given = [(0, values, first)] * (not mark)
             given += [(1 if math.isnan(sample.relative) else 2, deviations, second)] * bool(between)
-            for place, column, unit in given:
-                written = np.fromiter(map(float, column[rows]), float, len(rows))
-                sound = np.abs(written) < _LARGEST
-                numbers[place] = column_per_unit(np.where(sound, written, np.nan), unit, self.mva, kv[rows])
+            for place, written, unit in given:
+                written = np.where(np.abs(written) < _LARGEST, written, np.nan)
+                numbers[place] = column_per_unit(written, unit, self.mva, kv[rows])
             sound = (np.abs(numbers[[place for place, *_ in given]]) < _LARGEST).all(axis=0) & ~(kv[rows] <= 0)
             sound &= ~np.isnan(kv[rows]) | (self._sample(f"1{first}", param, math.nan) is not None)
             yield rows[sound], numbers[:, sound], sample.unit
