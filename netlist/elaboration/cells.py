@@ -18,7 +18,7 @@ from ecsim.models.errors import did_you_mean
 from ecsim.netlist.elaboration.groups import Group
 from ecsim.netlist.elaboration.scope import Scope
 from ecsim.netlist.syntax.expressions import Lookup
-from ecsim.netlist.syntax.forms import by_form
+from ecsim.netlist.syntax.forms import by_form, floats
 from ecsim.netlist.syntax.statements import Statement
 from ecsim.netlist.syntax.units import IMPLAUSIBLE, NUMBER, BadValue, NoBase, column_per_unit, is_energy
 from ecsim.netlist.syntax.values import Value, read_amount, read_text, read_value, read_yes
@@ -176,7 +176,7 @@ def _plain_numbers(texts: list[str]) -> Floats:
     """NaN for whatever takes more reading."""
     if not "".join(texts).translate(_OF_NUMBERS):
         with suppress(ValueError):
-            return np.fromiter(map(float, texts), float, len(texts))
+            return floats(texts)
     if len(texts) >= _MANY:
         return np.full(len(texts), np.nan)
     return np.array([float(text) if _PLAIN.fullmatch(text) else np.nan for text in texts])

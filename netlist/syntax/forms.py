@@ -4,15 +4,26 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import count
 
 import numpy as np
+import orjson
 
 from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.syntax.units import NUMBER, SUFFIX
 
 _CELL = re.compile(rf"(?:([+-]?{NUMBER})|(\?))({SUFFIX})(?:(\+-|±)({NUMBER})({SUFFIX}))?")
+_FEW = 20
 _NO_DIGITS = str.maketrans("123456789", "0" * 9)
+
+
+def floats(texts: list[str]) -> Floats:
+    """Of texts with nothing but digits, signs, points and exponents. Most are JSON, which is read far faster."""
+    with suppress(orjson.JSONDecodeError):
+        if len(texts) > _FEW and "-0" not in texts:  # which would lose its sign
+            return np.fromiter(orjson.loads(f"[{','.join(texts)}]"), float, len(texts))
+    return np.fromiter(map(float, texts), float, len(texts))
 
 
 def by_form(texts: list[str]) -> Iterator[tuple[tuple[str, str, str, str], Ints, Floats, Floats]]:
@@ -35,5 +46,5 @@ def by_form(texts: list[str]) -> Iterator[tuple[tuple[str, str, str, str], Ints,
         else:
             text = text.replace(f"{first}\n", "\n")
         cells = (text.replace("?", "nan") if mark else text).split()
-        numbers = np.fromiter(map(float, cells), float, len(cells)).reshape(len(rows), -1)
+        numbers = floats(cells).reshape(len(rows), -1)
         yield form, rows, numbers[:, 0], numbers[:, -1]
