@@ -3,8 +3,8 @@
     python benchmarks/growth.py [PART ...]
 
 The parts are grids, tables, series, streams and pages. Each figure is from a process of its own, which has first done
-the same to a tiny input, so that imports do not count: the time is the least of three turns, and the memory what the
-first adds to the peak. A ratio is flagged if it is over a quarter more than that of the inputs' bytes.
+the same to a tiny input, so that imports do not count: the time is a median, and the memory what the work adds to
+the peak. A ratio is flagged if it is over a quarter more than that of the inputs' bytes.
 """
 
 import json
@@ -41,17 +41,29 @@ def metered(case, measure="scada"):
     return ecsim.convert(case, measure)
 
 
-def _measured(work, tiny, path):
+def _memory(work, tiny, path):
     warnings.simplefilter("ignore")
     work(tiny)
     before = peak()
-    seconds, added = timed(work, path)[0], peak() - before
-    return min([seconds, *(timed(work, path)[0] for _ in range(0 if QUICK or seconds > 20 else 2))]), added
+    work(path)
+    return peak() - before
+
+
+def _times(work, paths):
+    """The machine's speed drifts, so the usual input is timed before and after each turn of the large one."""
+    warnings.simplefilter("ignore")
+    work(paths[0])
+    small, large = [timed(work, paths[1])[0] for _ in range(3)][1:], []
+    while not large or (not QUICK and len(large) < 5 and sum(large) < 10):
+        large.append(timed(work, paths[2])[0])
+        small += [timed(work, paths[1])[0] for _ in range(2)]
+    return float(np.median(small)), float(np.median(large))
 
 
 def compare(label, work, paths):
     """`paths` are a tiny input, the usual one, and one ten times as large."""
-    (small, low), (large, high) = (isolated(_measured, work, paths[0], path)[0] for path in paths[1:])
+    low, high = (isolated(_memory, work, paths[0], path)[0] for path in paths[1:])
+    small, large = isolated(_times, work, paths)[0]
     growth, slower, larger = paths[2].stat().st_size / paths[1].stat().st_size, large / small, high / max(low, LEAST_MB)
     flags = ["time"] * (slower > SLACK * growth) + ["memory"] * (larger > SLACK * growth)
     row(label, growth, small, large, slower, low, high, larger, " and ".join(flags))
@@ -222,14 +234,8 @@ def streams(folder):
     compare("A capture: buses", run_series, paths)
 
 
-@cache
-def estimated(path):
-    result = ecsim.estimate(grid_of(path), "wls")
-    return result if result.tables else None
-
-
 def page(path):
-    estimated(path).save(path.with_suffix(".html"))
+    ecsim.estimate(ecsim.load(path), "wls").save(path.with_suffix(".html"))
 
 
 def page_of_series(path):
@@ -237,7 +243,7 @@ def page_of_series(path):
 
 
 def pages(folder):
-    compare("A page: buses", page, written(folder, ".ecn", netlist))
+    compare("An estimate and its page", page, written(folder, ".ecn", netlist))
     compare("A series and its page", page_of_series, written(folder, ".csv", partial(recorded, "case30"), counts(960)))
 
 

@@ -1,12 +1,12 @@
 """Days on which the load moves: time against power-grid-model's batch call, and memory.
 
-    python benchmarks/series.py [CASE:DAYS[:field] ...]
+    python benchmarks/series.py [CASE:DAYS[:field | :percent] ...]
 
 A snapshot is taken every 15 minutes. The true states are PYPOWER's, for loads that follow a daily curve and wander; a
-longer run goes through ten such days again and again, with fresh noise. The meters are those of `--measure scada`, or
-with `field` those of `field.py`, clean and then on a field grid. ecsim's time is the whole command, from file to file,
-with the tests of the readings and the model. power-grid-model's is its batch call alone, on arrays in memory. Both
-have every core, and take turns.
+longer run goes through ten such days again and again, with fresh noise. The meters are those of `field.py`, on a clean
+grid and with `field` also on a field grid. With `percent` they are those of `--measure scada`, whose deviations follow
+the readings. ecsim's time is the whole command, from file to file, with the tests of the readings and the model.
+power-grid-model's is its batch call alone, on arrays in memory. Both have every core, and take turns.
 """
 
 import os
@@ -29,7 +29,7 @@ from truth import metered
 import ecsim
 from ecsim.engine.simulation.noise import draw, true_readings
 
-DEFAULT = ["case1354pegase:10", "case1354pegase:10:field", "case118:365", "case300:10"]
+DEFAULT = ["case1354pegase:10:field", "case1354pegase:10:percent", "case300:10", "case118:365"]
 TRUE_DAYS = 10
 
 
@@ -117,19 +117,18 @@ def main(*runs):
     banner("power-grid-model")
     heading("Case", "Snapshots", "Program", "Time (s)", "÷ power-grid-model", "Peak of one process (MB)")
     with tempfile.TemporaryDirectory() as name:
-        for case, days, *field in (
-            run.split(":") for run in runs or (["case14:1", "case14:1:field"] if QUICK else DEFAULT)
-        ):
-            if not field:
+        for run in runs or (["case14:1:field", "case14:1:percent"] if QUICK else DEFAULT):
+            folder, (case, days, *kind) = Path(name), run.split(":")
+            if kind == ["percent"]:
                 series = with_scada(case, int(days))
-                compare(Path(name), case, *series, (".parquet", ".csv"), batch_call(*series))
+                compare(folder, f"{case}, in percent", *series, (".parquet",), batch_call(*series))
                 continue
             series = with_field_meters(case, int(days), "clean")
-            clean = compare(Path(name), f"{case}, field meters", *series, (".parquet",), batch_call(*series))
-            wrong = compare(
-                Path(name), f"{case}, field grid", *with_field_meters(case, int(days), "field"), (".parquet",)
-            )
-            row(f"{case}, field grid", "", "÷ the clean one", wrong / clean, "", "")
+            clean = compare(folder, case, *series, (".parquet", ".csv"), batch_call(*series))
+            if kind:
+                series = with_field_meters(case, int(days), "field")
+                wrong = compare(folder, f"{case}, field grid", *series, (".parquet",))
+                row(f"{case}, field grid", "", "÷ the clean one", wrong / clean, "", "")
     print()
     standing_error(3 if QUICK else 200)
 
