@@ -78,6 +78,8 @@ class ParquetSheet(Sheet):
         for group in range(self._file.num_row_groups):
             rest = self._file.read_row_group(group, list(others.values()), use_threads=False)
             start = 0
+            if others:
+                _require_rows(len(rest), self._file.metadata.row_group(group).num_rows)
             for band in self._bands(group, numbers, rows):
                 count = band.shape[1]
                 cells = {place: _cells(rest.column(name).slice(start, count)) for place, name in others.items()}
@@ -97,13 +99,14 @@ class ParquetSheet(Sheet):
                 columns, top = names[left : left + _SLICE], 0
                 tall = rows * max(1, width // _SLICE // 2)
                 for batch in self._file.iter_batches(tall, [group], columns, use_threads=False):
-                    assert len(batch) == min(tall, height - top)
+                    _require_rows(len(batch), min(tall, height - top))
                     numbers = np.asarray(batch.select(columns).to_tensor(null_to_nan=True, row_major=False), float)
                     for start in range(0, len(numbers), rows):
                         part = numbers[start : start + rows].T
                         waiting.seek(8 * ((top + start) * width + left * part.shape[1]))
                         waiting.write(part.tobytes())
                     top += len(numbers)
+                _require_rows(top, height)
             waiting.seek(0)
             for top in range(0, height, rows):
                 yield np.frombuffer(waiting.read(8 * width * min(rows, height - top))).reshape(width, -1)
@@ -120,6 +123,11 @@ class ParquetSheet(Sheet):
         with suppress(pa.ArrowException):  # `every` has made times of its own
             return pa.array(texts).cast(field.type)
         return texts
+
+
+def _require_rows(found: int, stated: int) -> None:
+    if found != stated:
+        raise ValueError("a column does not have as many rows as the file says")
 
 
 def from_buffers(kind: Any, valid: Mask, *buffers: Any) -> Any:
