@@ -8,6 +8,7 @@ from time import perf_counter
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ecsim.engine import bundles
 from ecsim.engine.diagnosis.diagnosis import SnapshotDiagnosis
 from ecsim.engine.diagnosis.model_errors.changes import written
 from ecsim.engine.diagnosis.model_errors.hypothesis import MendedModels
@@ -106,6 +107,18 @@ class StateEstimator:
         self._stamping = 0.0
         turned = (Note("rotation", self._turned),) if self._turned else ()
         return replace(solution, timings=timings, notes=turned + solution.notes)
+
+    def can_lead(self, solution: Solution) -> bool:
+        """Whether later snapshots with the same readings can `follow` this one of its solutions."""
+        return bundles.can_lead(self.fitter, solution)
+
+    def follow(self, leader: Solution, values: Floats) -> bundles.Bundle | None:
+        """The estimates from a row of values for each snapshot, as far as they can be made together."""
+        if not self.circuit.readings.admits(values).all():
+            return None
+        if self._corrections:
+            values = np.array(list(map(self._corrections.corrected, values)))
+        return bundles.follow(self.fitter, self._warm_start, leader, values)
 
     def _checked(self, given: ArrayLike) -> Floats:
         readings = self.circuit.readings

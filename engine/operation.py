@@ -47,7 +47,7 @@ class Operation:
         if phasing:  # a wire's injection counts the source and the legs between wires
             at = np.where(phasing.feed < 0, at, self._ends[1, phasing.feed])
             shunt += mva * voltage * (phasing.shunts @ voltage).conj()
-        power = mva * voltage * self._current[at].conj()
+        power = mva * voltage * self._current[..., at].conj()
         return {
             "kv": kv,
             "vm_kv": vm * kv,
@@ -61,9 +61,10 @@ class Operation:
     def branches(self) -> dict[str, Floats]:
         mva, flows = self.circuit.base_mva, self.solution.flows
         kv = np.append(self.circuit.buses.kv, np.nan)[self.circuit.branches.nodes.T]
-        current = self._magnitudes[0] * mva / (kv if self.circuit.phasing else np.sqrt(3) * kv)
+        current = self._magnitudes[..., 0, :, :] * mva / (kv if self.circuit.phasing else np.sqrt(3) * kv)
         powers = {f"{key}_{'mw' if key[0] == 'p' else 'mvar'}": mva * flow for key, flow in flows.items()}
-        return powers | {"i_from_ka": current[0], "i_to_ka": current[1], "loss_mw": self.loss, "loading": self.loading}
+        currents = {"i_from_ka": current[..., 0, :], "i_to_ka": current[..., 1, :]}
+        return powers | currents | {"loss_mw": self.loss, "loading": self.loading}
 
     @property
     def losses_mw(self) -> float:
@@ -75,7 +76,10 @@ class Operation:
     @cached_property
     def loading(self) -> Floats:
         """In percent: the largest share of a rating, at either end."""
-        shares = np.where(np.isnan(self._ratings), -np.inf, self._magnitudes / self._ratings).max(axis=(0, 1))
+        shares = np.full(self.loss.shape, -np.inf)
+        for quantity, end in zip(*np.nonzero(~np.isnan(self._ratings).all(axis=2))):
+            rating = self._ratings[quantity, end]
+            np.maximum(shares, self._magnitudes[..., quantity, end, :] / rating, out=shares, where=~np.isnan(rating))
         return np.where(np.isinf(shares), np.nan, 100 * shares)
 
     @cached_property
@@ -124,10 +128,14 @@ class Operation:
     @cached_property
     def _magnitudes(self) -> Floats:
         """Current and then apparent power, by end and by branch, in per unit."""
-        flows = self.solution.flows
-        power = np.sqrt([flows[f"p_{end}"] ** 2 + flows[f"q_{end}"] ** 2 for end in ("from", "to")])
-        current = np.where(np.isnan(power), np.nan, np.where(self.network.live, np.abs(self._current[self._ends]), 0))
-        return np.array([current, power])
+        flows, found = self.solution.flows, np.empty((*self.loss.shape[:-1], 2, *self._ends.shape))
+        for end, side in enumerate(("from", "to")):
+            current, power = found[..., 0, end, :], found[..., 1, end, :]
+            np.sqrt(flows[f"p_{side}"] ** 2 + flows[f"q_{side}"] ** 2, out=power)
+            np.abs(self._current.take(self._ends[end], axis=-1), out=current)
+            current[..., ~self.network.live] = 0.0
+            current[np.isnan(power)] = np.nan
+        return found
 
     @cached_property
     def _ratings(self) -> Floats:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -92,6 +92,7 @@ class Solution:
     No source feeds the `dead` buses of an estimate.
 
     A solution that is not `exact` is another method's than the weighted estimate, and should lie within `limit` of it.
+    The `state` of a bundle has a row for each snapshot, and so do its phasors, flows and estimated readings.
     """
 
     analysis: str
@@ -103,7 +104,7 @@ class Solution:
     known_p: Mask
     known_q: Mask
     iterations: int = 0
-    objective: float = np.nan
+    objective: Any = np.nan
     reason: Note | None = None
     notes: tuple[Note, ...] = ()
     values: Floats | None = None
@@ -129,7 +130,7 @@ class Solution:
     def phasors(self) -> tuple[Complexes, Complexes]:
         """Every bus's voltage and every terminal's current, whether or not the readings determine them."""
         state = np.full(self.network.size, np.nan) if self.state is None else self.state
-        return self.network.voltages(state)[: self.network.buses], self.network.currents(state)
+        return self.network.voltages(state)[..., : self.network.buses], self.network.currents(state)
 
     def measure(self, function: Callable[..., Expr], terminals: Ints) -> Floats:
         """`function(v, i)` at these terminals."""
@@ -140,19 +141,24 @@ class Solution:
     def voltage(self) -> Complexes:
         if self.state is None:
             return np.full(self.network.buses, complex(np.nan, np.nan))
-        return np.where(self.known, self.network.voltages(self.state)[: self.network.buses], complex(np.nan, np.nan))
+        return np.where(
+            self.known, self.network.voltages(self.state)[..., : self.network.buses], complex(np.nan, np.nan)
+        )
 
     @cached_property
     def flows(self) -> dict[str, Floats]:
         """Power into each branch at each end. One that is off carries nothing."""
         network = self.network
         voltage, current = self.phasors
-        power = np.append(voltage, 0)[network.terminal_bus] * current.conj()
         found = {}
         for end, side in enumerate(("from", "to")):
-            at = network.end_terminals(end)
-            for key, part, known in (("p", power.real, self.known_p), ("q", power.imag, self.known_q)):
-                found[f"{key}_{side}"] = np.where(network.live, np.where(known[at], part[at], np.nan), 0.0)
+            first, buses = network.buses + end * len(network.live), network.circuit.branches.nodes[:, end]
+            at = slice(first, first + len(buses))
+            power = voltage.take(buses, axis=-1) * current[..., at].conj()
+            for key, part, known in (("p", power.real, self.known_p[at]), ("q", power.imag, self.known_q[at])):
+                found[f"{key}_{side}"] = flow = part.copy()
+                flow[..., (buses < 0) | ~network.live] = 0.0
+                flow[..., network.live & ~known] = np.nan
         return found
 
     @cached_property
@@ -168,15 +174,15 @@ class Solution:
         if (apart := np.flatnonzero(taken_apart(self.network))).size:
             found[apart] = read_devices(self.network, self.device_powers)[apart]
         angles = readings.angles
-        measured = np.nan_to_num(self.values[angles])
-        found[angles] = measured + (found[angles] - measured + 180) % 360 - 180
+        measured = np.nan_to_num(self.values[..., angles])
+        found[..., angles] = measured + (found[..., angles] - measured + 180) % 360 - 180
         flow_known = self.known_p[terminal] & self.known_q[terminal]
         known = self.known[readings.bus] & (flow_known | readings.of("vm", "va", "vr", "vi"))
         parts = (self.known_p & self.known_q & np.append(self.known, True)[self.network.terminal_bus])[totals.terminals]
         known[totals.readings] = (parts | (totals.terminals < 0)).all(axis=1)
         known |= self.used
         no_direction = readings.of("pf", "phi", "ia") & (
-            np.abs(current[terminal]) < 1e-10 * self.network.typical_strength
+            np.abs(current[..., terminal]) < 1e-10 * self.network.typical_strength
         )
         return np.where(known & ~no_direction, found, np.nan)
 

@@ -103,13 +103,7 @@ class SnapshotDiagnosis:
         return self._bad_data.bad if self.analysis.tests_readings else self.removed
 
     def residuals(self) -> tuple[Floats, Floats]:
-        """Each reading's row less its estimate, as it is and in deviations; NaN if it has no row."""
-        weighted, found = self.weighted, np.full((2, len(self.present)), np.nan)
-        rows, problem, fit = weighted.structure.rows, weighted.problem, weighted.fit
-        if fit.converged:
-            errors = -(problem.residuals(fit.state) if fit.residuals is None else fit.residuals)[rows.of_readings]
-            found[0, rows.reading], found[1, rows.reading] = errors, errors * np.sqrt(problem.weights[rows.of_readings])
-        return found[0], found[1]
+        return self.weighted.reading_residuals()
 
     def reading_deviations(self) -> Floats:
         readings, measured = self.fitter.network.circuit.readings, self.measured

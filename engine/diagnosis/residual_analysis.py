@@ -114,7 +114,7 @@ class ResidualAnalysis:
     @cached_property
     def passes_chi_squared(self) -> bool:
         """A lenient test, so that chance seldom starts a search."""
-        return passes_chi_squared(self.first, self.fitter.options.alpha**2)
+        return bool(passes_chi_squared(self.first, self.fitter.options.alpha**2))
 
     @cached_property
     def noise(self) -> float:

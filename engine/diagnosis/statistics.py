@@ -15,7 +15,7 @@ from ecsim.engine.estimation.fitting import Fitter, WeightedFit
 from ecsim.engine.estimation.structure import KnownStatistics
 from ecsim.engine.solvers.chord import drift
 from ecsim.engine.solvers.sensitivity import Sensitivity, redundancies
-from ecsim.models.arrays import Floats, Ints
+from ecsim.models.arrays import Floats, Ints, Mask
 
 _MEDIAN_SQUARE = 0.455  # of a normal variable
 _MARGIN = 1.05  # on a normalised residual, for what the voltages' own change does to the Jacobian
@@ -34,13 +34,14 @@ def residual_threshold(count: int, alpha: float) -> float:
 
 def spare_rows(weighted: WeightedFit) -> int:
     """The degrees of freedom, by counting rows and unknowns; at least 1."""
-    return max(1, len(weighted.problem.sd) - int(np.sum(~weighted.structure.observable.held.free)))
+    return max(1, weighted.problem.sd.shape[-1] - int(np.count_nonzero(~weighted.structure.observable.held.free)))
 
 
-def passes_chi_squared(weighted: WeightedFit, alpha: float, noise: float = 1.0) -> bool:
-    """Whether a fit has converged to an objective that errors of `noise` times the stated deviations exceed with a
-    chance of more than `alpha`."""
-    return weighted.fit.converged and bool(weighted.fit.objective <= noise**2 * chdtri(spare_rows(weighted), alpha))
+def passes_chi_squared(weighted: WeightedFit, alpha: float, noise: float = 1.0) -> Mask:
+    """Whether a fit, or each member of a bundle, has converged to an objective that errors of `noise` times the stated
+    deviations exceed with a chance of more than `alpha`."""
+    limit = noise**2 * chdtri(spare_rows(weighted), alpha)
+    return weighted.fit.converged & np.less_equal(weighted.fit.objective, limit)
 
 
 def typical_square(sensitivity: Sensitivity) -> float:
@@ -55,8 +56,8 @@ def passes_residual_test(fitter: Fitter, weighted: WeightedFit, threshold: float
     if not fit.converged:
         return False
     if structure.known and fit.residuals is not None and structure.one_minimum:
-        sizes = np.sqrt(weighted.problem.weights) * np.abs(fit.residuals)
-        near = np.flatnonzero(~(sizes <= threshold * least_residual_deviations(fitter, weighted) + 1e-6))
+        sizes, is_near = _near_threshold(fitter, weighted, threshold)
+        near = np.flatnonzero(is_near)
         if not len(near):
             return True
         if len(near) <= _FEW_NEAR:
@@ -69,6 +70,22 @@ def passes_residual_test(fitter: Fitter, weighted: WeightedFit, threshold: float
     return not np.any(np.abs(fitter.sensitivity(weighted).normalized) > threshold)
 
 
+def members_passing(fitter: Fitter, bundle: WeightedFit, threshold: float, among: Mask) -> Mask:
+    """The same for the members of a bundle that are marked."""
+    in_doubt = _near_threshold(fitter, bundle, threshold)[1].any(axis=1) if bundle.structure.known else True
+    passing = among.copy()
+    for k in np.flatnonzero(among & in_doubt).tolist():
+        passing[k] = passes_residual_test(fitter, bundle.member(k), threshold)
+    return passing
+
+
+def _near_threshold(fitter: Fitter, weighted: WeightedFit, threshold: float) -> tuple[Floats, Mask]:
+    """The size of each residual in deviations, and whether the bounds leave it open that it is past the threshold."""
+    assert weighted.fit.residuals is not None
+    sizes = np.sqrt(weighted.problem.weights) * np.abs(weighted.fit.residuals)
+    return sizes, ~(sizes <= threshold * least_residual_deviations(fitter, weighted) + 1e-6)
+
+
 def _roots(fitter: Fitter, weighted: WeightedFit, rows: Ints) -> Floats:
     """The roots of a few rows' redundancies, by a solve for each, which costs far less than the gain's inverse."""
     problem, gain = weighted.problem, fitter.gain
@@ -77,13 +94,16 @@ def _roots(fitter: Fitter, weighted: WeightedFit, rows: Ints) -> Floats:
     return np.sqrt(redundancies(gain, rows))
 
 
-def deviations_within(fitter: Fitter, weighted: WeightedFit, limit: float) -> bool:
-    """True only if no observable bus has a deviation above `limit`, in per unit or radians. False leaves it open."""
+def deviations_within(fitter: Fitter, weighted: WeightedFit, limit: float) -> Mask:
+    """True only if no observable bus of a fit, or of each member of a bundle, has a deviation above `limit`, in per
+    unit or radians. False leaves it open."""
     known, unloaded, problem = weighted.structure.known, weighted.structure.unloaded, weighted.problem
     if known and unloaded and 2 * max(each.widest * drift(each.problem, problem) for each in (known, unloaded)) < limit:
         return True
     if known and 2 * known.widest * drift(known.problem, problem) * _load_change(known, weighted) < limit:
         return True
+    if problem.is_bundle:
+        return np.array([deviations_within(fitter, weighted.member(k), limit) for k in range(len(problem.sd))])
     return keep_exact_statistics(fitter, weighted).widest < limit
 
 
@@ -93,14 +113,14 @@ def least_residual_deviations(fitter: Fitter, weighted: WeightedFit) -> Floats:
     When no deviation has changed by more than a factor, no normalised residual is off by more than its square. The
     operating point matters where a row is checked through losses: there the root changes in proportion to the flows,
     and by no more than twice the voltage drops do. The other rows are known by their roots at no load, which are all
-    but the same.
+    but the same. One bound holds for all the members of a bundle.
     """
     network, known = fitter.network, weighted.structure.known
     assert known
     now, before = (network.voltages(state) for state in (weighted.fit.state, known.state))
     change = (now - before) / network.frame(known.state)
     start, end = network.ends[network.live].T
-    moved = np.abs(change[start] - change[end]).max(initial=0.0) + np.abs(np.abs(now) - np.abs(before)).max()
+    moved = np.abs(change[..., start] - change[..., end]).max(initial=0.0) + np.abs(np.abs(now) - np.abs(before)).max()
     weights, loads = drift(known.problem, weighted.problem), _load_change(known, weighted)
     roots = np.maximum(known.roots / loads, known.roots - 2 * moved)
     if weights < _ALIKE < loads and moved < _FAR and (unloaded := _at_no_load(fitter, weighted)):
@@ -112,6 +132,8 @@ def least_residual_deviations(fitter: Fitter, weighted: WeightedFit) -> Floats:
 def _load_change(known: KnownStatistics, weighted: WeightedFit) -> float:
     """The largest factor by which a reading has changed, beyond its noise."""
     now, before, sd = weighted.problem.target, known.problem.target, known.problem.sd
+    if weighted.problem.is_bundle:
+        now = np.array([now.min(axis=0), now.max(axis=0)])
     change = (np.abs(now - before) - _NOISE * sd) / (np.minimum(np.abs(now), np.abs(before)) + _SMALL * sd + 1e-300)
     return 1 + float(change.max(initial=0.0))
 
@@ -120,7 +142,8 @@ def _at_no_load(fitter: Fitter, weighted: WeightedFit) -> KnownStatistics | None
     """With about this fit's weights."""
     structure, problem = weighted.structure, weighted.problem
     if not structure.unloaded or drift(structure.unloaded.problem, problem) > _ALIKE**2:
-        flat = replace(weighted, fit=replace(weighted.fit, state=fitter.network.flat_state()))
+        one = weighted.member(0) if problem.is_bundle else weighted
+        flat = replace(one, fit=replace(one.fit, state=fitter.network.flat_state()))
         try:
             with np.errstate(all="ignore"):
                 structure.unloaded = _statistics(fitter, flat)

@@ -55,12 +55,11 @@ def assumptions(pairing: Pairing, measured: Measured) -> tuple[Note, ...]:
 
 def _read_twice(pairing: Pairing, measured: Measured) -> tuple[Note, ...]:
     """Readings of one injection's P that disagree, where there are as many loads."""
-    network, p = pairing.network, pairing.index["p"]
-    p = p[(pairing.terminal[p] < network.buses) & ~pairing.summed[p]]
+    network, p = pairing.network, pairing.read_twice
+    if not len(p):
+        return ()
     node = pairing.terminal[p]
     count = np.bincount(node, minlength=network.buses)
-    if count.max(initial=0) < 2:
-        return ()
     mean = np.bincount(node, measured.value[p], network.buses) / np.maximum(count, 1)
     apart = np.bincount(node, 2 * np.abs(measured.value[p] - mean[node]) > _DISAGREE * measured.sd[p], network.buses)
     doubted = (apart > 0) & (count <= network.devices.at_nodes(network.devices.letter != "V"))

@@ -57,6 +57,18 @@ class WeightedFit:
     tied: Mask = False
     warm: bool = False
 
+    def member(self, k: int) -> WeightedFit:
+        """Of a bundle."""
+        return replace(self, problem=self.problem.member(k), fit=self.fit.member(k))
+
+    def reading_residuals(self) -> tuple[Floats, Floats]:
+        """Each reading's row less its estimate, as it is and in deviations; NaN if it has no row."""
+        rows, problem, fit = self.structure.rows, self.problem, self.fit
+        if not fit.converged:
+            return np.full(len(rows.chosen), np.nan), np.full(len(rows.chosen), np.nan)
+        errors = -(problem.residuals(fit.state) if fit.residuals is None else fit.residuals)
+        return rows.by_reading(errors), rows.by_reading(errors * np.sqrt(problem.weights))
+
 
 class Fitter:
     """The fits of one network. It keeps patterns and orderings, and no fit depends on an earlier one."""

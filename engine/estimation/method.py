@@ -18,7 +18,7 @@ from ecsim.engine.solution import Solution, status_of
 from ecsim.models.arrays import Mask
 
 _NO_FLOW = 4.0  # deviations, within which a reading of a flow is that of none
-_COLLAPSED = 0.5  # p.u.; no grid runs below this
+COLLAPSED = 0.5  # p.u.; no grid runs below this
 
 
 class Screened(Protocol):
@@ -69,7 +69,7 @@ class Method(ABC):
             known = known & ~withheld
             powers = powers & ~np.append(withheld, False)[network.terminal_bus]
         vm = np.abs(self.network.voltages(fit.state))
-        low = known & (vm < _COLLAPSED) & ~self.network.neutral & fit.converged
+        low = known & (vm < COLLAPSED) & ~self.network.neutral & fit.converged
         if low.any():
             notes += about("collapsed", names, low, float(vm[low].min()))
             low &= ~self._read_so_low(screened, estimate)
@@ -107,7 +107,7 @@ class Method(ABC):
         """The islands in which a meter reads such a voltage, if the readings bear it out."""
         pairing, value = estimate.structure.pairing, screened.measured.value
         (re, im), vm = pairing.pairs("vr", "vi"), pairing.index["vm"]
-        low = np.append(np.hypot(value[re], value[im]), value[vm]) < _COLLAPSED
+        low = np.append(np.hypot(value[re], value[im]), value[vm]) < COLLAPSED
         agreed = estimate.fit.objective < POOR_FIT * len(estimate.problem.sd)
         return self.network.in_island_with(self.circuit.readings.bus[np.append(re, vm)[low & agreed]])
 

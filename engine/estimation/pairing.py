@@ -101,6 +101,13 @@ class Pairing:
         return self.present & ~self.summed
 
     @cached_property
+    def read_twice(self) -> Ints:
+        """The readings of an injection's P of which there are several."""
+        p = self.index["p"]
+        p = p[(self.terminal[p] < self.network.buses) & ~self.summed[p]]
+        return p[np.bincount(self.terminal[p])[self.terminal[p]] > 1]
+
+    @cached_property
     def splits(self) -> EvenSplits:
         settled = self.complete_terminals[: self.network.buses] | self.network.circuit.zero_injection
         p = self.index["p"][(self.summed & ~self.apart)[self.index["p"]]]

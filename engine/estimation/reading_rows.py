@@ -60,7 +60,6 @@ class ReadingRows:
             (Kernel(pmu.current_turn, 3, 1), none, none, ia[partner[ia] < 0]),
             (Kernel(pmu.voltage_turn, 3), none, none, index["va"]),
         ]
-        self._angles = np.append(readings.angles, readings.power_factors)
         members = [(Kernel(measure), index[key]) for key in _DIRECT if (measure := QUANTITIES[key].measure)]
         members += [(kernel, np.concatenate(parts)) for kernel, *parts in self._framed]
         self.reading: Ints = np.concatenate([found for _, found in members] + [self._totals])
@@ -89,10 +88,19 @@ class ReadingRows:
         self.of_readings = self.stack.place["readings"]
         self.reading_of: Ints = np.full(self.stack.size, -1)
         self.reading_of[self.of_readings] = self.reading
+        self._row_of = np.full(len(readings), -1)
+        self._row_of[self.reading] = np.arange(self.of_readings.start, self.of_readings.stop)
+        self._left_out = np.flatnonzero(self._row_of < 0)
 
     @property
     def has_pseudo_measurements(self) -> bool:
         return self.pairing.devices.assumes_anything or len(self.pairing.splits.total) > 0
+
+    def by_reading(self, of_rows: Floats) -> Floats:
+        """With NaN for a reading that has no row."""
+        found = of_rows.take(self._row_of, axis=-1)
+        found[..., self._left_out] = np.nan
+        return found
 
     def readings_among(self, rows: Ints) -> Ints:
         """The readings behind these rows."""
@@ -109,7 +117,7 @@ class ReadingRows:
         return np.isin(np.arange(self.stack.size), rows)[self.stack.place["parameters"]]
 
     def load(self, measured: Measured, prior_width: float = 1.0) -> Problem:
-        """The problem of one snapshot."""
+        """The problem of one snapshot, or of a bundle if there are no pseudo-measurements."""
         network, allowance = self.pairing.network, measured.allowance
         values = {
             "readings": self._reading_values(measured),
@@ -124,7 +132,7 @@ class ReadingRows:
             values["tolerances"] = branch_priors(network, allowance.tolerance, measured.held, least)
         if self._prior:
             values["prior"] = self._prior.load(measured, prior_width)
-        magnitudes = values["readings"].target[: self._magnitudes]
+        magnitudes = values["readings"].target[..., : self._magnitudes]
         return self.stack.problem(values, partial(self._curvature, magnitudes) if self._magnitudes else None)
 
     def _split_values(self, measured: Measured) -> RowValues:
@@ -136,27 +144,28 @@ class ReadingRows:
         return RowValues(splits.contrasts(measured.value), measured.allowance.pseudo * uneven, data)
 
     def _reading_values(self, measured: Measured) -> RowValues:
-        value, sd, partner = measured.value, measured.sd, self.pairing.partner
-        targets, sds = [value[self._direct]], [sd[self._direct]]
+        """A bundle's columns are transposed here, so that they can be indexed by reading."""
+        value, sd, partner = measured.value.T, measured.sd.T, self.pairing.partner
+        floor, resolution = measured.floor.T, measured.resolution.T
+        targets, sds = [measured.value.take(self._direct, axis=-1)], [measured.sd.take(self._direct, axis=-1)]
         data: list[tuple[Floats, ...]] = [()] * len(_DIRECT)
-        cos, sin, turned = np.empty(len(value)), np.empty(len(value)), self._angles
-        cos[turned], sin[turned] = np.cos(value[turned]), np.sin(value[turned])
         for kernel, magnitudes, angles, lone in self._framed:
             if not len(magnitudes) + len(angles) + len(lone):
                 data.append(())
                 continue
-            axis_re = np.concatenate([cos[partner[magnitudes]], -sin[angles], cos[lone]])
-            axis_im = np.concatenate([sin[partner[magnitudes]], cos[angles], sin[lone]])
-            data.append((axis_re, axis_im, *[_FAINT * measured.resolution[lone]] * kernel.scalars))
-            targets += [value[magnitudes], np.zeros(len(angles) + len(lone))]
+            first, second, third = value[partner[magnitudes]], value[angles], value[lone]
+            axis_re = np.concatenate([np.cos(first), -np.sin(second), np.cos(third)])
+            axis_im = np.concatenate([np.sin(first), np.cos(second), np.sin(third)])
+            data.append((axis_re.T, axis_im.T, *[_FAINT * resolution[lone].T] * kernel.scalars))
+            targets += [value[magnitudes].T, np.zeros_like(second).T, np.zeros_like(third).T]
             sds += [
-                along(value[magnitudes], sd[magnitudes], sd[partner[magnitudes]]),
-                across(value[partner[angles]], sd[partner[angles]], sd[angles], measured.floor[partner[angles]]),
-                sd[lone],
+                along(value[magnitudes], sd[magnitudes], sd[partner[magnitudes]]).T,
+                across(value[partner[angles]], sd[partner[angles]], sd[angles], floor[partner[angles]]).T,
+                sd[lone].T,
             ]
-        targets.append(value[self._totals])
-        sds.append(sd[self._totals])
-        return RowValues(np.concatenate(targets), np.concatenate(sds), data + self._weights)
+        targets.append(value[self._totals].T)
+        sds.append(sd[self._totals].T)
+        return RowValues(np.concatenate(targets, axis=-1), np.concatenate(sds, axis=-1), data + self._weights)
 
     def _curvature(self, magnitudes: Floats, weights: Floats, residuals: Floats) -> Sparse:
         """The term of the Hessian that Gauss-Newton leaves out for lone current magnitudes, as rows at right angles to

@@ -61,17 +61,20 @@ class RowStack:
     def problem(
         self, values: Mapping[str, RowValues], curvature: Callable[[Floats, Floats], Sparse] | None = None
     ) -> Problem:
-        """The problem with these values for each block."""
+        """The problem with these values for each block: a bundle, if any of them has a row for each snapshot."""
         data: list[Sequence[Floats]] = []
+        target, sd = np.empty((2, *max((each.sd.shape[:-1] for each in values.values()), key=len), self.size))
         for name, block in self._blocks.items():
+            if (rows := self.place[name]).stop > rows.start:
+                target[..., rows], sd[..., rows] = values[name].target, values[name].sd
             data += values[name].data
             data += [()] * (len(block.parts) - len(values[name].data))
         return Problem(
             space=self._network,
             equations=self.equations,
             data=data,
-            target=np.concatenate([values[name].target for name in self._blocks]),
-            sd=np.concatenate([values[name].sd for name in self._blocks]),
+            target=target,
+            sd=sd,
             units=self._units,
             curvature=curvature,
         )

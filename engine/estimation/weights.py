@@ -40,15 +40,14 @@ def _voltage_levels(circuit: Circuit) -> list[tuple[Mask, Ints]]:
 
 
 def _resolution(levels: list[tuple[Mask, Ints]], values: Floats, base_mva: float) -> Floats:
-    found = np.empty(len(values))
+    found, highest = np.empty(values.shape), _FLOW_FLOOR_MVA / base_mva
     for level, flows in levels:
-        sizes = np.abs(values[flows])
-        if 4 * np.count_nonzero(sizes > _FLOW_FLOOR_MVA / _FLOW_FLOOR_SHARE / base_mva) > len(sizes) + 4:
-            found[level] = _FLOW_FLOOR_MVA / base_mva
-            continue
-        sizes = sizes[sizes > 1e-9 * _FLOW_FLOOR_MVA / base_mva]
-        usual = np.partition(sizes, rank := 3 * len(sizes) // 4)[rank] if len(sizes) else np.inf
-        found[level] = min(_FLOW_FLOOR_MVA / base_mva, _FLOW_FLOOR_SHARE * usual)
+        sizes = np.atleast_2d(np.abs(values.take(flows, axis=-1)))
+        least = np.full(len(sizes), highest)
+        for k in np.flatnonzero(4 * np.sum(sizes > highest / _FLOW_FLOOR_SHARE, axis=1) <= len(flows) + 4).tolist():
+            if len(own := sizes[k, sizes[k] > 1e-9 * highest]):
+                least[k] = min(highest, _FLOW_FLOOR_SHARE * np.partition(own, rank := 3 * len(own) // 4)[rank])
+        np.copyto(found, least.reshape(*values.shape[:-1], 1), where=level)
     return found
 
 
@@ -69,22 +68,23 @@ def in_radians(
     An exact reading has no deviation; every other has at least `floor`. `leads` overrides the cards' flags.
     """
     values, sd = values.copy(), readings.deviations(values)
-    values[readings.angles] *= np.pi / 180
-    sd[readings.angles] *= np.pi / 180
+    values[..., readings.angles] *= np.pi / 180
+    sd[..., readings.angles] *= np.pi / 180
     sd, factors = np.maximum(sd, floor), readings.power_factors
     if len(factors):
-        pf, spread = values[factors], sd[factors]
+        pf, spread = values[..., factors], sd[..., factors]
         angle = np.arccos(pf)
         # d(phi)/d(pf) is infinite at pf = 1, so the deviation is a third of the further end of the ±3 sd interval.
         ends = Interval(pf - 3 * spread, pf + 3 * spread).acos()
-        sd[factors] = np.maximum(ends.high - angle, angle - ends.low) / 3
-        values[factors] = np.where((readings.lead if leads is None else leads)[factors], -angle, angle)
+        sd[..., factors] = np.maximum(ends.high - angle, angle - ends.low) / 3
+        values[..., factors] = np.where((readings.lead if leads is None else leads)[factors], -angle, angle)
     return values, np.where(readings.exact, 0.0, np.maximum(sd, floor))
 
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """One snapshot. `given` is in the netlist's units, and `value` and `sd` are as `in_radians` returns them.
+    """One snapshot, or a bundle with a row for each. `given` is in the netlist's units, and `value` and `sd` are as
+    `in_radians` returns them.
 
     The priors of the `allowance`'s tolerance and of forecasts are taken at the state `held`.
     """

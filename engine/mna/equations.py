@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from ecsim.engine.mna.bundled import BundledEquations
 from ecsim.engine.mna.kernels import Block, Runner
 from ecsim.engine.mna.network import Network
 from ecsim.engine.solvers.products import TimesConstant
@@ -16,6 +17,7 @@ from ecsim.engine.solvers.sqp import constant
 from ecsim.models.arrays import Expr, Floats, Ints, Sparse
 
 Data = Sequence[Sequence[Floats]]  # each block's data columns; blocks past the end have none
+_BUNDLES_KEPT = 3
 _MANY_DERIVATIVES = 500_000  # from which memory counts for more than the speed of wide indices
 _FEW_PROBES = 0.4  # rows that need less than this share of the probes work on a copy of those alone
 
@@ -51,6 +53,7 @@ class Equations:
         )
         self._columns = {k: dict(zip(runner.used, arguments[k])) for k, runner in self._runners.items()}
         self._given: dict[int, Sequence[Floats]] = {}
+        self._bundled: dict[int, BundledEquations] = {}
         self._results = {
             k: [self._values[slice(*self.starts[k : k + 2])], *self._derivatives[k]] for k in self._runners
         }
@@ -73,6 +76,14 @@ class Equations:
     def gradient(self, weighted_residuals: Floats) -> Floats:
         """The Jacobian's transpose times `weighted_residuals`, without forming it."""
         return self._to_state @ np.atleast_1d(self._transposed @ weighted_residuals)
+
+    def bundled(self, count: int) -> BundledEquations:
+        """The same rows for so many snapshots at once."""
+        found = self._bundled.pop(count, None) or BundledEquations(self.network, self.blocks, count)
+        self._bundled[count] = found
+        if len(self._bundled) > _BUNDLES_KEPT:
+            del self._bundled[next(iter(self._bundled))]
+        return found
 
     def jacobian(self, laid_out: bool = False) -> Sparse:
         data = np.concatenate([np.zeros(0), *(derivatives.T.ravel() for derivatives in self._derivatives.values())])

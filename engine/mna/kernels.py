@@ -92,7 +92,8 @@ def differentiate(kernel: Kernel, columns: Sequence[Floats]) -> tuple[Floats, Fl
 
 
 def measure(function: Callable[[Phasor, Phasor], Expr], v: Complexes, i: Complexes) -> Floats:
-    return differentiate(Kernel(function, unknowns=0), [v.real, v.imag, i.real, i.imag])[0]
+    columns = [part.ravel() for part in (v.real, v.imag, i.real, i.imag)]
+    return differentiate(Kernel(function, unknowns=0), columns)[0].reshape(v.shape)
 
 
 def split(matrix: Sparse) -> Sparse:

@@ -98,15 +98,15 @@ def read_meters(
     readings: Readings, terminal: Ints, voltage: Complexes, current: Complexes, totals: Totals | None = None
 ) -> tuple[Floats, Mask]:
     """What perfect meters would read, in the netlist's units, and whether each reading's current leads."""
-    v, i = voltage[readings.bus], current[terminal]
-    values = np.empty(len(readings))
+    v, i = voltage[..., readings.bus], current[..., terminal]
+    values = np.empty(v.shape)
     for code, param in enumerate(QUANTITIES.values()):
         found = np.flatnonzero(readings.quantity == code)
         assert param.measure
-        values[found] = measure(param.measure, v[found], i[found])
+        values[..., found] = measure(param.measure, v[..., found], i[..., found])
         if totals and (chosen := readings.quantity[totals.readings] == code).any():
             nodes, parts = (part[chosen].clip(min=0).ravel() for part in (totals.nodes, totals.terminals))
             each = measure(param.measure, voltage[nodes], current[parts]).reshape(-1, MOST_PARTS)
             values[totals.readings[chosen]] = np.sum(each * totals.weights[chosen], axis=1)
-    values[readings.angles] *= 180 / np.pi
+    values[..., readings.angles] *= 180 / np.pi
     return values, measure(rtu.q, v, i) < 0

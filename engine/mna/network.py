@@ -288,15 +288,16 @@ class Network:
 
     def completed(self, state: Floats) -> Floats:
         """With the voltages of the idle nodes, which no fit moves."""
-        return state if self.expansion is None else self.expansion @ state
+        return state if self.expansion is None else np.ascontiguousarray((self.expansion @ state.T).T)
 
     def voltages(self, state: Floats) -> Complexes:
         """A view, so that it can be assigned to."""
-        return state[: 2 * self.nodes].view(complex)
+        return state[..., : 2 * self.nodes].view(complex)
 
     def currents(self, state: Floats) -> Complexes:
         """At every terminal."""
-        return (self.probes @ state)[2 * self.nodes + 2 :][: 2 * len(self.terminal_bus)].view(complex)
+        probes = (self.probes @ state.T)[2 * self.nodes + 2 :][: 2 * len(self.terminal_bus)]
+        return np.ascontiguousarray(probes.T).view(complex)
 
     def stamp_phasors(self, state: Floats) -> tuple[Complexes, Complexes]:
         """The voltages and the currents that the branches' stamps see: at every from end, and then every to end."""
@@ -307,10 +308,10 @@ class Network:
 
     def shunt_admittances(self, state: Floats) -> Complexes:
         """Of the shunts at each bus, those with an estimated value included."""
-        total = self.shunt.copy()
-        currents = state[self.first_parameter - 2 * len(self._shunt_buses) : self.first_parameter].view(complex)
+        total = np.tile(self.shunt, (*state.shape[:-1], 1))
+        currents = state[..., self.first_parameter - 2 * len(self._shunt_buses) : self.first_parameter].view(complex)
         with np.errstate(all="ignore"):
-            np.add.at(total, self._shunt_buses, currents / self.voltages(state)[self._shunt_buses])
+            np.add.at(total.T, self._shunt_buses, currents.T / self.voltages(state).T[self._shunt_buses])
         return total
 
     def reach(self, state: Floats, step: Floats) -> float:

@@ -8,6 +8,7 @@ magnify the error of an old Jacobian, and the steps would diverge once the loads
 from __future__ import annotations
 
 import operator
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from ecsim.engine.solvers.problem import Fit, Problem, Regularisation
 from ecsim.models.arrays import Floats
 
 _WARM_RADIUS = 0.15  # a first step this short from an earlier solution does not lead to another minimum
-_WEIGHT_DRIFT = 1.1  # with weights far from its own, a factorisation can give short steps that look like convergence
+_BUNDLE_RADIUS = 0.5  # further than this, one factorisation does not serve; the caller has to rule out other minima
+WEIGHT_DRIFT = 1.1  # with weights far from its own, a factorisation can give short steps that look like convergence
 _BRISK = 0.1  # the ratio of a step to the last, above which a new factorisation pays
 _CLOSE = 1e-4  # from a factorisation this near the solution, a new one would hardly differ
 _AGED = 6  # steps; after a fit that took more, the next gets a new factorisation
@@ -24,74 +26,102 @@ _CURVED = 1e-3  # a longer step is taken along a curve
 
 
 def drift(first: Problem, second: Problem) -> float:
-    """The largest factor by which a row's deviation differs between two problems."""
-    if np.array_equal(first.sd, second.sd):
+    """The largest factor by which a row's deviation differs between two problems, or a problem and a bundle."""
+    if (first.sd == second.sd).all():
         return 1.0
     ratio = (first.sd + 1e-300) / (second.sd + 1e-300)
     return float(max(ratio.max(initial=1.0), 1 / ratio.min(initial=1.0)))
 
 
 class Chord:
-    """It has the `gain` to itself."""
+    """It has the `gain` to itself. The members of a bundle step together."""
 
     def __init__(self, gain: Gain, tol: float) -> None:
         self._gain, self._tol = gain, tol
         self._aged = False
-        self._solved: tuple[Problem, Fit] | None = None
 
     def forget(self) -> None:
         self._gain.release()
 
-    def solve(self, problem: Problem, held: Regularisation, start: Fit, most: int) -> Fit | None:
-        """None unless the steps are short and shrink."""
+    def solve(self, problem: Problem, held: Regularisation, before: Problem, start: Fit, most: int) -> Fit | None:
+        """From the fit of the problem `before`. None unless the steps are short and shrink."""
+        if self._gain.problem and self._gain.problem.equations is not problem.equations:
+            self.forget()
         with np.errstate(all="ignore"):
             try:
-                if self._gain.problem and self._gain.problem.equations is problem.equations:
-                    if fit := self._steps(problem, held, start, most):
+                if problem.is_bundle:
+                    return self._from_centre(problem, held, start.state, most)
+                if old := self._gain.problem:
+                    # It serves for the first step in any case, which brings a new one far nearer the solution.
+                    renewal = 1 if self._aged or drift(old, problem) > WEIGHT_DRIFT else -1
+                    residuals = _first_residuals(problem, before, start)
+                    if fit := self._steps(problem, held, start.state, residuals, renewal, most):
                         return fit
-                    self.forget()
-                return self._steps(problem, held, start, most)
+                return self._steps(problem, held, start.state, None, 0, most)
             except FloatingPointError:
                 return None
 
-    def _first_residuals(self, problem: Problem, start: Fit) -> Floats:
-        """From those of the last fit, where only the targets have changed."""
-        before, fit = self._solved or (problem, None)
-        if fit is start and start.residuals is not None and all(map(operator.is_, before.data, problem.data)):
-            return start.residuals + (before.target - problem.target)
-        return problem.residuals(start.state)
+    def _from_centre(self, bundle: Problem, held: Regularisation, state: Floats, most: int) -> Fit | None:
+        """One step towards the members' mean, and a factorisation there, from which they all set out."""
+        centre = replace(bundle.typical, target=bundle.target.mean(axis=0))
+        residuals = centre.residuals(state)
+        if not self._gain.problem:
+            self._gain.factor(centre, held)
+        step = self._gain.correction(np.zeros(len(state)), residuals)[0]
+        if not np.abs(step * bundle.space.step_scale).max() < _BUNDLE_RADIUS:
+            return None
+        state = bundle.space.turn(state, step)
+        values = centre.equations.evaluate(state, centre.data)
+        self._gain.factor(centre, held)
+        first = np.subtract(values, bundle.target, order="F") if _share_data(centre, bundle) else None
+        return self._steps(bundle, held, state, first, -1, most)
 
-    def _steps(self, problem: Problem, held: Regularisation, start: Fit, most: int) -> Fit | None:
-        gain, space, variances = self._gain, problem.space, problem.sd**2
-        old = gain.problem if gain.problem and gain.problem.equations is problem.equations else None
-        # An old factorisation serves for the first step in any case, which brings a new one far nearer the solution.
-        renewal = 0 if not old else 1 if self._aged or drift(old, problem) > _WEIGHT_DRIFT else -1
-        state, multipliers, sizes = start.state, np.zeros(len(variances)), [np.inf]
-        gradient, moved = np.zeros(len(state)), np.inf
+    def _steps(
+        self, problem: Problem, held: Regularisation, start: Floats, residuals: Floats | None, renewal: int, most: int
+    ) -> Fit | None:
+        """The factorisation is made anew before the step `renewal`."""
+        gain, space, members = self._gain, problem.space, problem.sd.shape[:-1]
+        equations = problem.equations.bundled(*members) if members else problem.equations
+        target, variances = np.asfortranarray(problem.target), np.square(problem.sd, order="F")
+        state, multipliers = np.broadcast_to(start, (*members, len(start))), np.zeros_like(variances)
+        gradient, sizes, moved = np.zeros(state.shape), [np.inf], np.inf
         for count in range(most):
-            residuals = self._first_residuals(problem, start) if renewal and not count else problem.residuals(state)
+            if count or residuals is None:
+                residuals = equations.evaluate(state, problem.data)
+                residuals -= target
             if count == renewal:
                 gain.factor(problem, held)
                 moved = 0.0
             if count:
-                gradient = problem.equations.gradient(multipliers)
-            step, change = gain.correction(gradient, residuals - multipliers * variances)
+                gradient = equations.gradient(multipliers)
+                residuals -= multipliers * variances
+            step, change = gain.correction(gradient, residuals)
             size, before = float(np.abs(step * space.step_scale).max()), sizes[-1]
-            if not size < _WARM_RADIUS:
+            if not size < (_BUNDLE_RADIUS if members else _WARM_RADIUS):
                 return None
             state = space.turn(state, step) if size > _CURVED else state + step
-            multipliers += change
             brisk, moved = size < _BRISK * before, moved + size
             if count and size * (_BRISK if brisk else 1.0) < self._tol:
                 self._aged = renewal < 0 and count >= _AGED
-                residuals = (multipliers - change) * variances + change / gain.weights  # as the step has left them
+                residuals = np.ascontiguousarray(multipliers * variances + change / gain.weights)  # after this step
                 objective, broken = problem.objective(residuals, self._tol)
-                fit = Fit(state, multipliers[problem.exact], count + 1, True, objective, broken, residuals)
-                self._solved = problem, fit
-                return None if len(broken) else fit
-            if not brisk and moved > _CLOSE and size > _CLOSE**2:
+                own = multipliers[..., problem.exact] + change[..., problem.exact]
+                return None if len(broken) else Fit(state, own, count + 1, True, objective, broken, residuals)
+            multipliers += change
+            if not members and not brisk and moved > _CLOSE and size > _CLOSE**2:
                 renewal = count + 1
             if count > 3 and size > sizes[-3]:
                 return None
             sizes.append(size)
         return None
+
+
+def _share_data(one: Problem, other: Problem) -> bool:
+    return one.equations is other.equations and all(map(operator.is_, one.data, other.data))
+
+
+def _first_residuals(problem: Problem, before: Problem, start: Fit) -> Floats | None:
+    """From those of the last fit, where only the targets have changed."""
+    if start.residuals is None or not _share_data(before, problem):
+        return None
+    return start.residuals + (before.target - problem.target)

@@ -17,10 +17,11 @@ from scipy.sparse.linalg import splu
 
 from ecsim.engine.solvers.inversion import SelectedInversion
 from ecsim.engine.solvers.problem import Problem, Regularisation, Rows
-from ecsim.engine.solvers.products import Pairs, count_pairs
+from ecsim.engine.solvers.products import Pairs, count_pairs, runs
 from ecsim.models.arrays import Floats, Ints, Sparse
 
 _PRECISE = 1e-4  # a relative error that needs no correction
+_NEGLIGIBLE = 1e-6  # one in which no mode that hardly shrinks can hide
 ROUGH = 0.5  # a relative error that iteration still corrects
 FEW_ROWS = 3000  # up to here the augmented system is cheap
 # Tikhonov's weights, for unknowns of unit size: of any, of a free one, and of a weak one where that is needed.
@@ -82,6 +83,7 @@ class Gain:
         self.problem = None
         self.rows: Sparse = None
         self.transposed: Sparse = None
+        self._constraints: tuple[Sparse, Sparse] | None = None
 
     def factor(
         self,
@@ -105,9 +107,7 @@ class Gain:
         self.problem, self.exact, self.weights = problem, problem.exact, problem.weights.copy()
         self.factorisations += 1
         if len(self.exact):
-            self._constraints = jacobian[self.exact]
-            self._constraints_transposed = self._constraints.T
-            self.weights[self.exact] = _constraint_weights(problem, jacobian, self._constraints)
+            self.weights[self.exact] = _constraint_weights(problem, jacobian)
         self._roots = np.sqrt(self.weights)
         jacobian.data *= np.repeat(self._roots, np.diff(jacobian.indptr))
         self.rows = jacobian
@@ -166,11 +166,14 @@ class Gain:
         error, transposed = self._trial * units, self.transposed if rows is self.rows else rows.T
         for count in range(2):
             error -= self.ldl.solve(transposed @ (rows @ error) + self.damping * error)
-            if not count:
-                self._precise = bool(np.all(np.abs(error) < _PRECISE * units))
-            if not np.all(np.abs(error) < accuracy * units):
+            shares = np.abs(error / units)
+            if not np.all(shares < accuracy):
                 return False
-            error /= np.abs(error / units).max() + 1e-300
+            worst = float(shares.max())
+            self._precise = self._precise if count else worst < _PRECISE
+            if worst < _NEGLIGIBLE:
+                break
+            error /= worst
         return True
 
     def factors(self) -> tuple[Sparse, Floats, Ints] | None:
@@ -217,35 +220,46 @@ class Gain:
             return solution[count:], solution[self.exact] * np.sqrt(weights) * _AUGMENTED_SCALE
         if not len(self.exact):
             return -self.ldl.solve(gradient), violation
-        step = -self.ldl.solve(gradient + self._constraints_transposed @ (weights * violation))
-        return step, weights * (violation + self._constraints @ step)
+        if not self._constraints:
+            rows = sparse.csr_array(_entries(self.rows, self.exact), (len(weights), len(gradient)))
+            self._constraints = rows, rows.T
+        (rows, transposed), roots = self._constraints, self._roots[self.exact]
+        step = -self.ldl.solve(gradient + transposed @ (roots * violation))
+        return step, weights * violation + roots * (rows @ step)
 
     def correction(self, gradient: Floats, misfit: Floats) -> tuple[Floats, Floats]:
-        """As `solve`, where every row has a multiplier, and a `misfit` that this does not account for."""
-        errors = self._roots * misfit
+        """As `solve`, where every row has a multiplier, and a `misfit` that this does not account for. Both may have
+        a row for each member of a bundle."""
+        errors, count = self._roots * misfit, len(self._roots)
         if self._lu is not None:
-            solution = self._lu.solve(-np.concatenate([errors, gradient / _AUGMENTED_SCALE]))
-            return solution[len(errors) :], solution[: len(errors)] * self._roots * _AUGMENTED_SCALE
-        step = -self.ldl.solve(gradient + self.transposed @ errors)
-        errors += self.rows @ step
-        return step, self._roots * errors
+            solution = self._lu.solve(-np.concatenate([errors.T, gradient.T / _AUGMENTED_SCALE]))
+            return np.ascontiguousarray(solution[count:].T), solution[:count].T * self._roots * _AUGMENTED_SCALE
+        right = -(gradient + (self.transposed @ errors.T).T)
+        step = self._solved(right)
+        errors += (self.rows @ step.T).T
+        errors *= self._roots
+        return step, errors
+
+    def _solved(self, right: Floats) -> Floats:
+        """qdldl takes one right-hand side at a time."""
+        return self.ldl.solve(right) if right.ndim == 1 else np.array(list(map(self.ldl.solve, right.copy())))
 
     def response(self, errors: Floats, refine: bool = True) -> tuple[Floats, Floats]:
-        """How the state and the residuals move with errors in the rows, all counted in deviations.
+        """How the state and the residuals move with errors in the rows, all counted in deviations. `errors` may have
+        many columns, which take less time together.
 
         Without `refine`, a precise factorisation is spared the second pass.
         """
         if self._lu is not None:
             return self._augmented_response(errors)
-        state, left, none = np.zeros(self.rows.shape[1]), errors.copy(), np.zeros(len(self.exact))
+        state, left = np.zeros((self.rows.shape[1], *errors.shape[1:])), errors.copy()
         for _ in range(2 if refine or not self._precise else 1):
-            step = self.solve(-(self.transposed @ left), none)[0]
+            step = self._solved((self.transposed @ left).T).T
             state += step
             left -= self.rows @ step
         return state, left
 
     def _augmented_response(self, errors: Floats) -> tuple[Floats, Floats]:
-        """`errors` may have many columns, which SuperLU solves together."""
         right = np.zeros((self._lu.shape[0], *errors.shape[1:]))
         right[: len(errors)] = errors
         right[self.exact] = 0.0
@@ -253,10 +267,22 @@ class Gain:
         return solution[len(errors) :], -_AUGMENTED_SCALE * solution[: len(errors)]
 
 
-def _constraint_weights(problem: Problem, jacobian: Sparse, constraints: Sparse) -> Floats:
+def _constraint_weights(problem: Problem, jacobian: Sparse) -> Floats:
     """Heavy enough for the multipliers to converge in a few steps, and no heavier, since that costs accuracy."""
     weights, sizes, (local, overall) = problem.weights, problem.space.units**2, _CONSTRAINT_EXCESS
-    diagonal, pull = squared(jacobian).T @ weights, squared(constraints)
-    nearby = (pull @ (diagonal * sizes**2)) / np.maximum(pull @ sizes, 1e-150) ** 2
-    median = np.median((weights * problem.units**2)[weights > 0]) if weights.any() else 1e4
-    return np.maximum(local * nearby, overall * median / problem.units[problem.exact] ** 2)
+    squares = sparse.csc_array((jacobian.data**2, jacobian.indices, jacobian.indptr), jacobian.shape[::-1])
+    pulls, columns, starts = _entries(jacobian, problem.exact)
+    row = np.repeat(np.arange(len(problem.exact)), np.diff(starts))
+    near, own = (
+        np.bincount(row, pulls**2 * each[columns], len(problem.exact))
+        for each in ((squares @ weights) * sizes**2, sizes)
+    )
+    soft = (weights * problem.units**2)[weights > 0]
+    median = np.partition(soft, len(soft) // 2)[len(soft) // 2] if len(soft) else 1e4
+    return np.maximum(local * near / np.maximum(own, 1e-150) ** 2, overall * median / problem.units[problem.exact] ** 2)
+
+
+def _entries(matrix: Sparse, rows: Ints) -> tuple[Floats, Ints, Ints]:
+    """These rows in CSR form, at a fraction of the cost of indexing."""
+    at, starts = runs(matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows])
+    return matrix.data[at], matrix.indices[at], starts

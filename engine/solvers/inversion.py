@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dtrtri
 
 from ecsim.models.arrays import Floats, Ints, Sparse
 
@@ -127,7 +128,9 @@ class SelectedInversion:
 
 def _inverse_of_unit_triangles(triangles: Floats) -> Floats:
     width = triangles.shape[1]
-    return np.linalg.inv(triangles) if width > 2 else 2 * np.eye(width) - triangles
+    if width <= 2:
+        return 2 * np.eye(width) - triangles
+    return np.array([dtrtri(each.T, True, True)[0].T for each in triangles])
 
 
 def _alike(levels: Ints, widths: Ints, depths: Ints) -> list[Ints]:

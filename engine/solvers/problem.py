@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,12 +15,17 @@ Data = Sequence[Sequence[Floats]]
 _VIOLATION = 1e-7  # in its row's unit, the most by which a constraint that holds may miss
 
 
-class Rows(Protocol):
-    """`gradient` and `jacobian` are taken where the rows were last evaluated. A `laid_out` Jacobian always has the same
-    sorted pattern, zeros and all."""
+class Function(Protocol):
+    """`gradient` is taken where the rows were last evaluated."""
 
     def evaluate(self, state: Floats, data: Data) -> Floats: ...
     def gradient(self, weighted_residuals: Floats) -> Floats: ...
+
+
+class Rows(Function, Protocol):
+    """So is `jacobian`. A `laid_out` one always has the same sorted pattern, zeros and all."""
+
+    def bundled(self, count: int) -> Function: ...
     def jacobian(self, laid_out: bool = False) -> Sparse: ...
     def symbolic(self, state: Expr, data: Data) -> Expr: ...
 
@@ -44,6 +49,9 @@ class Problem:
 
     `units` are the rows' ordinary sizes. `curvature` gives, from the weights and the residuals, rows whose squares
     are a part of the Hessian that Gauss-Newton must not leave out.
+
+    A *bundle* is several problems with the same constraints.
+    Its `target` and `sd`, and the columns of any part of its `data`, have a row for each `member`.
     """
 
     space: Space
@@ -56,21 +64,34 @@ class Problem:
 
     @cached_property
     def exact(self) -> Ints:
-        return np.flatnonzero(self.sd == 0)
+        return np.flatnonzero(np.atleast_2d(self.sd)[0] == 0)
+
+    @property
+    def is_bundle(self) -> bool:
+        return self.sd.ndim > 1
+
+    def member(self, k: int) -> Problem:
+        data = [tuple(column[k].copy() for column in part) if part and part[0].ndim > 1 else part for part in self.data]
+        return replace(self, data=data, target=self.target[k], sd=self.sd[k])
+
+    @property
+    def typical(self) -> Problem:
+        """Itself, or a bundle's middle member."""
+        return self.member(len(self.sd) // 2) if self.is_bundle else self
 
     @cached_property
     def weights(self) -> Floats:
         """Zero for a constraint."""
-        return np.divide(1, self.sd * self.sd, out=np.zeros(len(self.sd)), where=self.sd > 0)
+        return np.divide(1, self.sd * self.sd, out=np.zeros(self.sd.shape), where=self.sd > 0)
 
     def residuals(self, state: Floats) -> Floats:
         return self.equations.evaluate(state, self.data) - self.target
 
-    def objective(self, residuals: Floats, tol: float = 0.0) -> tuple[float, Ints]:
+    def objective(self, residuals: Floats, tol: float = 0.0) -> tuple[Any, Ints]:
         """The sum of squares, and the constraints that do not hold as well as a solver with this `tol` makes them."""
         exact = self.exact
-        broken = np.abs(residuals[exact]) > max(_VIOLATION, 100 * tol) * self.units[exact]
-        return float(np.sum(self.weights * residuals**2)), exact[broken]
+        broken = np.abs(residuals[..., exact]) > max(_VIOLATION, 100 * tol) * self.units[exact]
+        return np.sum(self.weights * residuals**2, axis=-1).tolist(), exact[np.atleast_2d(broken).any(axis=0)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +105,17 @@ class Regularisation:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`conflicts` are the constraint rows that cannot all hold."""
+    """`conflicts` are the constraint rows that cannot all hold. A bundle's has an `objective` for each member."""
 
     state: Floats
     multipliers: Floats
     iterations: int
     converged: bool
-    objective: float
+    objective: Any
     conflicts: Ints
     residuals: Floats | None = None
+
+    def member(self, k: int) -> Fit:
+        assert self.residuals is not None
+        own = self.state[k], self.multipliers[k], self.iterations, self.converged, self.objective[k]
+        return Fit(*own, self.conflicts, self.residuals[k])

@@ -9,7 +9,7 @@ from scipy import sparse
 from ecsim.models.arrays import Floats, Ints, Sparse
 
 
-def _runs(starts: Ints, lengths: Ints) -> tuple[Ints, Ints]:
+def runs(starts: Ints, lengths: Ints) -> tuple[Ints, Ints]:
     """The ranges of these `lengths` one after another, and where each begins among them."""
     bounds = np.append(0, np.cumsum(lengths))
     return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths), bounds
@@ -34,7 +34,7 @@ class TimesConstant:
         self.pattern = _ones(left) @ _ones(right)
         self.pattern.sort_indices()
         lengths = np.diff(right.indptr)[left.indices]
-        terms, bounds = _runs(right.indptr[left.indices], lengths)
+        terms, bounds = runs(right.indptr[left.indices], lengths)
         rows = np.repeat(np.arange(left.shape[0]), np.diff(bounds[left.indptr]))
         places = _places(self.pattern, rows, right.indices[terms])
         self._terms = sparse.csc_array(
@@ -59,7 +59,7 @@ class Pairs:
         self._height = rows.shape[0]
         first = rows.indptr[self._row]
         lengths = np.arange(1, rows.nnz + 1) - first
-        self._partners, bounds = _runs(first, lengths)
+        self._partners, bounds = runs(first, lengths)
         places = _places(upper.T, np.repeat(rows.indices, lengths), rows.indices[self._partners])
         self.complete = bool(places.min(initial=0) >= 0)
         index = places.clip(min=0).astype(np.int32), bounds.astype(np.int32)

@@ -20,7 +20,10 @@ _CHUNK, _COLUMNS = 20_000, 50  # rows and right-hand sides that are worked on at
 
 def redundancies(gain: Gain, rows: Ints) -> Floats:
     """Of a few rows, by a solve for each."""
-    return np.array([np.sum(gain.response(np.eye(1, len(gain.weights), row)[0])[1] ** 2) for row in rows.tolist()])
+    errors = np.zeros((len(gain.weights), len(rows)))
+    errors[rows, np.arange(len(rows))] = 1.0
+    left = gain.response(errors)[1] if len(rows) else errors
+    return np.einsum("rk,rk->k", left, left)
 
 
 class Sensitivity:
@@ -84,7 +87,8 @@ class Sensitivity:
 
     def variances(self, rows: Sparse) -> Floats:
         """Of each row times the state. A row may only join unknowns that a meter or a branch joins."""
-        chunks = [rows[k : k + _CHUNK] for k in range(0, rows.shape[0], _CHUNK)]
+        starts = range(0, rows.shape[0], _CHUNK)
+        chunks = [rows] if len(starts) == 1 else [rows[k : k + _CHUNK] for k in starts]
         if self._inverse is None:
             parts = [np.square(chunk @ self._responses[0]).sum(axis=1) for chunk in chunks]
         else:
@@ -108,8 +112,9 @@ class Sensitivity:
         # zero in a critical row, so they decide wherever rounding could matter.
         rounding = 1e-15 * (abs(rows) @ np.sqrt(np.abs(self._inverse.diagonal()))) ** 2 + 1e-7
         random, sampled = np.random.default_rng(0), np.zeros(len(found))
-        for _ in range(_TRIALS):
-            sampled += self.gain.response(random.standard_normal(len(found)))[1] ** 2 / _TRIALS
+        for count in (1, _TRIALS - 1):
+            left = self.gain.response(random.standard_normal((count, len(found))).T)[1]
+            sampled += np.einsum("rk,rk->r", left, left) / _TRIALS
             if np.all((found > 3 * rounding) & (sampled > _CRITICAL)):
                 break
         rough = ~(found > 3 * rounding)

@@ -10,14 +10,12 @@ from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Phasing
 
 
-def operating_state(solution: Solution, detailed: bool) -> dict[str, Floats]:
+def operating_state(solution: Solution, residuals: tuple[Floats, Floats], detailed: bool) -> dict[str, Floats]:
     """By bus `vm`, and in three phases `vm_low` and `vm_high`; `undervoltage` and `overvoltage`, if any bus has that.
     By branch `loading`, `loss_mw`, `p_mw` and `live`. By reading `estimated`, and the `residual` in deviations.
 
     A `detailed` one has `vm_sd`, `loading_sd` and each reading's `redundancy` too, which cost as much as the estimate.
     """
-    if solution.state is None or not solution.diagnosis:
-        return {}
     operation, circuit = Operation(solution), solution.circuit
     vm, phasing = np.abs(solution.voltage), circuit.phasing
     buses = {"vm": vm}
@@ -29,8 +27,8 @@ def operating_state(solution: Solution, detailed: bool) -> dict[str, Floats]:
             buses[kind] = np.where(broken, vm, np.nan)
     branches = {"loading": operation.loading, "loss_mw": operation.loss, "live": solution.network.live}
     branches["p_mw"] = (circuit.base_mva * solution.flows["p_from"]).astype(np.float32)
-    errors, residuals = solution.diagnosis.residuals()
-    readings = {"estimated": _estimated(solution, errors).astype(np.float32), "residual": residuals.astype(np.float32)}
+    errors, scaled = residuals
+    readings = {"estimated": _estimated(solution, errors).astype(np.float32), "residual": scaled.astype(np.float32)}
     if detailed or solution.tolerance:
         buses["vm_sd"], branches["loading_sd"] = solution.deviations.vm, operation.loading_sd
         readings["redundancy"] = solution.findings.redundancy

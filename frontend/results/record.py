@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ecsim.engine.bundles import Bundle
 from ecsim.engine.diagnosis.model_errors.sizes import ModelError
 from ecsim.engine.notes import Note, about
 from ecsim.engine.operation import Operation
@@ -78,8 +80,12 @@ class Record:
     @classmethod
     def of(cls, snapshot: Snapshot, solution: Solution, write: str, scored: bool) -> Record:
         """With the columns that the option `write` asks for, and the paper's indices if `scored`, or else a `state`."""
-        columns, phasing = _columns(solution, write), solution.circuit.phasing
+        columns, phasing, state = _columns(solution, write), solution.circuit.phasing, {}
         vm = columns["vm"][~solution.network.neutral[phasing.outer]] if phasing else columns["vm"]
+        if not scored and solution.state is not None and solution.diagnosis:
+            state = operating_state(
+                solution, solution.diagnosis.residuals(), snapshot.detailed or write in ("sd", "all")
+            )
         return cls(
             time=snapshot.time,
             status=solution.status,
@@ -97,8 +103,32 @@ class Record:
             topology=snapshot.topology,
             remarks=snapshot.remarks,
             values=None if scored else snapshot.values,
-            state={} if scored else operating_state(solution, snapshot.detailed or write in ("sd", "all")),
+            state=state,
         )
+
+    def followers(self, snapshots: Sequence[Snapshot], bundle: Bundle, write: str) -> dict[int, Record]:
+        """Those of the members that have passed, by their places, where this one is their leader's."""
+        columns, state = _columns(bundle.solution, write), operating_state(bundle.solution, bundle.residuals, False)
+        shared = {key: state.pop(key) for key in list(state) if state[key].ndim == 1}
+        lows, highs = (function.reduce(columns["vm"], axis=1).tolist() for function in (np.fmin, np.fmax))
+        return {
+            k: Record(
+                time=snapshot.time,
+                status=self.status,
+                method=self.method,
+                objective=bundle.solution.objective[k],
+                vm_min=lows[k],
+                vm_max=highs[k],
+                columns={key: rows[k] for key, rows in columns.items()},
+                new=snapshot.new,
+                topology=snapshot.topology,
+                remarks=snapshot.remarks,
+                values=snapshot.values,
+                state=shared | {key: rows[k] for key, rows in state.items()},
+            )
+            for k, snapshot in enumerate(snapshots)
+            if bundle.passed[k]
+        }
 
 
 def _columns(solution: Solution, write: str) -> dict[str, Floats]:
@@ -111,7 +141,7 @@ def _columns(solution: Solution, write: str) -> dict[str, Floats]:
         if write == "all":
             found["loading_sd"] = operation.loading_sd
     names = row_names(solution.circuit)
-    return {key: found[key][: len(names[part])] for part, keys in column_groups(write) for key in keys}
+    return {key: found[key][..., : len(names[part])] for part, keys in column_groups(write) for key in keys}
 
 
 def _notes(solution: Solution) -> tuple[Note, ...]:

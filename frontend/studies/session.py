@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import groupby
 from typing import Any
+
+import numpy as np
 
 from ecsim.engine.estimator import StateEstimator
 from ecsim.engine.notes import Note
@@ -25,6 +28,8 @@ log = logging.getLogger(__name__)
 _TOPOLOGIES_KEPT = 4
 _BATCH, _BATCH_VALUES = 100, 3_000_000  # the most snapshots in a batch, and values in all of them
 _LEAST_BATCH = 4
+_BUNDLE, _BUNDLE_VALUES = 25, 100_000  # the same for a bundle
+_LEAST_BUNDLE = 4
 
 
 def series_options(circuit: Circuit, overrides: Mapping[str, object]) -> Options:
@@ -33,6 +38,11 @@ def series_options(circuit: Circuit, overrides: Mapping[str, object]) -> Options
         raise InputError.of("a series cannot be combined with .step")
     settings = options_for(circuit, "se", overrides)
     return replace(settings, method="wls") if settings.method == "auto" else settings
+
+
+def _kind(snapshot: Snapshot) -> Hashable:
+    """The same for snapshots with one topology and the same readings."""
+    return snapshot.values is not None and (snapshot.topology, np.isnan(snapshot.values).tobytes())
 
 
 class Session:
@@ -67,13 +77,17 @@ class Session:
 
     def solve(self, snapshot: Snapshot) -> Record:
         """The record of the solution and its diagnosis. Values that cannot be used give an `invalid` one."""
+        return self._solved(snapshot)[0]
+
+    def _solved(self, snapshot: Snapshot) -> tuple[Record, Solution | None]:
         if snapshot.values is None:
-            return Record.invalid(snapshot)
+            return Record.invalid(snapshot), None
         log.info("snapshot %s", snapshot.time)
         try:
-            return Record.of(snapshot, self.estimate(snapshot, diagnosed=True), self.options.write, self._scored)
+            solution = self.estimate(snapshot, diagnosed=True)
+            return Record.of(snapshot, solution, self.options.write, self._scored), solution
         except InputError as error:
-            return Record.invalid(snapshot, Note("invalid", figures=(error.diagnostics[0].message,)))
+            return Record.invalid(snapshot, Note("invalid", figures=(error.diagnostics[0].message,))), None
 
     @cached_property
     def batch_size(self) -> int:
@@ -86,7 +100,33 @@ class Session:
         """Every batch starts cold, so its records are the same to the last bit whichever worker solves it, and when."""
         for estimator in self._estimators.values():
             estimator.forget()
-        return [self.solve(snapshot) for snapshot in snapshots]
+        return [record for _, alike in groupby(snapshots, _kind) for record in self._solve_alike(list(alike))]
+
+    def _solve_alike(self, snapshots: list[Snapshot]) -> Iterator[Record]:
+        """One by one, until one of them can lead the rest."""
+        size = min(_BUNDLE, _BUNDLE_VALUES // len(self.circuit.readings))
+        if self._rotating or self._scored or self.options.write in ("sd", "all") or size < _LEAST_BUNDLE:
+            yield from map(self.solve, snapshots)
+            return
+        for count, snapshot in enumerate(snapshots, 1):
+            record, solution = self._solved(snapshot)
+            yield record
+            enough = len(snapshots) - count >= _LEAST_BUNDLE
+            if enough and solution and self.estimator(snapshot.topology).can_lead(solution):
+                for start in range(count, len(snapshots), size):
+                    yield from self._follow(record, solution, snapshots[start : start + size])
+                return
+
+    def _follow(self, leader: Record, solution: Solution, snapshots: list[Snapshot]) -> Iterator[Record]:
+        values, records = np.array([snapshot.values for snapshot in snapshots]), {}
+        if bundle := self.estimator(leader.topology).follow(solution, values):
+            records = leader.followers(snapshots, bundle, self.options.write)
+        for k, snapshot in enumerate(snapshots):
+            if k in records and not snapshot.detailed:
+                log.info("snapshot %s: fitted with others, objective %.6g", snapshot.time, records[k].objective)
+                yield records[k]
+            else:
+                yield self.solve(snapshot)
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker builds its own estimators."""

@@ -13,8 +13,9 @@ from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter, Variance
 from ecsim.engine.diagnosis.model_errors.screening import switchable
 from ecsim.engine.diagnosis.residual_analysis import ResidualAnalysis
 from ecsim.engine.diagnosis.statistics import passes_chi_squared, passes_residual_test, spare_rows
-from ecsim.engine.estimation.fitting import Model
+from ecsim.engine.estimation.fitting import Fitter, Model
 from ecsim.engine.estimation.robust import huber
+from ecsim.engine.estimation.weights import Measured
 from ecsim.models.arrays import Floats, Ints
 from ecsim.netlist.circuit import Circuit
 
@@ -127,21 +128,7 @@ class Hypothesis:
 
     @cached_property
     def ignored(self) -> tuple[Ints, Floats]:
-        """The open branches whose meters show a flow, a meter at a time, and the penalty of calling each one bad."""
-        analysis, fitter = self.analysis, self.analysis.fitter
-        readings, values, threshold = analysis.circuit.readings, analysis.measured.given, self.stated.threshold
-        idle = np.flatnonzero(~fitter.usable & ~np.isnan(values))
-        if not len(idle):
-            return idle, np.zeros(0)
-        idle = idle[(readings.branch[idle] >= 0) & np.isfinite(readings.sd[idle] + readings.relative[idle])]
-        idle = idle[switchable(fitter.network)[readings.branch[idle]]]
-        least = np.maximum(_IDLE * fitter.weighting.nearby(analysis.measured), analysis.measured.resolution)
-        squares = (values / np.maximum(readings.deviations(values), least))[idle] ** 2 * fitter.weighting.flows[idle]
-        _, first, meter, counts = np.unique(readings.order[idle], True, True, True)
-        shows = np.bincount(meter, squares, len(first)) > threshold**2
-        penalties = [BadMeter((0,) * count).penalty(threshold) for count in counts[shows].tolist()]
-        branches, phasing = readings.branch[idle[first[shows]]], analysis.circuit.phasing
-        return phasing.element[branches] if phasing else branches, np.array(penalties)
+        return flows_when_open(self.analysis.fitter, self.analysis.measured, self.stated.threshold)
 
     @property
     def plausible(self) -> bool:
@@ -182,6 +169,23 @@ class Hypothesis:
         vm = np.abs(network.voltages(state) / network.frame(network.flat_state()))
         network.voltages(state)[~network.neutral] *= (vm.clip(*_USUAL) / vm.clip(min=1e-9))[~network.neutral]
         return state
+
+
+def flows_when_open(fitter: Fitter, measured: Measured, threshold: float) -> tuple[Ints, Floats]:
+    """The open branches whose meters show a flow, a meter at a time, and the penalty of calling each one bad."""
+    readings, values = fitter.network.circuit.readings, measured.given
+    idle = np.flatnonzero(~fitter.usable & ~np.isnan(values))
+    if not len(idle):
+        return idle, np.zeros(0)
+    idle = idle[(readings.branch[idle] >= 0) & np.isfinite(readings.sd[idle] + readings.relative[idle])]
+    idle = idle[switchable(fitter.network)[readings.branch[idle]]]
+    least = np.maximum(_IDLE * fitter.weighting.nearby(measured), measured.resolution)
+    squares = (values / np.maximum(readings.deviations(values), least))[idle] ** 2 * fitter.weighting.flows[idle]
+    _, first, meter, counts = np.unique(readings.order[idle], True, True, True)
+    shows = np.bincount(meter, squares, len(first)) > threshold**2
+    penalties = [BadMeter((0,) * count).penalty(threshold) for count in counts[shows].tolist()]
+    branches, phasing = readings.branch[idle[first[shows]]], fitter.network.circuit.phasing
+    return phasing.element[branches] if phasing else branches, np.array(penalties)
 
 
 def _model_changes(changes: tuple[Change, ...]) -> tuple[Change, ...]:
