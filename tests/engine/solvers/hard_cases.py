@@ -43,7 +43,7 @@ WITHOUT = {
     "coarse voltages": (fitting, "_COARSE_VOLTAGE", 0.0),
     "widened lone readings": (fitting, "_LONE_WIDTHS", ()),
     "prior": (fitting, "_PRIOR_WIDTHS", ()),
-    "weight drift": (chord, "_WEIGHT_DRIFT", np.inf),
+    "weight drift": (chord, "WEIGHT_DRIFT", np.inf),
     "restarts": (restarts, "_MOST", 0),
 }
 
