@@ -56,16 +56,16 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 class RowFile:
-    """A file that is whole after every row. It is replaced only when there is a first row for it."""
+    """A file that is whole after every `append` of rows. It is replaced only when there is a first row for it."""
 
     def __init__(self, path: Path, heading: str = "") -> None:
-        self.path, self.heading, self.rows = path, heading, 0
+        self.path, self.heading, self.is_begun = path, heading, False
         self._file: FileIO | None = None
 
-    def append(self, row: str) -> None:
-        data = memoryview((row if self.rows else self.heading + row).encode())
+    def append(self, rows: str) -> None:
+        data = memoryview((rows if self.is_begun else self.heading + rows).encode())
         with writing(self.path):
-            file = self._file = self._file or FileIO(self.path, "a" if self.rows else "w")
+            file = self._file = self._file or FileIO(self.path, "a" if self.is_begun else "w")
             end = file.seek(0, os.SEEK_END)
             try:
                 while data:
@@ -74,7 +74,7 @@ class RowFile:
                 with suppress(OSError):  # a full disk must not leave half a row
                     file.truncate(end)
                 raise
-        self.rows += 1
+        self.is_begun = True
 
     def close(self) -> None:
         if self._file:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
-from datetime import date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from ecsim.models.arrays import Ints
 SECOND = 10**6  # times are counted in microseconds
 HOUR, DAY = 3600 * SECOND, 86400 * SECOND
 EPOCH = datetime(1970, 1, 1)
+_UTC_EPOCH, _TICK = EPOCH.replace(tzinfo=UTC), timedelta(microseconds=1)
 
 _MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTHS = {name: k for k, name in enumerate(_MONTH_NAMES, 1)} | {"mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
@@ -114,9 +115,9 @@ def read_times(texts: list[str]) -> Ints:
 
 
 def _from_datetime(moment: datetime) -> Stamp:
-    offset, tick = moment.utcoffset(), timedelta(microseconds=1)
-    wall = (moment.replace(tzinfo=None) - EPOCH) // tick
-    return Stamp(Form.DATE, wall) if offset is None else Stamp(Form.ZONED, wall, offset // tick)
+    if (offset := moment.utcoffset()) is None:
+        return Stamp(Form.DATE, (moment - EPOCH) // _TICK)
+    return Stamp(Form.ZONED, (moment - _UTC_EPOCH + offset) // _TICK, offset // _TICK)
 
 
 def _from_number(number: float) -> Stamp:

@@ -41,7 +41,7 @@ class _Sheet:
     def _widen(self, names: list[str]) -> None:
         self._columns.update(zip(names, range(len(self._columns), len(self._columns) + len(names))))
         self.file.heading = csv_line(["time", *self._columns])
-        if names and self.file.rows:
+        if names and self.file.is_begun:
             self.file.close()
             with replacing(self.file.path) as draft, self.file.path.open("rb") as old, draft.open("wb") as new:
                 old.readline()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import io
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -70,9 +69,14 @@ def guarded(text: str) -> str:
 
 
 def csv_line(cells: Iterable[Any]) -> str:
-    line = io.StringIO()
-    csv.writer(line, lineterminator="\r\n").writerow(guarded(cell) if isinstance(cell, str) else cell for cell in cells)
-    return line.getvalue()[:-2] + "\n"
+    return csv_lines([cells])[0]
+
+
+def csv_lines(rows: Iterable[Iterable[Any]]) -> list[str]:
+    lines: list[str] = []
+    writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n")  # so that either is quoted
+    writer.writerows([guarded(cell) if isinstance(cell, str) else cell for cell in cells] for cells in rows)
+    return [line[:-2] + "\n" for line in lines]
 
 
 def stacked(results: Sequence[BaseResult], name: str | None = None) -> dict[str, list[Any]]:

@@ -22,7 +22,7 @@ class RecordWords:
 
     def __init__(self, circuit: Circuit) -> None:
         self.circuit = written(circuit)
-        self._last: tuple[Record, VerdictRow] | None = None
+        self._last: tuple[list[Record], list[VerdictRow]] | None = None
 
     @cached_property
     def _separator(self) -> str:
@@ -43,13 +43,14 @@ class RecordWords:
         marks = [mark(self.circuit, error) for error in record.model_errors]
         return _with_remarks(marks + [words(note) for note in record.notes], record.remarks)
 
-    def row(self, record: Record) -> VerdictRow:
-        """Its figures have the twelve digits that a CSV file holds, so that every output has the same."""
-        if not (last := self._last) or last[0] is not record:
-            last = self._last = record, self._row(record)
+    def rows(self, records: list[Record]) -> list[VerdictRow]:
+        """The last ones are kept, since each sink asks in turn."""
+        if not (last := self._last) or last[0] is not records:
+            last = self._last = records, list(map(self.row, records))
         return last[1]
 
-    def _row(self, record: Record) -> VerdictRow:
+    def row(self, record: Record) -> VerdictRow:
+        """Its figures have the twelve digits that a CSV file holds, so that every output has the same."""
         return VerdictRow(
             time=record.time.replace("\n", " "),
             status=record.status,

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -183,8 +184,8 @@ class _Passes:
         """The job's results for the snapshots that are fitted, or for the others, in their order."""
         recording = Recording(self._written, self._sources, self._options)
         snapshots = (snapshot for out, snapshot in self._snapshots(recording) if out == kept_out)
-        with closing(in_batches(job, snapshots, _BATCH, self.counts[kept_out], self._workers)) as results:
-            for result in results:
+        with closing(in_batches(job, snapshots, _BATCH, self.counts[kept_out], self._workers)) as batches:
+            for result in chain.from_iterable(batches):
                 self._done += 1
                 if self._progress:
                     self._progress(self._done, PASSES * self.counts[False] + self.counts[True])

@@ -1,7 +1,7 @@
 """`OUT.resume`: the records of an unfinished series, from which the same command goes on.
 
-After a line of JSON that identifies the run, each record is its length, its checksum, a line of JSON, and the bytes of
-its arrays. Nothing in it is ever executed.
+After a line of JSON that identifies the run, each frame is its length, its checksum, its number of records, a line of
+JSON, and the bytes of their stacked arrays. Nothing in it is ever executed.
 """
 
 from __future__ import annotations
@@ -11,9 +11,8 @@ import json
 import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass
 from io import FileIO
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -26,15 +25,14 @@ from ecsim.files import check_output, writing
 from ecsim.models.errors import InputError, Position
 from ecsim.netlist.switching import Topology
 from ecsim.results.record import Record
+from ecsim.studies.stacking import Stack, stacked, unstacked
 from ecsim.version import VERSION
 
-_FORM = 2  # of the records
-_ARRAYS = ("columns", "state", "new", "values")
-_FRAME = struct.Struct("<II")
+_FORM = 3  # of the records
+_FRAME = struct.Struct("<QII")
 _PLAIN_DATA: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        Record,
         Note,
         Topology,
         Tolerance,
@@ -60,16 +58,18 @@ class Journal:
         for path in (self.partial, self._path):
             check_output(path, inputs)
 
-    def open(self, inputs: str, resume: bool) -> int:
-        """How many records are kept from an earlier run on these `inputs`."""
+    def open(self, inputs: str, resume: bool, batch_size: int) -> int:
+        """How many records are kept from an earlier run on these `inputs`. A batch that was cut short is not, since
+        only from its start is it solved to the same bits."""
         heading = json.dumps({"ecsim": VERSION, "records": _FORM, "inputs": inputs}).encode() + b"\n"
         with writing(self._path):
             if resume and self.partial.exists():
                 self._require(heading)
-                end = len(heading)
-                for _, position in self._frames():
-                    self._kept += 1
-                    end = position
+                end, found = len(heading), 0
+                for count, _, position in self._frames():
+                    found += count
+                    if not found % batch_size:
+                        self._kept, end = found, position
                 with self._path.open("r+b") as file:
                     file.truncate(end)
             else:
@@ -90,30 +90,32 @@ class Journal:
                 message = "this unfinished run had another netlist, series or options"
         raise InputError.of(message, Position(str(self.partial)), "move it away, or use --restart to discard it")
 
-    def _frames(self) -> Iterator[tuple[bytes, int]]:
-        """Each record's bytes and where they end, up to the first that is cut short or damaged."""
+    def _frames(self) -> Iterator[tuple[int, bytes, int]]:
+        """Each one's number of records, its bytes and where they end, up to the first that is cut short or damaged."""
         size = self._path.stat().st_size
         with self._path.open("rb") as file:
             file.readline()
-            while len(frame := file.read(_FRAME.size)) == _FRAME.size:
-                length, checksum = _FRAME.unpack(frame)
-                if not 0 < length <= size - file.tell() or zlib.crc32(data := file.read(length)) != checksum:
+            while len(head := file.read(_FRAME.size)) == _FRAME.size:
+                length, checksum, count = _FRAME.unpack(head)
+                if not 0 < length <= size - file.tell() or zlib.crc32(data := file.read(length), count) != checksum:
                     return
-                yield data, file.tell()
+                yield count, data, file.tell()
 
-    def replay(self) -> Iterator[Record]:
+    def replay(self) -> Iterator[list[Record]]:
         """The records that were kept."""
-        return (_decode(data) for data, _ in islice(self._frames(), self._kept))
+        return (_decode(data) for _, data, _ in self._frames())
 
-    def add(self, record: Record) -> None:
-        self._added += 1
+    def add(self, records: list[Record]) -> None:
+        self._added += len(records)
         if self._added > self._kept:
             assert self._file
-            data = _encode(record)
-            rest = memoryview(_FRAME.pack(len(data), zlib.crc32(data)) + data)
+            parts, checksum = _encode(records), len(records)
+            for part in parts:
+                checksum = zlib.crc32(part, checksum)
             with writing(self._path):
-                while rest:
-                    rest = rest[self._file.write(rest) :]
+                for rest in memoryview(_FRAME.pack(sum(map(len, parts)), checksum, len(records))), *parts:
+                    while rest:
+                        rest = rest[self._file.write(rest) :]
 
     def close(self) -> None:
         if self._file:
@@ -124,13 +126,11 @@ class Journal:
         self._path.unlink(missing_ok=True)
 
 
-def _encode(record: Record) -> bytes:
-    own = {key: column for key in ("new", "values") if (column := getattr(record, key)) is not None}
-    parts = [record.columns, record.state, own]
-    shapes = [{key: (column.dtype.str, len(column)) for key, column in part.items()} for part in parts]
-    rest = {key: value for key, value in vars(record).items() if key not in _ARRAYS}
-    described = _ENCODER.encode([{"": "Record"} | rest, shapes])
-    return b"".join([described.encode(), b"\n", *(column.tobytes() for part in parts for column in part.values())])
+def _encode(records: list[Record]) -> list[memoryview]:
+    changes, stacks = stacked(records)
+    shapes = [(field, key, places, rows.dtype.str, rows.shape[1]) for field, key, places, rows in stacks]
+    described = _ENCODER.encode([changes, shapes]).encode() + b"\n"
+    return [memoryview(described), *(stack.rows.ravel().view(np.uint8).data for stack in stacks)]
 
 
 def _as_json(thing: Any) -> Any:
@@ -142,22 +142,20 @@ def _as_json(thing: Any) -> Any:
 _ENCODER = json.JSONEncoder(default=_as_json, check_circular=False)
 
 
-def _decode(data: bytes) -> Record:
-    line, _, arrays = data.partition(b"\n")
-    record, shapes = json.loads(line, object_hook=_from_json)
-    parts: list[dict[str, Any]] = [{} for _ in shapes]
-    start = 0
-    for part, of_part in zip(parts, shapes):
-        for key, (kind, count) in of_part.items():
-            part[key] = np.frombuffer(arrays, kind, count, start)
-            start += part[key].nbytes
-    return replace(record, columns=parts[0], state=parts[1], **parts[2])
+def _decode(data: bytes) -> list[Record]:
+    start = data.index(b"\n") + 1
+    changes, shapes = json.loads(data[:start], object_hook=_from_json)
+    stacks = []
+    for field, key, places, kind, width in shapes:
+        rows = np.frombuffer(data, kind, len(places) * width, start).reshape(len(places), width)
+        stacks.append(Stack(field, key, places, rows))
+        start += rows.nbytes
+    return unstacked(Record, changes, stacks)
 
 
 def _from_json(found: dict[str, Any]) -> Any:
-    if "" not in found:
-        return found
-    return _PLAIN_DATA[found.pop("")](**{key: _as_tuples(value) for key, value in found.items()})
+    found = {key: _as_tuples(value) for key, value in found.items()}
+    return _PLAIN_DATA[found.pop("")](**found) if "" in found else found
 
 
 def _as_tuples(value: Any) -> Any:

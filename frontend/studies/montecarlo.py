@@ -90,6 +90,6 @@ def monte_carlo(
     session = Session(circuit, replace(settings, write="states"), scored=True)
     session.estimator().check_method()
     workers, errors = Workers(jobs, scheduler, progress), ErrorSink(circuit)
-    with closing(solve_in_batches(session, draws(circuit, true, settings), settings.runs, workers)) as records:
-        OrderedPass(circuit, [errors]).run(records)
+    with closing(solve_in_batches(session, draws(circuit, true, settings), settings.runs, workers)) as batches:
+        OrderedPass(circuit, [errors]).run(batches)
     return MonteCarlo(circuit, settings, errors)

@@ -57,17 +57,15 @@ def run_recorded(
         sinks, kept = outputs.sinks, 0
         if journal:
             stack.callback(journal.close)
-            kept = journal.open(_identity(session, recording), resume)
+            kept = journal.open(_identity(session, recording), resume, session.batch_size)
             rows = stack.enter_context(closing(RowFile(journal.partial)))
             sinks = [journal, CsvSink(table, [rows.append]), *sinks]
-        # A batch that was cut short is solved again from its start, so that the rest of it has the same bits.
-        start = kept - kept % session.batch_size
-        snapshots = islice(rows_of(recording, maker), start, None)
-        solved = stack.enter_context(closing(solve_in_batches(session, snapshots, recording.size - start, workers)))
+        snapshots = islice(rows_of(recording, maker), kept, None)
+        solved = stack.enter_context(closing(solve_in_batches(session, snapshots, recording.size - kept, workers)))
         ordered = OrderedPass(circuit, sinks)
         if web:
             outputs.serve(web, session, ordered)
-        ordered.run(chain(journal.replay() if journal else (), islice(solved, kept - start, None)))
+        ordered.run(chain(journal.replay() if journal else (), solved))
         validator = recording.validator
         of_source = {
             "missing": dict(validator.missing),

@@ -14,24 +14,26 @@ from ecsim.results.snapshot import Snapshot
 from ecsim.studies.episodes import Episodes
 from ecsim.studies.session import Session
 from ecsim.studies.sinks import Sink
+from ecsim.studies.stacking import Batch
 from ecsim.studies.workers import Done, Workers
+
+_ELEMENTS = 50_000  # buses and branches, in all the records that a sink is given at once
 
 
 def solve_in_batches(
     session: Session, snapshots: Iterable[Snapshot], count: int, workers: Workers
-) -> Generator[Record]:
+) -> Generator[list[Record]]:
     """The records of about `count` snapshots, in their order."""
     return in_batches(session.solve_batch, snapshots, session.batch_size, count, workers)
 
 
 def in_batches(
-    job: Callable[[list[Snapshot]], list[Done]], snapshots: Iterable[Snapshot], size: int, count: int, workers: Workers
+    job: Callable[[list[Snapshot]], Done], snapshots: Iterable[Snapshot], size: int, count: int, workers: Workers
 ) -> Generator[Done]:
-    """What a job makes of each snapshot, in their order. It gets `size` of them at a time."""
+    """What a job makes of each `size` snapshots, in their order."""
     remaining = iter(snapshots)
-    batches = iter(lambda: list(islice(remaining, size)), [])
-    for results in workers.map(job, batches, -(-count // size)):
-        yield from results
+    batches = iter(lambda: Batch(islice(remaining, size)), [])
+    yield from workers.map(job, batches, -(-count // size))
 
 
 class OrderedPass:
@@ -46,7 +48,8 @@ class OrderedPass:
         self.flagged = 0
         self._tolerances: Counter[Tolerance | None] = Counter()  # few, since each has two digits
         self.sinks = list(sinks)
-        self.lock = threading.Lock()  # held while a record is taken in
+        self.lock = threading.Lock()  # held while records are taken in
+        self._at_once = max(1, _ELEMENTS // (len(circuit.buses) + len(circuit.branches)))
 
     @property
     def tolerance(self) -> Tolerance | None:
@@ -57,12 +60,17 @@ class OrderedPass:
                 return tolerance
         return None
 
-    def run(self, records: Iterable[Record]) -> None:
+    def run(self, batches: Iterable[list[Record]]) -> None:
+        for batch in batches:
+            for start in range(0, len(batch), self._at_once):
+                with self.lock:
+                    self._add(batch[start : start + self._at_once])
+
+    def _add(self, records: list[Record]) -> None:
         for record in records:
-            with self.lock:
-                self.episodes.add(record)
-                self.counts[record.status] += 1
-                self.flagged += bool(record.suspects)
-                self._tolerances[record.tolerance] += bool(record.columns)
-                for sink in self.sinks:
-                    sink.add(record)
+            self.episodes.add(record)
+            self.counts[record.status] += 1
+            self.flagged += bool(record.suspects)
+            self._tolerances[record.tolerance] += bool(record.columns)
+        for sink in self.sinks:
+            sink.add(records)

@@ -22,6 +22,7 @@ from ecsim.netlist.switching import Topology
 from ecsim.results.record import Record
 from ecsim.results.snapshot import Snapshot
 from ecsim.studies.angle_reference import solve_at_rest
+from ecsim.studies.stacking import Batch
 
 log = logging.getLogger(__name__)
 
@@ -100,7 +101,7 @@ class Session:
         """Every batch starts cold, so its records are the same to the last bit whichever worker solves it, and when."""
         for estimator in self._estimators.values():
             estimator.forget()
-        return [record for _, alike in groupby(snapshots, _kind) for record in self._solve_alike(list(alike))]
+        return Batch(record for _, alike in groupby(snapshots, _kind) for record in self._solve_alike(list(alike)))
 
     def _solve_alike(self, snapshots: list[Snapshot]) -> Iterator[Record]:
         """One by one, until one of them can lead the rest."""

@@ -41,7 +41,7 @@ def run_stream(
         ordered = OrderedPass(session.circuit, [rows, WatchSink(source, table.words), *outputs.sinks])
         if web:
             outputs.serve(web, session, ordered)
-        ordered.run(map(session.solve, stack.enter_context(closing(source.snapshots(stop)))))
+        ordered.run([session.solve(snapshot)] for snapshot in stack.enter_context(closing(source.snapshots(stop))))
     if not source.watch.rows:
         raise KeyboardInterrupt if stop.is_set() else InputError.of("no time stamp is a multiple of the option every")
     summary = outputs.summary(ordered, source.account(outputs.stretch) | {"interrupted": stop.is_set()})

@@ -119,7 +119,8 @@ class WatchSink:
         self._source = source
         self._words = words
 
-    def add(self, record: Record) -> None:
+    def add(self, records: list[Record]) -> None:
+        (record,) = records
         self._source.finished()
         watch, marks = self._source.watch, self._words.marks(record)
         for key, mark in marks.items():

@@ -1,4 +1,4 @@
-"""Where records go. A sink is given each record once, in the order of the snapshots."""
+"""Where records go. A sink is given each record once, some at a time, in the order of the snapshots."""
 
 from typing import Protocol
 
@@ -6,4 +6,4 @@ from ecsim.results.record import Record
 
 
 class Sink(Protocol):
-    def add(self, record: Record) -> None: ...
+    def add(self, records: list[Record]) -> None: ...

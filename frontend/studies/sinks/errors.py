@@ -25,7 +25,11 @@ class ErrorSink:
         self.runs: list[dict[str, Any]] = []
         self._words = RecordWords(solved)
 
-    def add(self, record: Record) -> None:
+    def add(self, records: list[Record]) -> None:
+        for record in records:
+            self._add_run(record)
+
+    def _add_run(self, record: Record) -> None:
         if record.status == "invalid":  # the method cannot take these meters
             raise InputError.of(self._words.reason(record))
         reason = "" if record.status == "solved" else self._words.reason(record)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import orjson
 
+from ecsim.models.arrays import Floats
 from ecsim.results.base import plain
 from ecsim.results.record import Record
 from ecsim.results.series import VerdictRow
@@ -21,7 +22,10 @@ class JsonLinesSink:
         keys = table.headings[len(VerdictRow._fields) :]
         self._form = "".join(f",{json.dumps(key).replace('%', '%%')}:%b" for key in keys).encode() + b"}\n"
 
-    def add(self, record: Record) -> None:
-        verdict = json.dumps(plain(self._table.words.row(record)._asdict()), separators=(",", ":"))
-        numbers = orjson.dumps(self._table.numbers(record), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",")
-        self._write(verdict[:-1] + (self._form % tuple(numbers)).decode())
+    def add(self, records: list[Record]) -> None:
+        self._write("".join(map(self._line, self._table.words.rows(records), self._table.numbers(records))))
+
+    def _line(self, row: VerdictRow, numbers: Floats) -> str:
+        verdict = json.dumps(plain(row._asdict()), separators=(",", ":"))
+        cells = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",")
+        return verdict[:-1] + (self._form % tuple(cells)).decode()

@@ -34,10 +34,11 @@ class ParquetSink:
         with writing(path):
             self._waiting = TemporaryFile(dir=path.parent)  # noqa: SIM115
 
-    def add(self, record: Record) -> None:
+    def add(self, records: list[Record]) -> None:
+        part = self._table.words.rows(records), self._table.numbers(records)
         with writing(self._path):
-            pickle.dump((self._table.words.row(record), self._table.numbers(record)), self._waiting)
-        self.rows += 1
+            pickle.dump(part, self._waiting, pickle.HIGHEST_PROTOCOL)
+        self.rows += len(records)
 
     def save(self, times: Any = None) -> None:
         """`times` take the place of the rows' own, which are otherwise read as UTC."""
@@ -58,12 +59,18 @@ class ParquetSink:
                 columns += [cells[first : first + len(rows)] for first in range(0, len(cells), len(rows))]
                 writer.write_batch(pa.record_batch(columns, schema=schema))
 
-    def _groups(self) -> Iterator[tuple[int, tuple[VerdictRow, ...], Floats]]:
+    def _groups(self) -> Iterator[tuple[int, list[VerdictRow], Floats]]:
         self._waiting.seek(0)
-        height = max(1, _GROUP_CELLS // len(self._table.headings))
-        for start in range(0, self.rows, height):
-            rows, numbers = zip(*(pickle.load(self._waiting) for _ in range(min(height, self.rows - start))))
-            yield start, rows, np.array(numbers)
+        start, height = 0, max(1, _GROUP_CELLS // len(self._table.headings))
+        while start < self.rows:
+            rows: list[VerdictRow] = []
+            parts = []
+            while len(rows) < min(height, self.rows - start):
+                more, numbers = pickle.load(self._waiting)
+                rows += more
+                parts.append(numbers)
+            yield start, rows, np.vstack(parts)
+            start += len(rows)
 
     def close(self) -> None:
         self._waiting.close()

@@ -12,7 +12,7 @@ from ecsim.models.arrays import Floats
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.phases.lowering import lowered
 from ecsim.netlist.writer import one_line
-from ecsim.reports.data import csv_line
+from ecsim.reports.data import csv_line, csv_lines
 from ecsim.reports.snapshots import RecordWords
 from ecsim.results.record import Record, column_groups, row_names
 from ecsim.results.series import TEXTS, VerdictRow
@@ -29,37 +29,39 @@ class StateTable:
         names = row_names(lowered(circuit))
         numbered = [f"{name}.{key}" for part, keys in self._groups for name in names[part] for key in keys]
         self.headings = [one_line(time_name) or "time", *VerdictRow._fields[1:], *numbered]
-        self._width = len(numbered)
-        self._last: tuple[Record, Floats] | None = None
+        self._sizes = {part: len(each) for part, each in names.items()}
+        self._last: tuple[list[Record], Floats] | None = None
 
-    def numbers(self, record: Record) -> Floats:
-        """The last ones are kept, since each sink asks in turn."""
-        if not self._last or self._last[0] is not record:
-            self._last = record, self._numbers(record)
+    def numbers(self, records: list[Record]) -> Floats:
+        """With a row for each. The last ones are kept, since each sink asks in turn."""
+        if not self._last or self._last[0] is not records:
+            blocks = [self._block(records, self._sizes[part], keys) for part, keys in self._groups]
+            self._last = records, np.hstack(blocks).round(_DECIMALS)
         return self._last[1]
 
-    def _numbers(self, record: Record) -> Floats:
-        if not record.columns:
-            return np.full(self._width, np.nan)
-        blocks = [np.column_stack([record.columns[key] for key in keys]).ravel() for _, keys in self._groups]
-        return np.concatenate(blocks).round(_DECIMALS)
+    def _block(self, records: list[Record], size: int, keys: tuple[str, ...]) -> Floats:
+        blank, block = np.full(size, np.nan), np.empty((len(records), size, len(keys)))
+        for place, key in enumerate(keys):
+            block[:, :, place] = np.array([record.columns.get(key, blank) for record in records])
+        return block.reshape(len(records), -1)
 
 
 class CsvSink:
-    """Gives each row's text to all the `writers`, with the headings before the first."""
+    """Gives the rows' text to all the `writers`, with the headings before the first."""
 
     def __init__(self, table: StateTable, writers: Sequence[Callable[[str], None]]) -> None:
         self._table = table
         self._writers = writers
         self._headings = csv_line(table.headings)
 
-    def add(self, record: Record) -> None:
-        row = self._table.words.row(record)
-        figures = ",".join("" if math.isnan(x) else f"{x:.12g}" for x in (row.objective, row.vm_min, row.vm_max))
-        # orjson writes numbers some twenty times as fast as Python does.
-        numbers = orjson.dumps(self._table.numbers(record), option=orjson.OPT_SERIALIZE_NUMPY)
-        cells = numbers[1:-1].replace(b"null", b"").decode()
-        text = f"{self._headings}{csv_line(row[: len(TEXTS)])[:-1]},{figures},{cells}\n"
-        self._headings = ""
+    def add(self, records: list[Record]) -> None:
+        rows, lines = self._table.words.rows(records), [self._headings]
+        verdicts = csv_lines(row[: len(TEXTS)] for row in rows)
+        for row, verdict, numbers in zip(rows, verdicts, self._table.numbers(records)):
+            figures = ",".join("" if math.isnan(x) else f"{x:.12g}" for x in (row.objective, row.vm_min, row.vm_max))
+            # orjson writes numbers some twenty times as fast as Python does.
+            cells = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].replace(b"null", b"").decode()
+            lines.append(f"{verdict[:-1]},{figures},{cells}\n")
+        text, self._headings = "".join(lines), ""
         for write in self._writers:
             write(text)

@@ -31,11 +31,12 @@ class StatisticsSink:
         self._block: list[tuple[Record, Span]] = []
         self._size = int(np.clip(_BLOCK_VALUES // (len(circuit.readings) + len(circuit.buses)), 1, _BLOCK))
 
-    def add(self, record: Record) -> None:
-        self._block += self._spans.add(record, record.time)
-        if len(self._block) >= self._size:
-            self._totals.add(self._block)
-            self._block = []
+    def add(self, records: list[Record]) -> None:
+        for record in records:
+            self._block += self._spans.add(record, record.time)
+            if len(self._block) >= self._size:
+                self._totals.add(self._block)
+                self._block = []
 
     def statistics(self, final: bool = True) -> Statistics:
         """Unless they are `final`, more records may follow."""

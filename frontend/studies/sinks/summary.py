@@ -25,11 +25,15 @@ class SummarySink:
         self._most = most
         self._count = 0
 
-    def add(self, record: Record) -> None:
+    def add(self, records: list[Record]) -> None:
+        for record, row in zip(records, self._words.rows(records)):
+            self._add_row(record, row)
+
+    def _add_row(self, record: Record, row: VerdictRow) -> None:
         # A stream's summary counts its missing PMUs by station instead.
         if record.remarks:
             record = replace(record, remarks=tuple(note for note in record.remarks if note.kind != "missing_pmus"))
-        row = self._words.row(record)
+            row = self._words.row(record)
         self._count_notes(record, row.time)
         if self._most and self._count == self._most * self.stretch:
             self.rows = list(map(_merged, self.rows[::2], self.rows[1::2]))

@@ -72,13 +72,14 @@ class LiveView:
         self.page = _Kept(lambda: page([summary()], live=True).encode("utf-8", "replace") if self._latest else b"")
         self.state, self._frame = _Kept(self._state), _Kept(self._frame_and_alarms)
 
-    def add(self, record: Record) -> None:
+    def add(self, records: list[Record]) -> None:
         now, last = monotonic(), self._latest
-        deviations: dict[str, Any] = {key: record.state[key] for key in ("vm_sd", "loading_sd") if key in record.state}
+        deviations = last.deviations if last else {}
+        for record in records:
+            if "vm_sd" in record.state:
+                deviations = {key: record.state[key] for key in ("vm_sd", "loading_sd")}
         period = max(now - last.arrived, 0.9 * last.period) if last and last.number else 0.0
-        self._latest = _Latest(
-            last.number + 1 if last else 0, record, now, period, deviations or (last.deviations if last else {})
-        )
+        self._latest = _Latest((last.number if last else -1) + len(records), records[-1], now, period, deviations)
 
     def live(self, after: str) -> bytes:
         """The age of the data, and the latest frame unless its number is `after`."""

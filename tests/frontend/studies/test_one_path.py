@@ -154,7 +154,7 @@ def test_a_record_is_plain_data(row):
     record = session.Session(town(), options).solve(Snapshot("08:00", pool()[row], np.arange(24) % 3 > 0))
     packed = pickle.dumps(record)
     assert not any(name in packed for name in (b"Circuit", b"Network", b"casadi", b"scipy"))
-    again = journal._decode(journal._encode(record))
+    (again,) = journal._decode(b"".join(journal._encode([record])))
     assert (again.model_errors, again.suspects, again.status) == (record.model_errors, record.suspects, record.status)
     assert [(note.kind, list(note.names)) for note in again.notes] == [(n.kind, list(n.names)) for n in record.notes]
     np.testing.assert_equal((again.columns, again.new), (record.columns, record.new))
@@ -181,9 +181,9 @@ def test_a_resumed_series_has_the_same_summary_and_parquet(tmp_path, monkeypatch
     with pytest.raises(Stop):
         run("broken", progress=stop)
     with (tmp_path / "broken.parquet.resume").open("r+b") as file:
-        file.truncate(file.seek(-9, 2))  # the eighth record is cut short
+        file.truncate(file.seek(-9, 2))  # the second batch is cut short
     resumed, whole = run("broken"), run("whole")
-    assert (resumed[0], whole[0]) == (7, 0)
+    assert (resumed[0], whole[0]) == (4, 0)
     assert resumed[1:] == whole[1:]
     assert len(list(tmp_path.iterdir())) == 5
 
