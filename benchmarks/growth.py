@@ -15,6 +15,7 @@ import warnings
 from functools import cache, partial
 from pathlib import Path
 
+import dpkt
 import numpy as np
 import pandas as pd
 from feeders import street
@@ -24,11 +25,14 @@ from series import write_series
 
 import ecsim
 from ecsim.formats import locate_case
+from ecsim.formats.c37118.captures import read_capture
+from ecsim.formats.c37118.decoder import Tally
 from ecsim.formats.matpower.case import read_m_file
 from ecsim.formats.tables.recording import Recording
 
 CASES = ("case9", "case14", "case30") if QUICK else ("case9", "case1354pegase", "case13659pegase")
 SLACK = 1.25
+SEGMENT = 1460  # bytes
 LEAST_MB = 10  # less than this is lost in what the allocator had spare
 
 
@@ -192,10 +196,20 @@ def recorded(case, count, path):
         write_series(path, circuit, values)
 
 
-def read_series(path):
+def read_series(path, source=None):
     circuit = grid_of(path)
     options = circuit.options.updated(ALIGNED if path.suffix == ".txt" else {})
-    return sum(len(block.times) for block in Recording(circuit, [path], options).blocks())
+    return sum(len(block.times) for block in Recording(circuit, [path if source is None else source], options).blocks())
+
+
+def read_frame(path):
+    """Its memory includes the DataFrame."""
+    return read_series(path, frame_of(path))
+
+
+@cache
+def frame_of(path):
+    return pd.read_parquet(path)
 
 
 def tables(folder):
@@ -209,6 +223,8 @@ def tables(folder):
     ):
         paths = written(folder, suffix, partial(recorded, "case118"), counts(usual))
         compare(f"Reading a series, {label}", read_series, paths)
+        if suffix == ".parquet":
+            compare("Reading a series, DataFrame", read_frame, paths)
 
 
 def run_series(path):
@@ -228,8 +244,29 @@ def captured(case, count, path):
     ecsim.write(circuit.with_readings(path.with_suffix(".csv")), grid)
 
 
+def as_packets(writer, raw, path):
+    """The frames of a capture, sent by TCP."""
+    data, home = raw.read_bytes(), bytes([127, 0, 0, 1])
+    with path.open("wb") as file:
+        capture = writer(file)
+        for start in range(0, len(data), SEGMENT):
+            segment = dpkt.tcp.TCP(sport=4712, dport=40000, seq=start, flags=dpkt.tcp.TH_ACK)
+            segment.data = data[start : start + SEGMENT]
+            packet = dpkt.ip.IP(src=home, dst=home, p=dpkt.ip.IP_PROTO_TCP, data=segment)
+            capture.writepkt(bytes(dpkt.ethernet.Ethernet(data=packet)), ts=0)
+
+
+def read_frames(path):
+    assert sum(1 for _ in read_capture(path, Tally(), {}))
+
+
 def streams(folder):
-    compare("A capture: frames", run_series, written(folder, ".c37", partial(captured, "case118"), counts(500)))
+    paths = written(folder, ".c37", partial(captured, "case118"), counts(500))
+    compare("A capture: frames", run_series, paths)
+    for suffix, writer in ((".pcap", dpkt.pcap.Writer), (".pcapng", dpkt.pcapng.Writer)):
+        compare(
+            f"Reading a capture, {suffix}", read_frames, written(folder, suffix, partial(as_packets, writer), paths)
+        )
     paths = written(folder, ".c37", lambda case, path: captured(case, 3 if QUICK else 100, path))
     compare("A capture: buses", run_series, paths)
 

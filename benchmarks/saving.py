@@ -9,22 +9,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-import pypowsybl.network
+from growth import by_powsybl
 from harness import QUICK, banner, heading, row, sized, timed
-from scipy.io import savemat
 
 import ecsim
 from ecsim.formats import locate_case
-from ecsim.formats.matpower.case import read_m_file
-
-
-def as_raw(case, folder):
-    tables = dict(read_m_file(locate_case(case)).tables)
-    tables["gen"] = np.pad(np.nan_to_num(tables["gen"], posinf=9999, neginf=-9999), ((0, 0), (0, 21)))[:, :21]
-    savemat(folder / "case.mat", {"mpc": tables | {"version": "2"}})
-    pypowsybl.network.load(str(folder / "case.mat")).save(str(folder / "case.raw"), "PSS/E")
-    return folder / "case.raw"
 
 
 def main(case="case13659pegase"):
@@ -32,7 +21,8 @@ def main(case="case13659pegase"):
     case = sized(case)
     heading(case, "Converting (s)", "Saving (s)", "Ratio")
     with tempfile.TemporaryDirectory() as name:
-        for source in (locate_case(case), as_raw(case, Path(name))):
+        by_powsybl("PSS/E", {}, case, raw := Path(name, "case.raw"))
+        for source in (locate_case(case), raw):
             result = ecsim.estimate(ecsim.convert(source, "scada", noise="gaussian"), "wls", baddata="remove")
             assert result.summary  # as for the report
             target = Path(name, f"solved{source.suffix}")

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ecsim.netlist.syntax.source import detect_encoding
+from ecsim.netlist.syntax.source import detect_encoding, line_starts
 
 Edit = tuple[int, int, str]  # from where to where in the text, within one line, and what is to stand there
 _LINE_END = re.compile(r"(\r\r\n|\r\n|\r|\n)")
@@ -40,7 +40,7 @@ def _as_saved(raw: str, text: str, edits: list[Edit]) -> tuple[str, list[Edit]]:
     parts, lines = _LINE_END.split(raw), text.split("\n")
     if len(parts) != 2 * len(lines) - 1:
         return text, edits
-    starts = np.cumsum([0, *(len(line) + 1 for line in lines)])
+    starts = np.array(line_starts(text))
     rows = np.searchsorted(starts, [edit[0] for edit in edits], "right") - 1
     for row in np.unique(rows).tolist():
         if len(parts[2 * row]) != len(lines[row]):

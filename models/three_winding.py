@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ecsim.models import nameplate, transformer
-from ecsim.models.arrays import Floats
+from ecsim.models.arrays import Complexes, Floats
 from ecsim.models.card import Card, Columns, Dimension, Fault, Param, given
 
 WINDINGS = "123"
@@ -24,6 +24,16 @@ def clock_numbers(group: str) -> float:
 
 def _smaller_rating(values: Columns, pair: str) -> Floats:
     return np.minimum(values[f"s{pair[0]}"], values[f"s{pair[1]}"])
+
+
+def star_of(pairs: Complexes) -> Complexes:
+    """The impedances of the legs, from those between windings 1 and 2, 2 and 3, and 3 and 1, all on one base."""
+    return np.asarray(pairs.sum(axis=0) / 2 - pairs[[1, 2, 0]])
+
+
+def pairs_of(star: Complexes) -> Complexes:
+    """The reverse of `star_of`."""
+    return np.asarray(star + star[[1, 2, 0]])
 
 
 def legs(values: Columns) -> Sequence[Columns]:

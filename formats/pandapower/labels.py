@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ecsim.models.arrays import Ints
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.origins import PANDAPOWER, Origin, Origins, origins
 
@@ -20,6 +21,12 @@ SIDES = {
 def bus_name(index: int) -> str:
     """pandapower counts from 0, and node 0 is ground."""
     return f"b{index}"
+
+
+def bus_indices(net: Any, circuit: Circuit) -> Ints:
+    """Of the circuit's buses in the net; -1 for those that pandapower adds."""
+    known = {bus_name(index): index for index in net.bus.index.tolist()}
+    return np.array([known.get(name, -1) for name in circuit.buses.names])
 
 
 def label(table: str, index: Any, name: str = "") -> str:

@@ -9,7 +9,8 @@ import pandapower
 import pandas as pd
 
 from ecsim.formats.changes import CardChanges, Changes
-from ecsim.formats.pandapower.labels import SIDES
+from ecsim.formats.pandapower.labels import SIDES, bus_indices
+from ecsim.models.three_winding import pairs_of, star_of
 from ecsim.netlist.circuit import Circuit
 
 _OF_LINES = {"r": "r_ohm_per_km", "x": "x_ohm_per_km", "b": "c_nf_per_km"}
@@ -120,9 +121,9 @@ def _scale_impedance(table: pd.DataFrame, index: int, side: str, factor: complex
     if side:  # each pair's figures are on the lesser rating of its two windings
         ratings = np.array([row[f"sn{name}_mva"] for name in names], float)
         lesser = np.minimum(ratings, np.roll(ratings, -1))
-        star = (pairs / lesser).sum() / 2 - np.roll(pairs / lesser, -1)
+        star = star_of(pairs / lesser)
         star[_WINDINGS.index(side)] *= factor
-        pairs = (star + np.roll(star, -1)) * lesser
+        pairs = pairs_of(star) * lesser
     else:
         pairs *= factor
     for name, z in zip(names, pairs.tolist()):
@@ -135,5 +136,5 @@ def _write_shunts(net: Any, cards: CardChanges, circuit: Circuit) -> None:
     rows, added = cards.take("g", "b", "off", among=cards.origin["identifier"] != -1), cards.take_added()
     buses = np.append(cards.old.nodes[rows, 0], added.nodes[:, 0])
     g, b = (np.append(cards.change(key)[rows], added.values[key]) * circuit.base_mva for key in "gb")
-    for bus, p, q in zip(buses.tolist(), g.tolist(), (-b).tolist()):
-        pandapower.create_shunt(net, int(circuit.buses.names[bus][1:]), q, p, name="estimate")
+    for bus, p, q in zip(bus_indices(net, circuit)[buses].tolist(), g.tolist(), (-b).tolist()):
+        pandapower.create_shunt(net, bus, q, p, name="estimate")

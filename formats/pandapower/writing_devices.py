@@ -12,24 +12,17 @@ import pandas as pd
 from ecsim.formats.changes import Changes
 from ecsim.formats.pandapower.checks import numbers
 from ecsim.formats.pandapower.devices import SHARES, classes_of
-from ecsim.formats.pandapower.labels import bus_name
+from ecsim.formats.pandapower.labels import bus_indices
 from ecsim.formats.pandapower.schema import in_service
 from ecsim.formats.pandapower.writing_branches import put
 from ecsim.models.arrays import Floats, Ints
 from ecsim.models.phases.wires import PHASES, legs
-from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.table import SOLVED_Q, Table
 
 _PLAIN = ("p_mw", "q_mvar")
 _DRAWING = {"load": _PLAIN, "storage": _PLAIN, "ward": ("ps_mw", "qs_mvar"), "xward": ("ps_mw", "qs_mvar")}
 _NAME = "estimate"  # of the elements that are added
 _DELTA = ("ab", "bc", "ca")
-
-
-def _indices(net: Any, circuit: Circuit) -> Ints:
-    """Of the circuit's buses in the net; -1 for those that pandapower adds."""
-    known = {bus_name(index): index for index in net.bus.index.tolist()}
-    return np.array([known.get(name, -1) for name in circuit.buses.names])
 
 
 def _share(net: Any, elements: pd.DataFrame, change: pd.DataFrame) -> None:
@@ -54,7 +47,7 @@ def _elements(net: Any, key: str, groups: Any) -> pd.DataFrame:
 def write_demands(net: Any, changes: Changes) -> None:
     """What has no element to go to becomes a new load. One inside a transformer has no place at all."""
     cards, circuit = changes["D"], changes.circuit
-    rows, added, index = cards.take("p", "q", "off"), cards.take_added(), _indices(net, circuit)
+    rows, added, index = cards.take("p", "q", "off"), cards.take_added(), bus_indices(net, circuit)
     change = {key: np.append(cards.change(key)[rows], added.values[key]) * circuit.base_mva for key in "pq"}
     buses = index[np.append(cards.old.nodes[rows, 0], added.nodes[:, 0])]
     by_bus = pd.DataFrame(change, buses)[buses >= 0].groupby(level=0).sum()
@@ -126,11 +119,13 @@ def _write_slacks(net: Any, changes: Changes) -> None:
     cards, circuit = changes["V"], changes.circuit
     cards.take("vm", "va")
     own, added = cards.of("ext_grid"), cards.take_added()
-    angles = pd.Series(cards.new.values["va"], _indices(net, circuit)[cards.old.nodes[:, 0]]).groupby(level=0).first()
+    angles = (
+        pd.Series(cards.new.values["va"], bus_indices(net, circuit)[cards.old.nodes[:, 0]]).groupby(level=0).first()
+    )
     put(net.ext_grid, cards.origin["identifier"][own], "vm_pu", cards.new.values["vm"][own])
     held = net.ext_grid.index[net.ext_grid.bus.isin(angles.index)]
     put(net.ext_grid, held, "va_degree", angles[net.ext_grid.bus[held]].to_numpy())
-    for bus, vm, va in zip(_indices(net, circuit)[added.nodes[:, 0]], added.values["vm"], added.values["va"]):
+    for bus, vm, va in zip(bus_indices(net, circuit)[added.nodes[:, 0]], added.values["vm"], added.values["va"]):
         pandapower.create_ext_grid(net, bus, vm, va, name=_NAME)
 
 
@@ -138,7 +133,7 @@ def write_by_phase(net: Any, changes: Changes) -> None:
     """An element that is no longer even goes out of service, and an asymmetric one takes its place. `runpp_3ph` has
     balanced sources, so it holds the positive sequence of the voltage at their buses."""
     for letter, key in (("D", "load"), ("G", "sgen")):
-        cards, index, mva = changes[letter], _indices(net, changes.circuit), changes.circuit.base_mva
+        cards, index, mva = changes[letter], bus_indices(net, changes.circuit), changes.circuit.base_mva
         for row in cards.take("p", "q", "off").tolist():
             table, element, phase = cards.origin[["table", "identifier", "side"]][row].tolist()
             if not phase and not cards.on[row]:

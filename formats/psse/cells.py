@@ -9,6 +9,7 @@ from ecsim.formats.psse.layout import record_layouts
 from ecsim.formats.psse.raw import CELL, Original
 from ecsim.formats.psse.records import numbers
 from ecsim.models.errors import InputError
+from ecsim.netlist.syntax.source import line_starts
 
 _SAME = 1e-11  # the share by which a new value must differ to be written
 _DEFAULTS = {"qt": 9999.0, "qb": -9999.0, "shmx": 9999.0, "ang1": 0.0, "ang2": 0.0, "ang3": 0.0}
@@ -60,9 +61,7 @@ class Cells:
             kind: {key: (line, place) for line, keys in enumerate(lines) for place, key in enumerate(keys)}
             for kind, lines in self._layouts.items()
         }
-        self._starts = [0]
-        for line in original.text.split("\n"):
-            self._starts.append(self._starts[-1] + len(line) + 1)
+        self._starts = line_starts(original.text)
         self._lines: dict[int, _Line] = {}
         self._loads: list[str] = []
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ecsim.formats.psse.grid import Control, Grid
 from ecsim.models.arrays import Complexes, Floats, Ints, Mask
+from ecsim.models.three_winding import star_of
 
 PAIRS = ("1_2", "2_3", "3_1")
 WINDING_OUT = (4, 2, 3)  # the status that takes winding 1, 2 or 3 alone out of service
@@ -39,7 +40,7 @@ def add_transformers(grid: Grid) -> None:
 
     by_pair = records.code("zcod", 0, (0, 1)) == 1
     pairs = np.where(by_pair, pairs * factors, pairs)
-    z = (pairs.sum(axis=0) / 2 - pairs[[1, 2, 0]]) * np.where(by_pair, 1, factors)
+    z = star_of(pairs) * np.where(by_pair, 1, factors)
     legs = values(z, ratio, shift, np.outer([1, 0, 0], magnetising))
     legs |= {key: np.array([rating[key] for rating in ratings]) for key in ratings[0]}
     legs["origin"] = np.array([records.origins(side) for side in "123"])
@@ -76,9 +77,21 @@ def _impedance(grid: Grid, pair: str, present: Mask) -> Complexes:
     code = records.code("cz", 1, (1, 2, 3))
     r, x = records.number(f"r{pair}"), records.number(f"x{pair}", None, present)
     base = np.where(code == 1, grid.mva, records.positive(f"sbase{pair}", grid.mva, present & (code > 1)))
-    r = np.where(code == 3, r / 1e6 / base, r)
-    records.refuse(present & (code == 3) & (np.abs(r) > np.abs(x)), "has a load loss too large for its impedance")
-    return (r + 1j * np.where(code == 3, np.sign(x) * np.sqrt(x**2 - r**2), x)) * grid.mva / base
+    too_lossy = present & (code == 3) & (np.abs(r / 1e6 / base) > np.abs(x))
+    records.refuse(too_lossy, "has a load loss too large for its impedance")
+    return from_fields(r, x, code, base) * grid.mva / base
+
+
+def from_fields(r: Floats, x: Floats, code: Ints | float, base: Floats) -> Complexes:
+    """An impedance on its own `base`, from the fields R and X under this CZ."""
+    loss = r / 1e6 / base
+    with np.errstate(invalid="ignore"):
+        return np.where(code == 3, loss + 1j * np.sign(x) * np.sqrt(x**2 - loss**2), r + 1j * x)
+
+
+def to_fields(z: complex, code: float, base: float) -> tuple[float, float]:
+    """The reverse of `from_fields`."""
+    return (z.real * base * 1e6, float(np.copysign(abs(z), z.imag))) if code == 3 else (z.real, z.imag)
 
 
 def _magnetising(grid: Grid, bus: Ints) -> Complexes:

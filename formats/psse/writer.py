@@ -10,9 +10,10 @@ from ecsim.formats.changes import CardChanges, Changes, Written, differs, energi
 from ecsim.formats.psse.cells import Cells, Record
 from ecsim.formats.psse.grid import ISOLATED, SWING
 from ecsim.formats.psse.raw import Original, from_bytes
-from ecsim.formats.psse.transformers import PAIRS, WINDING_OUT
+from ecsim.formats.psse.transformers import PAIRS, WINDING_OUT, from_fields, to_fields
 from ecsim.models.arrays import Floats, Ints
 from ecsim.models.errors import InputError
+from ecsim.models.three_winding import pairs_of, star_of
 from ecsim.netlist.circuit import Circuit
 from ecsim.netlist.table import SOLVED_Q, Table
 
@@ -95,31 +96,14 @@ def _write_impedances(cells: Cells, cards: CardChanges, mva: float) -> None:
         legs[place].append(row)
     for place in np.unique(cards.origin["row"][cards.take("r", "x", among=old != 0)]).tolist():
         record, rows = cells["transformer", place], legs[place]
-        pairs = np.array([_impedance(record, pair, mva) for pair in PAIRS[: len(rows)]])
+        code, keys = record.get("cz", 1), PAIRS[: len(rows)]
+        bases = np.array([mva if code == 1 else record.get(f"sbase{pair}", mva) for pair in keys])
+        r, x = (np.array([record.get(f"{part}{pair}") for pair in keys]) for part in "rx")
+        pairs = from_fields(r, x, code, bases) / bases
         factors = np.divide(new[rows], old[rows], out=np.ones(len(rows), complex), where=old[rows] != 0)
-        if len(rows) == 1:
-            pairs *= factors
-        else:
-            star = (pairs.sum() / 2 - pairs[[1, 2, 0]]) * factors
-            pairs = star + star[[1, 2, 0]]
-        for pair, z in zip(PAIRS, pairs.tolist()):
-            base = _base(record, pair, mva)
-            r, x = z.real * base / mva, z.imag * base / mva
-            if record.get("cz", 1) == 3:
-                r, x = r * base * 1e6, np.copysign(np.hypot(r, x), x)
-            record.set(**{f"r{pair}": r, f"x{pair}": x})
-
-
-def _base(record: Record, pair: str, mva: float) -> float:
-    return mva if record.get("cz", 1) == 1 else record.get(f"sbase{pair}", mva)
-
-
-def _impedance(record: Record, pair: str, mva: float) -> complex:
-    r, x, base = record.get(f"r{pair}"), record.get(f"x{pair}"), _base(record, pair, mva)
-    if record.get("cz", 1) == 3:
-        r /= 1e6 * base
-        x = np.copysign(np.sqrt(x * x - r * r), x)
-    return complex(r, x) * mva / base
+        pairs = pairs * factors if len(rows) == 1 else pairs_of(star_of(pairs) * factors)
+        for pair, z, base in zip(keys, (pairs * bases).tolist(), bases.tolist()):
+            record.set(**dict(zip((f"r{pair}", f"x{pair}"), to_fields(z, code, base))))
 
 
 def _write_shunts(cells: Cells, cards: CardChanges, mva: float) -> None:

@@ -24,7 +24,8 @@ from ecsim.models.errors import InputError, Position
 
 _NUMBERS = pa.float64(), pa.float32()
 _FEW_TEXTS = 10_000
-_SLICE = 256  # columns that are read at once
+_SLICE = 256  # columns that are read at once, if they are short
+_SLICE_CELLS, _LEAST_SLICE = 2**20, 16
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -94,10 +95,11 @@ class ParquetSheet(Sheet):
         few at a time, and the numbers wait in a file with no name.
         """
         width, height = len(names), self._file.metadata.row_group(group).num_rows
+        step = min(_SLICE, max(_LEAST_SLICE, _SLICE_CELLS // max(1, height)))
         with TemporaryFile() as waiting:
-            for left in range(0, width, _SLICE):
-                columns, top = names[left : left + _SLICE], 0
-                tall = rows * max(1, width // _SLICE // 2)
+            for left in range(0, width, step):
+                columns, top = names[left : left + step], 0
+                tall = rows * max(1, width // step // 2)
                 for batch in self._file.iter_batches(tall, [group], columns, use_threads=False):
                     _require_rows(len(batch), min(tall, height - top))
                     numbers = np.asarray(batch.select(columns).to_tensor(null_to_nan=True, row_major=False), float)

@@ -164,7 +164,7 @@ def _read_date(a: str, b: str, c: str, mark: str) -> tuple[date, Order]:
 def clock_text(wall: int) -> str:
     """Hours, which go on past 24, minutes and seconds."""
     seconds, fraction = divmod(abs(wall), SECOND)
-    text = f"{'-' * (wall < 0)}{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+    text = f"{'-' if wall < 0 else ''}{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
     return f"{text}.{fraction:06}" if fraction else text
 
 
@@ -175,7 +175,7 @@ def write_time(stamp: Stamp) -> str:
         return clock_text(stamp.wall)
     day = EPOCH.date() + timedelta(stamp.wall // DAY)
     text = f"{day} {clock_text(stamp.wall % DAY)}"
-    return text + f"{'+-'[stamp.offset < 0]}{clock_text(abs(stamp.offset))[:5]}" * (stamp.form is Form.ZONED)
+    return text + f"{'-' if stamp.offset < 0 else '+'}{clock_text(abs(stamp.offset))[:5]}" * (stamp.form is Form.ZONED)
 
 
 def utc_text(microseconds: int) -> str:

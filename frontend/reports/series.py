@@ -19,7 +19,7 @@ def duration(hours: float) -> str:
 
 
 def _snapshots(number: int) -> str:
-    return f"{number:,} snapshot{'s' * (number != 1)}"
+    return f"{number:,} snapshot{'' if number == 1 else 's'}"
 
 
 def violation(table: Columns, row: int) -> str:

@@ -69,22 +69,27 @@ class Source:
         return self.text.split("\n")
 
     @cached_property
-    def _ends(self) -> array[int]:
-        pieces = range(0, len(self.text), _PIECE)
-        codes = (self.text[k : k + _PIECE].encode("latin-1", "replace") for k in pieces)
-        ends = (k + np.flatnonzero(np.frombuffer(piece, np.uint8) == ord("\n")) for k, piece in zip(pieces, codes))
-        return array("q", np.concatenate([[-1], *ends, [len(self.text)]]).astype(np.int64).tobytes())
+    def _starts(self) -> array[int]:
+        return line_starts(self.text)
 
     def line(self, number: int) -> str:
         """Counted from 1, and empty if there is no such line. `lines` takes twice the memory of the text."""
-        ends = self._ends
-        return self.text[ends[number - 1] + 1 : ends[number]] if 0 < number < len(ends) else ""
+        starts = self._starts
+        return self.text[starts[number - 1] : starts[number] - 1] if 0 < number < len(starts) else ""
 
     def position(self, line: int, column: int = 1) -> Position:
         return Position(self.name, line, column, printable(self.line(line)[: column + 400]))
 
     def position_at(self, offset: int) -> Position:
         return self.position(self.text.count("\n", 0, offset) + 1, offset - self.text.rfind("\n", 0, offset))
+
+
+def line_starts(text: str) -> array[int]:
+    """Where each line starts, and where one more would."""
+    pieces = range(0, len(text), _PIECE)
+    codes = (text[k : k + _PIECE].encode("latin-1", "replace") for k in pieces)
+    ends = (k + np.flatnonzero(np.frombuffer(piece, np.uint8) == ord("\n")) for k, piece in zip(pieces, codes))
+    return array("q", (1 + np.concatenate([[-1], *ends, [len(text)]])).astype(np.int64).tobytes())
 
 
 def detect_encoding(data: bytes) -> str:

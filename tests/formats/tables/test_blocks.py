@@ -10,6 +10,7 @@ from pyarrow import parquet
 from ecsim.formats.tables import parquet as reader
 from ecsim.formats.tables.blocks import LineBlock
 from ecsim.formats.tables.cells import read_number, read_numbers
+from ecsim.models.errors import InputError
 
 ODD = [
     "",
@@ -61,3 +62,15 @@ def test_a_parquet_file_of_many_columns(tmp_path, monkeypatch, group):
     assert np.concatenate([block.lines for block in blocks]).tolist() == list(range(1, 51))
     for places in (np.arange(1, 1301), np.arange(1300, 10, -1)):
         np.testing.assert_array_equal(np.vstack([block.take(places) for block in blocks]), numbers[:, places - 1])
+
+
+def test_a_parquet_file_that_claims_more_rows_than_it_has(tmp_path):
+    columns = {f"R{k}.p": np.arange(37.0) for k in range(300)}
+    parquet.write_table(pa.table(columns), path := tmp_path / "in.parquet", store_schema=False)
+    data = path.read_bytes()
+    footer = len(data) - 8 - int.from_bytes(data[-8:-4], "little")
+    place = data.rindex(b"\x16\x4a", footer)  # the row group's count, in Thrift's compact form: 37, and then 39
+    path.write_bytes(data[:place] + b"\x16\x4e" + data[place + 2 :])
+    assert parquet.read_metadata(path).row_group(0).num_rows == 39
+    with pytest.raises(InputError, match="does not have as many rows"):
+        list(reader.ParquetSheet(path, 100).blocks())

@@ -1,6 +1,7 @@
 """The summary of a series, against what pandas makes of its rows and against hours counted by hand."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,16 @@ def run(series, tmp_path, form="%Y-%m-%dT%H:%M%z", **keywords):
     frame.assign(time=frame.time.dt.strftime(form)).to_csv(path := tmp_path / "day.csv", index=False)
     result = ecsim.run_series(circuit, path, tmp_path / "states.csv", **keywords)
     return result, pd.read_csv(tmp_path / "states.csv")
+
+
+@pytest.mark.parametrize(("labels", "lasting"), [(["winter", "summer"], "2 snapshots"), (["08:00"], "1 snapshot")])
+def test_a_limit_is_broken_for_so_many_snapshots_where_times_tell_no_hours(tmp_path, labels, lasting):
+    circuit = ecsim.parse(GRID + METERS)
+    rows = [readings_of(GRID.replace("p=14MW", "p=17MW") + METERS, seed) for seed in range(len(labels))]
+    pd.DataFrame(rows, pd.Index(labels, name="time"), circuit.readings.names).to_csv(path := tmp_path / "in.csv")
+    result = ecsim.run_series(circuit, path, tmp_path / "states.csv")
+    assert re.search(rf"L1.* {lasting}\b", str(result))
+    result.save(tmp_path / "page.html")
 
 
 @pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M%z", "%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M", "%m/%d/%Y %H:%M"])
