@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -88,9 +88,6 @@ class ReadingRows:
         self.of_readings = self.stack.place["readings"]
         self.reading_of: Ints = np.full(self.stack.size, -1)
         self.reading_of[self.of_readings] = self.reading
-        self._row_of = np.full(len(readings), -1)
-        self._row_of[self.reading] = np.arange(self.of_readings.start, self.of_readings.stop)
-        self._left_out = np.flatnonzero(self._row_of < 0)
 
     @property
     def has_pseudo_measurements(self) -> bool:
@@ -99,7 +96,13 @@ class ReadingRows:
     def by_reading(self, of_rows: Floats) -> Floats:
         """With NaN for a reading that has no row."""
         found = of_rows.take(self._row_of, axis=-1)
-        found[..., self._left_out] = np.nan
+        found[..., np.flatnonzero(self._row_of < 0)] = np.nan
+        return found
+
+    @cached_property
+    def _row_of(self) -> Ints:
+        found = np.full(len(self.chosen), -1)
+        found[self.reading] = np.arange(self.of_readings.start, self.of_readings.stop)
         return found
 
     def readings_among(self, rows: Ints) -> Ints:

@@ -12,6 +12,7 @@ from ecsim.engine.mna.kernels import Block, Kernel, measure
 from ecsim.engine.mna.network import Network
 from ecsim.models import rtu
 from ecsim.models.arrays import Complexes, Expr, Floats, Ints, Mask
+from ecsim.models.phasor import Phasor
 from ecsim.netlist.readings import QUANTITIES, VOLTAGE_KEYS, Readings
 
 MOST_PARTS = 4  # the terminals in a total: three phases and a neutral
@@ -97,16 +98,21 @@ def read_devices(network: Network, powers: Complexes) -> Floats:
 def read_meters(
     readings: Readings, terminal: Ints, voltage: Complexes, current: Complexes, totals: Totals | None = None
 ) -> tuple[Floats, Mask]:
-    """What perfect meters would read, in the netlist's units, and whether each reading's current leads."""
-    v, i = voltage[..., readings.bus], current[..., terminal]
-    values = np.empty(v.shape)
+    """What perfect meters would read, in the netlist's units, and which power factors are leading."""
+
+    def read(function: Callable[[Phasor, Phasor], Expr], found: Ints) -> Floats:
+        return measure(function, voltage[..., readings.bus[found]], current[..., terminal[found]])
+
+    values = np.empty((*voltage.shape[:-1], len(readings)))
     for code, param in enumerate(QUANTITIES.values()):
         found = np.flatnonzero(readings.quantity == code)
         assert param.measure
-        values[..., found] = measure(param.measure, v[..., found], i[..., found])
+        values[..., found] = read(param.measure, found)
         if totals and (chosen := readings.quantity[totals.readings] == code).any():
             nodes, parts = (part[chosen].clip(min=0).ravel() for part in (totals.nodes, totals.terminals))
             each = measure(param.measure, voltage[nodes], current[parts]).reshape(-1, MOST_PARTS)
             values[totals.readings[chosen]] = np.sum(each * totals.weights[chosen], axis=1)
     values[..., readings.angles] *= 180 / np.pi
-    return values, measure(rtu.q, v, i) < 0
+    leads = np.zeros(values.shape, bool)
+    leads[..., readings.power_factors] = read(rtu.q, readings.power_factors) < 0
+    return values, leads
