@@ -11,17 +11,19 @@ import math
 from dataclasses import replace
 
 from ecsim.engine.diagnosis.model_errors.candidates import TIE, Candidates
-from ecsim.engine.diagnosis.model_errors.changes import Change, ParameterError, StatusError
+from ecsim.engine.diagnosis.model_errors.changes import BranchChange, Change, ParameterError, StatusError, card_of
 from ecsim.engine.diagnosis.model_errors.hypothesis import Hypothesis
 from ecsim.engine.diagnosis.model_errors.linearised import Candidate
 from ecsim.engine.diagnosis.model_errors.meter_changes import BadMeter
 from ecsim.engine.diagnosis.model_errors.sizes import as_fitted
+from ecsim.models import switch
 
 log = logging.getLogger(__name__)
 
 _FITS, _BUDGET = 6, 48  # the most in one step, and in all
 _PROGRESS = 0.75  # of the misfit: what a change that does not pay may leave, for the search to go on
 _RESTARTS = 2
+_ROUNDING = 1e-7  # of a cost
 _AHEAD = 3  # changes as good as the last, within which a rival must be reached
 
 
@@ -91,7 +93,7 @@ class Search:
         # A closing brings its meters into the fit, and they may lay bare a bad reading that hardly showed before.
         closings = (trial for trial in trials if _closes(trial.changes[-1]) and trial.cost < before.cost)
         ranked = sorted(dict.fromkeys([*near, *closings]), key=_cost) or ranked[:1]
-        best = ranked[0] if ranked else None
+        best = _first_of_equals(ranked) if ranked else None
         if not before.changes:
             self._passed_over += [
                 trial
@@ -99,7 +101,7 @@ class Search:
                 if trial is not best and trial.fit_cost < before.fit_cost and isinstance(trial.changes[-1], StatusError)
             ]
         if best:
-            alternatives = [trial.changes[-1] for trial in ranked[1:] if trial.cost < best.cost + TIE]
+            alternatives = [trial.changes[-1] for trial in ranked if trial is not best and trial.cost < best.cost + TIE]
             if before.cost < best.cost + TIE and trials[best].instead:
                 alternatives.append(BadMeter(trials[best].instead))
             tried = {trial.changes[-1] for trial in trials}
@@ -128,6 +130,18 @@ class Search:
 
 def _cost(hypothesis: Hypothesis) -> float:
     return hypothesis.cost
+
+
+def _first_of_equals(ranked: list[Hypothesis]) -> Hypothesis:
+    """The best. Where rounding alone sets branches apart, as it does those in series, a switch comes first, and then
+    the one written first."""
+    best, equals = ranked[0], {}
+    for trial in ranked:
+        change = trial.changes[-1]
+        alike = isinstance(change, type(best.changes[-1])) and math.isclose(trial.cost, best.cost, rel_tol=_ROUNDING)
+        if alike and isinstance(change, BranchChange):
+            equals[trial] = card_of(trial.circuit, change.branch)[0].card is not switch.CARD, change.branch
+    return min(equals, key=equals.__getitem__, default=best)
 
 
 def _supersedes(new: Change, old: Change) -> bool:

@@ -23,7 +23,7 @@ NEEDED_BY = {
     "Anderson mixing": [("case30", "magnitudes", 0)],
     "warm radius": [("case39", "jump", 7), ("case39", "jump", 3)],
     "tiny steps": [("case141", "sparse", 1)],
-    "rounding stop": [("case33bw", "sparse", 0)],
+    "rounding stop": [("case22", "sparse", 1), ("case22", "sparse", 2), ("case141", "holes", 6)],
     "residual step": [("case14", "holes", 15)],
     "stagnation stop": [("case300", "sparse", 3), ("case1354pegase", "holes", 2)],
     "weak ridge": [("case1354pegase", "holes", 0)],
