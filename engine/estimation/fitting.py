@@ -64,7 +64,7 @@ class WeightedFit:
     def reading_residuals(self) -> tuple[Floats, Floats]:
         """Each reading's row less its estimate, as it is and in deviations; NaN if it has no row."""
         rows, problem, fit = self.structure.rows, self.problem, self.fit
-        if not fit.converged:
+        if not fit.converged or not len(rows.reading):
             return np.full(len(rows.chosen), np.nan), np.full(len(rows.chosen), np.nan)
         errors = -(problem.residuals(fit.state) if fit.residuals is None else fit.residuals)
         return rows.by_reading(errors), rows.by_reading(errors * np.sqrt(problem.weights))

@@ -264,7 +264,7 @@ class Gain:
         right[: len(errors)] = errors
         right[self.exact] = 0.0
         solution = self._lu.solve(right)
-        return solution[len(errors) :], -_AUGMENTED_SCALE * solution[: len(errors)]
+        return solution[-self.rows.shape[1] :], -_AUGMENTED_SCALE * solution[: len(errors)]
 
 
 def _constraint_weights(problem: Problem, jacobian: Sparse) -> Floats:

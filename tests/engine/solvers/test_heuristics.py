@@ -106,6 +106,17 @@ def test_a_zero_pivot_in_a_later_factorisation_is_noticed():
     assert gain.augmented
 
 
+def test_the_augmented_system_responds_beside_rows_that_add_curvature():
+    """Two readings of one unknown, of which the first is off by 1, and a row of weight 1 that holds it at zero."""
+    rows, none = sparse.csr_array([[1.0], [1.0]]), np.zeros(1, bool)
+    equations, space = Mock(jacobian=lambda laid_out: rows.copy()), SimpleNamespace(units=np.ones(1))
+    gain, problem = Gain(sparse.csc_array([[1.0]])), Problem(space, equations, (), np.zeros(2), np.ones(2), np.ones(2))
+    gain.factor(problem, Regularisation(none, none), extra=sparse.csr_array([[1.0]]), accuracy=0.0)
+    state, left = gain.response(np.array([1.0, 0.0]))
+    assert gain.augmented
+    assert (state.tolist(), left.tolist()) == (pytest.approx([1 / 3]), pytest.approx([2 / 3, -1 / 3]))
+
+
 def test_the_screen_goes_on_from_the_first_fit_when_the_one_after_huber_fails():
     circuit = trust.metered("case2869pegase", **trust.SETS["paper, angle"])
     base, _, values = trust.with_gross_errors(circuit, next(trust.noisy(circuit, 1)), 0)

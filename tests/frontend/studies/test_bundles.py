@@ -123,3 +123,10 @@ def test_a_leader_in_doubt_leads_nobody(passed):
     together, _ = both_ways(ecsim.parse(PLAIN), rows)
     assert {record.suspects for record in together} == {(7,)}
     assert passed == []
+
+
+def test_snapshots_with_no_values_on_a_grid_with_no_zero_injection():
+    circuit = ecsim.parse("t\nL1 1 2 x=0.1\nR1 1 vm=1\nR2 2 p=1 q=0")
+    together, _ = both_ways(circuit, np.array([[np.nan] * 3] * 6 + [[1, 1, 0]] * 6))
+    assert [record.status for record in together] == ["partial"] * 6 + ["solved"] * 6
+    assert together[-1].columns["vm"] == pytest.approx([1, 0.99494], abs=1e-5)
